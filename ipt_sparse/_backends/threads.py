@@ -1,0 +1,47 @@
+"""The one thread pool on which every compiled kernel runs.
+
+Numba's own `parallel=True` is not used: depending on the threading layer that it finds, it
+aborts the process when two threads call it at once, or after a fork.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any
+
+
+@cache
+def thread_count() -> int:
+    """The cores that this process may use, or fewer if the usual variables say so."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
+        setting = os.environ.get(name, "")
+        if setting.isdigit() and int(setting) > 0:
+            return int(setting)
+    return cores or 1
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(1, thread_count() - 1), thread_name_prefix="ipt_sparse")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def run_chunks(kernel: Callable[..., Any], n_chunks: int, *args: Any) -> None:
+    """Call `kernel(first, last, *args)` so that the calls cover chunks 0 to `n_chunks` once.
+
+    Kernels keep one partial sum a chunk, so results do not depend on the number of threads.
+    """
+    threads = max(1, min(thread_count(), n_chunks))
+    edges = [n_chunks * i // threads for i in range(threads + 1)]
+    others = [_pool().submit(kernel, edges[i], edges[i + 1], *args) for i in range(1, threads)]
+    try:
+        kernel(edges[0], edges[1], *args)
+    finally:
+        wait(others)
+    for other in others:
+        other.result()
