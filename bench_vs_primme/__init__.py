@@ -1,0 +1,1 @@
+"""Benchmarks of ipt_sparse against PRIMME, SciPy and LAPACK: ``python -m bench_vs_primme``."""

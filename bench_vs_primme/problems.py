@@ -1,0 +1,149 @@
+"""Seeded test matrices, shared by the benchmarks and the tests."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+
+WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+
+
+def morgan(n: int, eps: float = 0.5) -> sp.csr_array:
+    """Tridiagonal matrix with diagonal 1…n and off-diagonal ``eps``."""
+    coupling = np.full(n - 1, eps)
+    return _tidy(sp.diags_array([coupling, np.arange(1.0, n + 1), coupling], offsets=[-1, 0, 1]))
+
+
+def scattered(
+    n: int, c: int = 20, eps: float = 0.1, seed: int = 0, symmetric: bool = True
+) -> sp.csr_array:
+    """A shuffle of 1…n on the diagonal, and about ``c`` entries a row of ``eps``·N(0, 1)."""
+    rng = np.random.default_rng(seed)
+    diagonal = rng.permutation(n) + 1.0
+    counts = rng.poisson(c / 2 if symmetric else c, n)
+    indptr = np.concatenate([[0], np.cumsum(counts)])
+    index_type = np.int32 if 2 * indptr[-1] + n < 2**31 else np.int64
+    columns = rng.integers(n, size=indptr[-1], dtype=index_type)
+    values = rng.normal(scale=eps, size=columns.size)
+    values[columns == np.repeat(np.arange(n, dtype=index_type), counts)] = 0
+    coupling = sp.csr_array((values, columns, indptr.astype(index_type)), shape=(n, n))
+    coupling.sum_duplicates()
+    if symmetric:
+        coupling = coupling + coupling.T
+    return _tidy(coupling + _tidy(sp.diags_array(diagonal)))
+
+
+def transmons(q: int, g: float, seed: int = 0) -> sp.csr_array:
+    """Chain of ``q`` three-level oscillators with coupling ``g``; site 0 is the leading digit."""
+    rng = np.random.default_rng(seed)
+    frequencies = 5 + 0.3 * (np.arange(q) % 3) + rng.uniform(-0.06, 0.06, q)
+    m = np.arange(3)
+    energies = np.zeros(1)
+    for frequency in frequencies:
+        energies = np.add.outer(energies, frequency * m - 0.125 * m * (m - 1)).ravel()
+    lowering = np.diag(np.sqrt(m[1:]), 1)
+    bond = sp.csr_array(g * np.kron(lowering + lowering.T, lowering + lowering.T))
+    matrix = sp.diags_array(energies, format="csr")
+    for site in range(q - 1):
+        matrix = matrix + _embed(bond, 3**site, 3 ** (q - site - 2))
+    return _tidy(matrix)
+
+
+def computational_states(q: int) -> np.ndarray:
+    """Rows of `transmons` in which every site is in level 0 or 1, ascending."""
+    bits = (np.arange(2**q)[:, None] >> np.arange(q)) & 1
+    return bits @ 3 ** np.arange(q)
+
+
+def dense(n: int, eps: float = 0.01, symmetric: bool = False, seed: int = 0) -> np.ndarray:
+    """diag(1…n) plus ``eps``·U(0, 1) in every entry, or the symmetric part of that."""
+    matrix = eps * np.random.default_rng(seed).random((n, n))
+    matrix[np.diag_indices(n)] += np.arange(1, n + 1)
+    return (matrix + matrix.T) / 2 if symmetric else matrix
+
+
+def ising(sites: int, field: float = 0.3, seed: int = 0) -> sp.csr_array:
+    """Open chain −Σ ZᵢZᵢ₊₁ − Σ hᵢZᵢ − ``field``·Σ Xᵢ, with hᵢ drawn from U(−1, 1)."""
+    longitudinal = np.random.default_rng(seed).uniform(-1, 1, sites)
+    n = 2**sites
+    states = np.arange(n)[:, None]
+    flips = 1 << np.arange(sites)
+    spins = np.where(states & flips, -1.0, 1.0)
+    energies = -(spins[:, :-1] * spins[:, 1:]).sum(axis=1) - spins @ longitudinal
+    columns = np.hstack([states, states ^ flips])
+    values = np.hstack([energies[:, None], np.full((n, sites), -field)])
+    indptr = np.arange(n + 1) * (sites + 1)
+    return _tidy(sp.csr_array((values.ravel(), columns.ravel(), indptr), shape=(n, n)))
+
+
+def laplacian_2d(side: int) -> sp.csr_array:
+    """Five-point Dirichlet Laplacian on a square grid: as far from diagonal as a matrix gets."""
+    line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    return _tidy(_embed(line, 1, side) + _embed(line, side, 1))
+
+
+def water_fci() -> sp.csr_array:
+    """FCI Hamiltonian of water in STO-3G, 441 determinants, nuclear repulsion included."""
+    return _stored_fci(WATER)
+
+
+def chain_fci(atoms: int = 8, spacing: float = 1.0) -> sp.csr_array:
+    """FCI Hamiltonian of a line of hydrogen atoms in STO-3G, nuclear repulsion included."""
+    return _stored_fci("; ".join(f"H 0 0 {i * spacing}" for i in range(atoms)))
+
+
+class CountingOperator(LinearOperator):
+    """A matrix that can only be multiplied; ``columns`` counts the vectors it was applied to."""
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__(matrix.dtype, matrix.shape)
+        self._product = lambda block: matrix @ block
+        self.columns = 0
+
+    def _matvec(self, vector: np.ndarray) -> np.ndarray:
+        self.columns += 1
+        return self._product(vector)
+
+    def _matmat(self, block: np.ndarray) -> np.ndarray:
+        self.columns += block.shape[1]
+        return self._product(block)
+
+
+def opaque(matrix: Any) -> CountingOperator:
+    """Hide ``matrix`` in a LinearOperator that counts its products in ``.columns``."""
+    return CountingOperator(matrix)
+
+
+def _stored_fci(atoms: str) -> sp.csr_array:
+    from pyscf import ao2mo, fci, gto, scf
+
+    molecule = gto.M(atom=atoms, basis="sto-3g", verbose=0)
+    orbitals = scf.RHF(molecule).run(conv_tol=1e-12).mo_coeff
+    h1 = orbitals.T @ scf.hf.get_hcore(molecule) @ orbitals
+    eri = ao2mo.full(molecule, orbitals)
+    norb, nelec = molecule.nao, molecule.nelec
+    hdiag = fci.direct_spin1.make_hdiag(h1, eri, norb, nelec)
+    addresses, block = fci.direct_spin1.pspace(h1, eri, norb, nelec, hdiag, np=hdiag.size)
+    block[np.abs(block) < 1e-12] = 0  # zero by symmetry, apart from rounding
+    block[np.diag_indices(hdiag.size)] += molecule.energy_nuc()
+    order = np.argsort(addresses)
+    return _tidy(sp.csr_array(block)[order][:, order])
+
+
+def _embed(block: Any, before: int, after: int) -> sp.csr_array:
+    """The Kronecker product I ⊗ block ⊗ I."""
+    left = sp.kron(sp.eye_array(before), block, format="csr")
+    return sp.kron(left, sp.eye_array(after), format="csr")
+
+
+def _tidy(matrix: Any) -> sp.csr_array:
+    """Canonical CSR with 32-bit indices where they fit."""
+    matrix = sp.csr_array(matrix)
+    matrix.sum_duplicates()
+    if max(matrix.nnz, matrix.shape[0]) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
