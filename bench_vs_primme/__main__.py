@@ -1,0 +1,120 @@
+"""The command line: ``python -m bench_vs_primme [PART ...] [--quick]``."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import inspect
+import json
+import sys
+import time
+import traceback
+from pathlib import Path
+from typing import Any
+
+from . import _environment
+from ._report import Row, progress, table
+
+# A part is a module of this package with `run(quick) -> list[dict]`. If `run` also has a
+# parameter named like a command-line option, it gets that option.
+DEFAULT_PARTS = {
+    "targets": "the race against PRIMME and SciPy, stored and opaque",
+    "convergence": "residual against products",
+    "scaling": "time against k and n",
+    "memory": "peak memory",
+    "kernels": "the fused sweep against NumPy and against memory bandwidth",
+}
+OTHER_PARTS = {
+    "first_call": "the first call in a process, with and without compilation",
+    "dense": "the full spectrum against LAPACK",
+    "nonsymmetric": "eigs_near against SciPy's eigs",
+    "sweep": "continuation along a parameter against cold starts and dense eigh",
+    "stress": "thousands of awkward problems judged by LAPACK",
+    "fci": "full configuration interaction against PySCF",
+}
+PARTS = DEFAULT_PARTS | OTHER_PARTS
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run the parts. The exit status is 1 if one broke, or the stress run met a wrong answer."""
+    options = _parse(argv)
+    if argv is None:  # only a command line can be started again
+        _environment.restart_if_blas_is_slow()
+    environment = _environment.describe()
+    print(_heading(environment))
+    options.out.mkdir(parents=True, exist_ok=True)
+    faulty = []
+    for part in options.parts:
+        start = time.perf_counter()
+        try:
+            rows = _run(part, options)
+            print(f"\n## {part} ({time.perf_counter() - start:.0f} s)\n\n{table(rows)}", flush=True)
+            _save(part, rows, options, environment)
+        except Exception:  # the parts that follow are still worth their minutes
+            traceback.print_exc()
+            faulty.append(part)
+        else:
+            if any(row.get("silently wrong") or row.get("crashed") for row in rows):
+                faulty.append(part)
+    progress(f"\nResults are in {options.out}" + "".join(f"\nFAILED: {part}" for part in faulty))
+    return 1 if faulty else 0
+
+
+def _parse(argv: list[str] | None) -> argparse.Namespace:
+    listing = [f"  {name:13} {purpose}" for name, purpose in PARTS.items()]
+    parser = argparse.ArgumentParser(
+        prog="python -m bench_vs_primme",
+        description="Benchmarks of ipt_sparse.",
+        epilog="\n".join(["parts:", *listing, f"  {'all':13} every part"]),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help=f"default: {' '.join(DEFAULT_PARTS)}")
+    add("--quick", action="store_true", help="smaller problems: about two minutes by default")
+    add("--out", type=Path, default=Path("bench_results"), help="folder for tables, JSON and plots")
+    add("--only", nargs="+", metavar="WORD", help="targets: the problems with a WORD in their name")
+    add("--seeds", type=_seed_range, metavar="FIRST[:END]", help="stress: the problems to run")
+    add("--cache", type=Path, help="stress: a folder that keeps LAPACK's answers")
+    options = parser.parse_args(argv)
+    if unknown := set(options.parts) - {*PARTS, "all"}:
+        parser.error(f"no part is called {', '.join(unknown)}; choose from {', '.join(PARTS)}, all")
+    default = ["targets"] if options.only else list(DEFAULT_PARTS)
+    options.parts = list(PARTS) if "all" in options.parts else options.parts or default
+    return options
+
+
+def _seed_range(text: str) -> range:
+    first, _, end = text.partition(":")
+    seeds = range(int(first), int(end) if end else int(first) + 1)
+    if not seeds or seeds.start < 0:
+        raise argparse.ArgumentTypeError(f"need 0 <= FIRST < END, but got {text}")
+    return seeds
+
+
+def _heading(environment: dict[str, Any]) -> str:
+    versions = ", ".join(" ".join(pair) for pair in environment["versions"].items())
+    machine = f"{environment['processor']}, {environment['cores']} cores"
+    return f"{machine}\n{versions}\n\n{table(environment['blas'])}"
+
+
+def _run(part: str, options: argparse.Namespace) -> list[Row]:
+    run = importlib.import_module(f"{__package__}.{part}").run
+    wanted = inspect.signature(run).parameters
+    return run(**{name: value for name, value in vars(options).items() if name in wanted})
+
+
+def _save(part: str, rows: list[Row], options: argparse.Namespace, environment: Any) -> None:
+    record = {"quick": options.quick, "environment": environment, "rows": rows}
+    text = json.dumps(record, indent=1, default=lambda array: array.tolist())
+    (options.out / f"{part}.json").write_text(text + "\n", encoding="utf-8")
+    (options.out / f"{part}.md").write_text(table(rows) + "\n", encoding="utf-8")
+    try:
+        from ._plots import draw
+    except ImportError:
+        progress("No plots: pip install matplotlib")
+    else:
+        draw(part, rows, options.out)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

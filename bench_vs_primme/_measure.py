@@ -1,0 +1,159 @@
+"""Time one solver in a child process, so that a time limit stops compiled code too."""
+
+from __future__ import annotations
+
+import ctypes
+import multiprocessing
+import re
+import sys
+import time
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ._contest import Entrant, Task, check
+
+IPT = "IPT"
+# A peer's stopping rule uses its own estimate of the residual. A near miss is not held against it.
+PEER_SLACK = 2.0
+# The first call may have to compile kernels, whatever the size of the problem.
+_WARM_UP_SECONDS = 300.0
+# Runs that are shorter than this are repeated until they fill it, as their times are noisy.
+_FILL_SECONDS = 0.15
+_MOST_RUNS = 31
+
+
+@dataclass
+class Outcome:
+    """The record of one solver on one task. ``status`` is "ok" or says what went wrong."""
+
+    entrant: Entrant
+    status: str = "ok"
+    times: list[float] = field(default_factory=list)
+    first_call: float | None = None
+    peak_bytes: int | None = None
+    values: np.ndarray | None = None
+    residual: float | None = None
+    products: int | None = None
+    method: str | None = None
+
+    @property
+    def seconds(self) -> float:
+        """The median time; infinite unless the answer was right."""
+        return float(np.median(self.times)) if self.status == "ok" else np.inf
+
+    def row(self) -> dict[str, Any]:
+        """The record as plain values, for tables and JSON."""
+        return {
+            "solver": self.entrant.name,
+            "status": self.status,
+            "seconds": float(np.median(self.times)) if self.times else None,
+            "spread_s": float(np.ptp(self.times)) if len(self.times) > 1 else None,
+            "runs": len(self.times),
+            "products": self.products,
+            "residual": self.residual,
+            "peak_MB": None if self.peak_bytes is None else self.peak_bytes / 1e6,
+            "first_call_s": self.first_call,
+            "method": self.method,
+        }
+
+
+def measure(task: Task, entrant: Entrant, limit: float, repeats: int = 1) -> Outcome:
+    """Run a solver at least ``repeats`` times; kill it if one run passes ``limit`` seconds.
+
+    IPT is first called once more, and that call is reported apart as ``first_call``.
+    """
+    # Forking shares the matrix with the child, but is safe only on Linux.
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    child = context.Process(target=_child, args=(sender, task, entrant, limit, repeats))
+    child.start()
+    sender.close()
+    try:
+        return _listen(receiver, Outcome(entrant))
+    finally:
+        child.kill()
+        child.join()
+        receiver.close()
+
+
+def _listen(receiver: Any, outcome: Outcome) -> Outcome:
+    """Each message is (seconds allowed until the next one, changes to the outcome)."""
+    allowed = None
+    while receiver.poll(allowed):
+        try:
+            message = receiver.recv()
+        except EOFError:
+            outcome.status = "failed: the process died"
+            return outcome
+        if message is None:
+            return outcome
+        allowed, changes = message
+        vars(outcome).update(changes)
+    outcome.status = f"stopped at {allowed:.3g} s"
+    return outcome
+
+
+def _child(sender: Any, task: Task, entrant: Entrant, limit: float, repeats: int) -> None:
+    warnings.simplefilter("ignore")  # answers are checked here, whatever the solver thinks of them
+    try:
+        with threadpool_limits(entrant.blas_threads, "blas"):
+            if entrant.family == IPT:
+                first_call = _timed_call(sender, task, entrant, max(limit, _WARM_UP_SECONDS))[0]
+                sender.send((None, {"first_call": first_call}))
+            _repeat(sender, task, entrant, limit, repeats)
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:60]
+        sender.send((None, {"status": f"failed: {type(error).__name__}: {reason}"}))
+    sender.send(None)
+
+
+def _repeat(sender: Any, task: Task, entrant: Entrant, limit: float, repeats: int) -> None:
+    times: list[float] = []
+    checked = np.empty(0)
+    while len(times) < repeats or (sum(times) < _FILL_SECONDS and len(times) < _MOST_RUNS):
+        baseline = None if times else _reset_peak_memory()
+        seconds, answer = _timed_call(sender, task, entrant, limit)
+        times.append(seconds)
+        changes = {"times": times, "products": answer.products, "method": answer.method}
+        if baseline is not None:
+            changes["peak_bytes"] = _memory("VmHWM") - baseline
+        if len(times) == 1 or not np.array_equal(answer.values, checked):
+            checked = answer.values
+            status, residual = check(task, answer, 1.0 if entrant.family == IPT else PEER_SLACK)
+            changes |= {"status": status, "residual": residual, "values": checked}
+        sender.send((None, changes))
+        if status != "ok":
+            return
+        del answer
+
+
+def _timed_call(sender: Any, task: Task, entrant: Entrant, limit: float) -> tuple[float, Any]:
+    solve = entrant.prepare(task)
+    sender.send((limit, {}))
+    start = time.perf_counter()
+    answer = solve()
+    seconds = time.perf_counter() - start
+    sender.send((None, {}))
+    return seconds, answer
+
+
+def _reset_peak_memory() -> int | None:
+    """Restart the system's record of peak resident memory; None where there is no such record."""
+    try:
+        with suppress(AttributeError):
+            ctypes.CDLL("libc.so.6").malloc_trim(0)  # or reuse of freed memory would go unseen
+        Path("/proc/self/clear_refs").write_text("5")
+        return _memory("VmRSS")
+    except OSError:
+        return None
+
+
+def _memory(name: str) -> int:
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(re.findall(rf"{name}:\s*(\d+) kB", status)[0])

@@ -1,0 +1,72 @@
+"""Figures drawn from the rows of the benchmark's parts."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ._report import Row
+
+
+def draw(part: str, rows: list[Row], folder: Path) -> None:
+    """Save the figure of a part, if it has one."""
+    if painter := _PAINTERS.get(part):
+        figure = Figure(figsize=(10, 4.5), layout="constrained")
+        painter(figure, rows)
+        figure.savefig(folder / f"{part}.png", dpi=130)
+
+
+def _grouped(rows: list[Row], key: str) -> dict[str, list[Row]]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(row[key], []).append(row)
+    return groups
+
+
+def _style(solver: str) -> dict[str, Any]:
+    return {"label": solver, "marker": "o", "linestyle": "-" if solver.startswith("IPT") else "--"}
+
+
+def _speedups(figure: Figure, rows: list[Row]) -> None:
+    axes = figure.subplots()
+    for shift, (access, group) in zip((-0.2, 0.2), _grouped(rows, "access").items(), strict=True):
+        places = [place + shift for place in range(len(group))]
+        lengths = [(row["speedup"] or 1) - 1 for row in group]
+        bars = axes.barh(places, lengths, height=0.4, left=1, label=access)
+        labels = [f"{row['speedup']:.3g}×" if row["speedup"] else "no ratio" for row in group]
+        axes.bar_label(bars, labels, padding=2, fontsize=7)
+    names = list(_grouped(rows, "problem"))
+    axes.set_yticks(range(len(names)), names)
+    axes.set(xscale="log", xlabel="time of the best PRIMME setting / time of IPT")
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.use_sticky_edges = False
+    axes.invert_yaxis()
+    axes.legend()
+
+
+def _convergence(figure: Figure, rows: list[Row]) -> None:
+    panels = _grouped(rows, "problem")
+    for axes, (problem, group) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for row in group:
+            axes.semilogy(*zip(*row["curve"], strict=True), **_style(row["solver"]))
+        axes.set(title=problem, xlabel="products", ylabel="residual")
+        axes.legend(fontsize=7)
+
+
+def _scaling(figure: Figure, rows: list[Row]) -> None:
+    panels = _grouped([row for row in rows if row["status"] == "ok"], "varied")
+    for axes, (varied, group) in zip(figure.subplots(1, 2), panels.items(), strict=False):
+        for solver, points in _grouped(group, "solver").items():
+            sizes, times = [p[varied] for p in points], [p["seconds"] for p in points]
+            axes.loglog(sizes, times, **_style(solver))
+        first, ends = group[0], [group[0][varied], max(row[varied] for row in group)]
+        linear = [first["seconds"] * end / first[varied] for end in ends]
+        axes.loglog(ends, linear, ":", color="grey", label="linear")
+        fixed = "n" if varied == "k" else "k"
+        axes.set(title=f"Scattered, {fixed} = {first[fixed]}", xlabel=varied, ylabel="seconds")
+        axes.legend(fontsize=7)
+
+
+_PAINTERS = {"targets": _speedups, "convergence": _convergence, "scaling": _scaling}
