@@ -1,0 +1,1 @@
+"""Where work on long vectors runs: NumPy, Numba, CuPy or MPI."""

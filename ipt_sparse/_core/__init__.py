@@ -1,0 +1,1 @@
+"""The iteration for one group of columns."""

@@ -1,0 +1,1 @@
+"""The forms an operator can come in, behind one interface."""

@@ -1,0 +1,1 @@
+"""What surrounds the iteration: groups, locality, and checks that nothing was missed."""

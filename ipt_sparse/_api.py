@@ -1,0 +1,182 @@
+"""The front door."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from ._options import Options
+from ._output import explain, listed
+from ._result import AmbiguousLabelWarning, ConvergenceWarning, EigResult, NoConvergence, Sweep
+from ._run import attempt
+
+
+def eigsh_near(
+    op: Any,
+    k: int | None = None,
+    *,
+    which: str | None = None,
+    sigma: float | None = None,
+    indices: Sequence[int] | Any = None,
+    diag: Any = None,
+    v0: Any = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    method: str = "auto",
+    model_space: int | None = None,
+    strict: bool = True,
+    verify: bool = False,
+    sparse_output: bool = False,
+    callback: Callable[[Sweep], Any] | None = None,
+    progress: bool = False,
+    comm: Any = None,
+    executor: Executor | None = None,
+) -> EigResult:
+    """Find k eigenpairs of a Hermitian, near-diagonal operator by iterative perturbation theory.
+
+    Parameters
+    ----------
+    op : array, sparse matrix or LinearOperator
+        From NumPy, SciPy or CuPy, or any object with `shape` and one of `matvec`, `matmat` and
+        ``@``. It is never modified. Integers are promoted to double precision.
+    k : int, optional
+        From 1 to n. Default: ``len(indices)``, or else ``min(6, n)``.
+    which : {"SA", "LA"}, optional
+        The k lowest (default) or highest eigenvalues, in ascending order.
+    sigma : float, optional
+        Instead, the k eigenvalues nearest this number, in ascending order.
+    indices : sequence of int, optional
+        Instead, for each of these basis states the eigenvector in which it weighs most, in the
+        order given. No eigenvector is returned twice.
+    diag : array, shape (n,), optional
+        The D of the partition M = D + Delta; it may be approximate. By default it is read from
+        `op`, or estimated from 37 products if `op` is opaque.
+    v0 : array, shape (n,) or (n, m) with m <= k, optional
+        Start vectors, such as the eigenvectors of an earlier or a partial result.
+    tol : float, optional
+        Absolute bound on ``norm(A @ v - w * v)`` for unit v. Default: 1e-10 (1e-5 in single
+        precision) times the scale of the wanted eigenvalues and their couplings.
+    maxiter : int, optional
+        The most sweeps for any one pair. Default: 1000.
+    method : {"auto", "picard", "acx", "anderson", "ritz"}
+        ``"auto"`` is the map with Anderson acceleration, and Rayleigh-Ritz for columns that
+        stall. Any other choice runs alone.
+    model_space : int, optional
+        The number of basis states whose block is treated exactly; at least k are. By default it
+        grows as needed. 0 gives the paper's bare map, with no guard columns either.
+    strict : bool
+        If False, warn and return the partial result instead of raising `NoConvergence`.
+    verify : bool
+        Where completeness cannot be proved, search from a random vector for missed eigenvalues.
+    sparse_output : bool
+        Return the eigenvectors as a CSC array.
+    callback : callable, optional
+        Called after each sweep with a record of it, as kept in `EigResult.history`.
+    progress : bool
+        Show a progress bar. Needs tqdm.
+    comm : mpi4py communicator, optional
+        Each rank passes its own consecutive rows of `op`, `diag` and `v0`.
+    executor : concurrent.futures.Executor, optional
+        Solve groups of columns on it.
+
+    Returns
+    -------
+    EigResult
+        It unpacks as ``(eigenvalues, eigenvectors)``.
+
+    Raises
+    ------
+    NoConvergence
+        If a pair did not converge, or one is known to be missing. The partial result is its
+        `result` attribute. A `KeyboardInterrupt`, or an exception from `op` or `callback`,
+        carries the work so far in the same way.
+    ValueError, TypeError
+        For unusable arguments, such as an operator that is not Hermitian.
+    MemoryError
+        Before starting work that would not fit.
+
+    Warns
+    -----
+    AmbiguousLabelWarning
+        If no eigenvector holds more than half of a basis state in `indices`.
+
+    References
+    ----------
+    M. Kenmoe, R. Kriemann, M. Smerlak and A. S. Zadorin, "A fast iterative algorithm for
+    near-diagonal eigenvalue problems", arXiv:2012.14702.
+
+    Examples
+    --------
+    >>> import numpy as np, scipy.sparse as sp
+    >>> from ipt_sparse import eigsh_near
+    >>> n = 5000
+    >>> A = sp.diags_array([np.arange(1.0, n + 1), [0.5] * (n - 1), [0.5] * (n - 1)],
+    ...                    offsets=[0, 1, -1])
+    >>> w, v = eigsh_near(A, 3)
+    >>> w.round(4)
+    array([0.7746, 1.9765, 2.9989])
+    >>> eigsh_near(A, indices=[99, 9]).eigenvalues.round(4)
+    array([100.,  10.])
+    """
+    return _solve(hermitian=True, **locals())
+
+
+def eigs_near(
+    op: Any,
+    k: int | None = None,
+    *,
+    which: str | None = None,
+    sigma: complex | None = None,
+    indices: Sequence[int] | Any = None,
+    diag: Any = None,
+    v0: Any = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    method: str = "auto",
+    model_space: int | None = None,
+    strict: bool = True,
+    verify: bool = False,
+    sparse_output: bool = False,
+    callback: Callable[[Sweep], Any] | None = None,
+    progress: bool = False,
+    comm: Any = None,
+    executor: Executor | None = None,
+) -> EigResult:
+    """Find k eigenvalues and right eigenvectors of a general near-diagonal operator.
+
+    The arguments, result and errors are those of `eigsh_near`. `which` and the order of the
+    result go by real part, `sigma` may be complex, and the result is always complex. A defective
+    or nearly defective cluster counts as not converged.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ipt_sparse import eigs_near
+    >>> A = np.diag(np.arange(1.0, 201))
+    >>> A[0, 1], A[1, 0] = 1.0, -1.0
+    >>> eigs_near(A, 3).eigenvalues.round(3)
+    array([1.5-0.866j, 1.5+0.866j, 3. +0.j   ])
+    """
+    return _solve(hermitian=False, **locals())
+
+
+def _solve(op: Any, strict: bool, **arguments: Any) -> EigResult:
+    outcome = attempt(op, Options(**arguments))
+    result, options = outcome.result, outcome.options
+    if outcome.failure is not None:
+        message = explain(result, outcome.failure, options)
+        if strict:
+            raise NoConvergence(f"{message} The partial result is this error's .result.", result)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if options.indices is not None:
+        rows = zip(options.indices, result.weights.tolist(), result.converged.tolist(), strict=True)
+        unclear = [int(row) for row, weight, converged in rows if converged and weight <= 0.500001]
+        if unclear:
+            warnings.warn(
+                f"no eigenvector was found that holds more than half of basis states "
+                f"{listed(unclear)}; their pairs are distinct, but see result.weights before "
+                "relying on the labels",
+                AmbiguousLabelWarning,
+                stacklevel=3,
+            )
+    return result

@@ -1,0 +1,123 @@
+"""The two backends for one machine's cores: plain arrays, and compiled kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from .._types import Long, Small, double, single
+from .arrays import DOTS, Backend, StepRule
+from .survey import Survey, survey_csr
+from .threads import run_chunks
+
+# Below these sizes a solve takes less time than importing Numba.
+_COMPILED_BLOCK = 400_000
+_COMPILED_ENTRIES = 1_000_000
+# Below this many elements a second thread costs more to wake than it saves.
+_THREADED = 100_000
+
+
+class PlainBackend(Backend):
+    """NumPy and SciPy alone, so that small problems never wait for compilation."""
+
+    def survey_csr(self, matrix: Any) -> Survey:
+        return survey_csr(matrix, self.first)
+
+    def multiply_csr(self, matrix: Any, block: Long, active: Small, images: Long) -> None:
+        """`images[active] = (matrix @ block[active].T).T`."""
+        self.deinterleave(matrix @ self.interleave(block, active), active, images)
+
+
+class CompiledBackend(PlainBackend):
+    """Threaded Numba kernels, which make no temporary blocks."""
+
+    def __init__(self, n: int) -> None:
+        from . import csr_kernels, sweep_kernels
+
+        super().__init__(n)
+        self._csr, self._sweep = csr_kernels, sweep_kernels
+        self._scratch = np.empty(0, np.uint8)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.n,)
+
+    def history_dtype(self, dtype: Any) -> np.dtype[Any]:
+        # Steps are corrections: rounding them only perturbs the preconditioner, by 1e-7.
+        return single(dtype)
+
+    def _run(self, kernel: Any, rows: int, chunk: int, work: int, *args: Any) -> None:
+        chunks = -(-rows // chunk)
+        if work < _THREADED:
+            kernel(0, chunks, *args)
+        else:
+            run_chunks(kernel, chunks, *args)
+
+    def _sweep_over(self, kernel: Any, rows: int, columns: int, *args: Any) -> None:
+        self._run(kernel, rows, self._sweep.CHUNK, rows * columns, *args)
+
+    def _pass_over(self, kernel: Any, matrix: Any, columns: int, *args: Any) -> None:
+        starts, indices = (a.view(f"u{a.itemsize}") for a in (matrix.indptr, matrix.indices))
+        rows, work = matrix.shape[0], (len(indices) + matrix.shape[0]) * columns // 2
+        self._run(kernel, rows, self._csr.CHUNK, work, starts, indices, matrix.data, *args)
+
+    def interleave(self, block: Long, active: Small, out: Long = None) -> Long:
+        if out is None:
+            out = np.empty((block.shape[1], len(active)), block.dtype)
+        self._sweep_over(self._sweep.interleave, *out.shape, block, active, out)
+        return out
+
+    def deinterleave(self, product: Long, active: Small, block: Long) -> None:
+        if product.flags.f_contiguous or not product.flags.c_contiguous:
+            super().deinterleave(product, active, block)
+        else:
+            self._sweep_over(self._sweep.deinterleave, *product.shape, product, active, block)
+
+    def measure(
+        self, vectors: Long, images: Long, rule: StepRule, history: Long, slots: Small
+    ) -> Small:
+        positions, local = self.held(rule.model_rows)
+        wide = double(vectors.dtype)
+        parts = (
+            rule.active,
+            np.ascontiguousarray(rule.multipliers, wide),
+            np.ascontiguousarray(rule.shifts),
+            np.ascontiguousarray(rule.floors),
+            rule.diagonal,
+            local,
+            np.ascontiguousarray(rule.model_steps[:, positions], wide),
+        )
+        count, chunks = len(rule.active), -(-self.n_local // self._sweep.CHUNK)
+        sums = np.zeros((chunks, count, DOTS + len(slots)), wide)
+        args = (vectors, images, parts, history, slots, sums)
+        self._sweep_over(self._sweep.measure, self.n_local, count, *args)
+        return self.total(sums.sum(axis=0))
+
+    def advance(
+        self, vectors: Long, active: Small, weights: Small, history: Long, slots: Small, out: int
+    ) -> None:
+        weights = np.ascontiguousarray(weights, double(vectors.dtype))
+        args = (vectors, active, weights, history, slots, out)
+        self._sweep_over(self._sweep.advance, self.n_local, len(active), *args)
+
+    def survey_csr(self, matrix: Any) -> Survey:
+        rows = matrix.shape[0]
+        diagonal, radius = np.empty(rows, matrix.dtype), np.empty(rows)
+        skews = np.zeros(-(-rows // self._csr.CHUNK), double(matrix.dtype))
+        self._pass_over(self._csr.survey, matrix, 1, self.first, diagonal, radius, skews)
+        return Survey(diagonal, radius, complex(skews.sum()))
+
+    def multiply_csr(self, matrix: Any, block: Long, active: Small, images: Long) -> None:
+        if len(active) == 1:
+            self._pass_over(self._csr.times_vector, matrix, 1, block[active[0]], images[active[0]])
+            return
+        size = len(active) * block[0].nbytes
+        if len(self._scratch) < size:
+            self._scratch = np.empty(size, np.uint8)
+        x = self._scratch[:size].view(block.dtype).reshape(-1, len(active))
+        self.interleave(block, active, x)
+        self._pass_over(self._csr.times_block, matrix, len(active), x, active, images)
+
+
+def cpu_backend(n: int, columns: int, entries: int = 0) -> PlainBackend:
+    """The choice depends on sizes alone, so that the same input gives the same bits."""
+    large = n * (columns + 2) >= _COMPILED_BLOCK or entries >= _COMPILED_ENTRIES
+    return CompiledBackend(n) if large else PlainBackend(n)

@@ -1,0 +1,35 @@
+"""Refusing work that cannot fit in memory."""
+
+import os
+from pathlib import Path
+
+_ALWAYS_FITS = 1 << 28
+
+
+def require_memory(n_bytes: int, purpose: str, way_out: str, available: int | None = None) -> None:
+    if available is None and n_bytes > _ALWAYS_FITS:
+        available = _available_bytes()
+    if available is not None and n_bytes > available:
+        raise MemoryError(
+            f"{purpose} would take {n_bytes / 1e9:,.1f} GB of memory, and "
+            f"{available / 1e9:,.1f} GB is available; {way_out}"
+        )
+
+
+def _available_bytes() -> int | None:
+    """What the system, and a container's limit, leave to this process; None if unknown."""
+    limits = []
+    if hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names:
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    limits += [1024 * int(word) for word in _words("/proc/meminfo", "MemAvailable:")]
+    limits += [int(word) for word in _words("/sys/fs/cgroup/memory.max", "")]
+    return min(limits, default=None)
+
+
+def _words(path: str, prefix: str) -> list[str]:
+    """The whole numbers on those lines of a file that start with `prefix`."""
+    try:
+        lines = Path(path).read_text().splitlines()
+    except OSError:
+        return []
+    return [w for line in lines if line.startswith(prefix) for w in line.split() if w.isdigit()]

@@ -1,0 +1,150 @@
+"""Compiled passes over blocks. Their twins are the methods of `Backend`.
+
+Each works through chunks of rows small enough that a vector's piece stays in the first-level
+cache between the short loops, each of which vectorises.
+"""
+
+import numpy as np
+
+from .._types import Long, Small
+from .arrays import DOTS, NORM, PULL, RAYLEIGH, RESIDUAL, SHIFT
+from .jit import kernel
+
+CHUNK = 1024
+_TILE = 64
+
+# Smaller steps would be subnormal in single precision, where arithmetic is very slow.
+_NEGLIGIBLE = 1e-30
+
+
+@kernel
+def _square(x: complex) -> float:
+    return (x * x.conjugate()).real
+
+
+@kernel
+def _flushed(x: complex) -> complex:
+    return x * 0 if abs(x.real) + abs(x.imag) < _NEGLIGIBLE else x
+
+
+@kernel
+def _add_multiple(y: Long, factor: complex, x: Long) -> None:
+    for i in range(len(y)):
+        y[i] += factor * x[i]
+
+
+@kernel
+def _residual(r: Long, z: Long, w: Long, value: complex, sums: Small) -> None:
+    rr, zz, zr = 0.0, 0.0, sums[RAYLEIGH] * 0
+    for i in range(len(r)):
+        r[i] = w[i] - value * z[i]
+        rr += _square(r[i])
+        zz += _square(z[i])
+        zr += z[i].conjugate() * r[i]
+    sums[RESIDUAL], sums[NORM], sums[RAYLEIGH] = rr, zz, zr
+
+
+@kernel
+def _divide(f: Long, r: Long, diagonal: Long, shift: complex, floor: float, sums: Small) -> None:
+    pull, second_order = 0.0, sums[SHIFT] * 0
+    for i in range(len(r)):
+        gap = shift - diagonal[i]
+        if _square(gap) < floor * floor:
+            gap = floor if gap.real > 0 else -floor
+        inverse = gap.conjugate() * (1.0 / _square(gap))
+        f[i] = _flushed(r[i] * inverse)
+        pull += _square(r[i]) * abs(inverse)
+        second_order += _square(r[i]) * inverse
+    sums[PULL], sums[SHIFT] = pull, second_order
+
+
+@kernel
+def _dot(left: Long, right: Long, one: complex) -> complex:
+    """`one` sets the type of the sum: products of small steps underflow in single precision."""
+    total = one * 0
+    for i in range(len(left)):
+        total += (one * left[i].conjugate()) * right[i]
+    return total
+
+
+@kernel
+def measure(
+    first: int,
+    last: int,
+    vectors: Long,
+    images: Long,
+    rule: tuple[Small, Small, Small, Small, Long, Small, Small],
+    history: Long,
+    slots: Small,
+    sums: Small,
+) -> None:
+    active, multipliers, shifts, floors, diagonal, model_rows, model_steps = rule
+    residual, image = np.empty(CHUNK, vectors.dtype), np.empty(CHUNK, vectors.dtype)
+    one = np.ones(1, sums.dtype)[0]
+    for chunk in range(first, last):
+        lo, hi = chunk * CHUNK, min((chunk + 1) * CHUNK, vectors.shape[1])
+        in_model = range(np.searchsorted(model_rows, lo), np.searchsorted(model_rows, hi))
+        r = residual[: hi - lo]
+        for a, j in enumerate(active):
+            w, coupled = images[j, lo:hi], False
+            for b, partner in enumerate(active):
+                if b != a and multipliers[a, b] != 0:
+                    if not coupled:
+                        for i in range(hi - lo):
+                            image[i] = w[i]
+                        w, coupled = image[: hi - lo], True
+                    _add_multiple(w, -multipliers[a, b], vectors[partner, lo:hi])
+            _residual(r, vectors[j, lo:hi], w, multipliers[a, a], sums[chunk, a])
+            for p in in_model:
+                r[model_rows[p] - lo] = 0
+            f = history[slots[-1], j, lo:hi]
+            _divide(f, r, diagonal[lo:hi], shifts[a], floors[a], sums[chunk, a])
+            for p in in_model:
+                f[model_rows[p] - lo] = _flushed(model_steps[a, p])
+            for s, slot in enumerate(slots):
+                sums[chunk, a, DOTS + s] = _dot(history[slot, j, lo:hi], f, one)
+
+
+@kernel
+def advance(
+    first: int,
+    last: int,
+    vectors: Long,
+    active: Small,
+    weights: Small,
+    history: Long,
+    slots: Small,
+    out: int,
+) -> None:
+    buffer = np.empty(CHUNK, weights.dtype)
+    for a, j in enumerate(active):
+        for chunk in range(first, last):
+            lo, hi = chunk * CHUNK, min((chunk + 1) * CHUNK, vectors.shape[1])
+            move, z, kept = buffer[: hi - lo], vectors[j, lo:hi], history[out, j, lo:hi]
+            move[:] = 0
+            for s, slot in enumerate(slots):
+                _add_multiple(move, weights[a, s], history[slot, j, lo:hi])
+            for i in range(hi - lo):
+                kept[i] = _flushed(move[i])
+            for i in range(hi - lo):
+                z[i] += kept[i]
+
+
+@kernel
+def interleave(first: int, last: int, block: Long, active: Small, out: Long) -> None:
+    for lo in range(first * CHUNK, min(last * CHUNK, len(out)), _TILE):
+        tile = out[lo : lo + _TILE]
+        for a, j in enumerate(active):
+            source = block[j, lo : lo + _TILE]
+            for i in range(len(tile)):
+                tile[i, a] = source[i]
+
+
+@kernel
+def deinterleave(first: int, last: int, product: Long, active: Small, block: Long) -> None:
+    for lo in range(first * CHUNK, min(last * CHUNK, len(product)), _TILE):
+        tile = product[lo : lo + _TILE]
+        for a, j in enumerate(active):
+            target = block[j, lo : lo + _TILE]
+            for i in range(len(tile)):
+                target[i] = tile[i, a]

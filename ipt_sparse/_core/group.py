@@ -1,0 +1,177 @@
+"""Solving for one group of columns: look, widen or iterate, and look again."""
+
+import numpy as np
+
+from .._types import Long, Small
+from . import states as state_choice
+from .context import Context
+from .fixed_point import FixedPoint
+from .loop import iterate
+from .pairs import Failure, Pairs
+from .ritz import Ritz
+from .targets import Labels
+from .workspace import Outlook, Workspace
+
+_ROUNDS = 60
+_COUPLING_ROUNDS = 4
+_NO_ROWS = np.empty(0, np.int64)
+
+
+class Group:
+    """The answer to a stall is first a larger model, then Rayleigh-Ritz, then both."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._space = Workspace(context)
+        self._automatic = context.options.method == "auto"
+        self._use_ritz = context.options.method == "ritz"
+        self._coupling_rounds = _COUPLING_ROUNDS
+        self._regrowths = 1
+        self._label_regrowths = 2
+        self._near_misses = 0
+        self._stalled = False
+
+    def solve(
+        self, start: Long = None, extra_rows: Small = _NO_ROWS, trust_start: bool = False
+    ) -> Pairs:
+        """Never raises: an exception is left with the monitor, and the work so far returned."""
+        try:
+            self._space.open(start, extra_rows, trust_start)
+            return self._converge()
+        except (Exception, KeyboardInterrupt) as error:
+            self._context.monitor.interruption = error
+            return self._salvage()
+        finally:
+            self._context.op.release()
+
+    def _converge(self) -> Pairs:
+        space, monitor = self._space, self._context.monitor
+        for _ in range(_ROUNDS):
+            outlook = space.look()
+            monitor.record(self._look_name(), *self._context.progress(space.block))
+            if monitor.exhausted:
+                return self._pairs(outlook, Failure.MAXITER if outlook.pending.any() else None)
+            if self._widen(outlook):
+                continue
+            if not outlook.pending.any():
+                return self._pairs(outlook, None)
+            if self._at_rounding(outlook):
+                return self._pairs(outlook, Failure.ROUNDING)
+            if self._stalled:
+                if not self._escalate(outlook):
+                    return self._pairs(outlook, Failure.STALLED)
+                continue
+            self._iterate(outlook)
+        return self._pairs(space.look(), Failure.STALLED)
+
+    def _look_name(self) -> str:
+        context = self._context
+        if len(self._space.model.rows) == context.op.n_whole and not context.options.bare:
+            return "dense"
+        return "model" if self._automatic else context.options.method
+
+    def _widen(self, outlook: Outlook) -> bool:
+        space, target = self._space, self._context.target
+        if self._coupling_rounds and space.add_coupled_rows(outlook):
+            self._coupling_rounds -= 1
+            return True
+        if not self._stalled and space.add_guards(outlook):
+            return True
+        if isinstance(target, Labels) and self._label_regrowths and not outlook.pending.any():
+            held, unseen = state_choice.label_weights(target, space.block)
+            if ((held <= 0.5) & (unseen > held)).any():
+                self._label_regrowths -= 1
+                return space.add_reached_rows(np.flatnonzero(outlook.contenders))
+        return False
+
+    def _at_rounding(self, outlook: Outlook) -> bool:
+        if self._space.block.residuals[outlook.pending].max() > self._context.rounding:
+            return False
+        self._near_misses += 1
+        return self._stalled or self._near_misses > 4
+
+    def _escalate(self, outlook: Outlook) -> bool:
+        """Change something after a stall; return False if nothing is left to change."""
+        self._stalled = False
+        if self._regrowths:
+            self._regrowths -= 1
+            if self._space.add_reached_rows(np.flatnonzero(outlook.pending)):
+                return True
+        if self._use_ritz or not self._automatic:
+            return False
+        self._switch_to_ritz()
+        return True
+
+    def _switch_to_ritz(self) -> None:
+        self._use_ritz, self._regrowths = True, 2
+
+    def _iterate(self, outlook: Outlook) -> None:
+        context, space = self._context, self._space
+        context.op.release()
+        outlook.steps, self._coupling_rounds = None, 0
+        floors = np.maximum(outlook.widths * (not context.options.bare), context.least_gap)
+        if self._automatic and not self._use_ritz and self._unsuited_to_map(outlook):
+            self._switch_to_ritz()
+        if self._use_ritz:
+            ritz = Ritz(context, space.model, space.block, floors)
+            iterate(ritz, context.monitor)
+            self._stalled = ritz.stalled
+        elif (outlook.anchors[outlook.pending] < 0).any():
+            space.replace_lost(outlook.anchors < 0)
+        else:
+            self._run_map(outlook, floors)
+
+    def _unsuited_to_map(self, outlook: Outlook) -> bool:
+        """The map needs anchors. Where products are dear, a crowded spectrum is not worth trying."""
+        op, space = self._context.op, self._space
+        if (outlook.anchors[outlook.contenders] < 0).any():
+            return True
+        if op.stored or not op.free_entries:
+            return False
+        others = np.ones(len(space.model.rows), bool)
+        others[outlook.anchors[outlook.contenders]] = False
+        anchors, widths = outlook.anchors[outlook.pending], outlook.widths[outlook.pending]
+        return len(state_choice.resonant_states(space.model, anchors, widths, ~others)) > 0
+
+    def _run_map(self, outlook: Outlook, floors: Small) -> None:
+        context, space = self._context, self._space
+        columns = np.flatnonzero(outlook.anchors >= 0)
+        anchors, parts = outlook.anchors[columns], outlook.parts[columns]
+        clusters = np.arange(len(columns))
+        if not context.options.bare:
+            widths = floors[columns] * outlook.contenders[columns]
+            clusters = state_choice.clusters_of(space.model, anchors, parts, widths)
+        used = np.isin(clusters, clusters[outlook.contenders[columns]])
+        columns = columns[used]
+        idle = np.setdiff1d(np.arange(len(space.block)), columns)
+        space.block = space.block.taken(context.op.backend, np.hstack([columns, idle]))
+        sweeper = FixedPoint(
+            context, space.model, space.block, anchors[used], clusters[used], floors[columns]
+        )
+        iterate(sweeper, context.monitor)
+        self._stalled = sweeper.stalled
+        if sweeper.lost.any():
+            space.replace_lost(sweeper.lost)
+
+    def _pairs(self, outlook: Outlook, failure: Failure | None) -> Pairs:
+        context, space, block = self._context, self._space, self._space.block
+        converged = block.residuals <= context.monitor.goal
+        if isinstance(context.target, Labels) or not context.op.hermitian:
+            state_choice.align_with_labels(context, block, np.flatnonzero(converged))
+        kept = outlook.contenders | converged
+        if np.count_nonzero(kept) < context.target.count and context.options.ceiling < np.inf:
+            kept[context.target.pick(block.values, block.weights)] = True
+        doubt = space.doubt or not space.covers_model(outlook)
+        doubt |= context.monitor.exhausted and context.guarded
+        exhaustive = self._look_name() == "dense" and not block.worked.any()
+        pairs = Pairs(block.values, block.vectors, block.residuals, failure, doubt, exhaustive)
+        return pairs.taken(context.op.backend, np.flatnonzero(kept))
+
+    def _salvage(self) -> Pairs:
+        op, block = self._context.op, self._space.block
+        if not len(block):
+            return Pairs.none(op.backend, op.dtype, Failure.INTERRUPTED)
+        with np.errstate(all="ignore"):
+            residuals = op.backend.residual_norms(block.vectors, block.images, block.values)
+        residuals[block.stale | ~np.isfinite(residuals)] = np.inf
+        return Pairs(block.values, block.vectors, residuals, Failure.INTERRUPTED)

@@ -1,0 +1,112 @@
+"""Eigenpairs on their way from the iteration to the user."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backends.arrays import Backend
+from .._types import Long, Small, able_to_hold, double
+
+
+class Failure(Enum):
+    MAXITER = auto()
+    STALLED = auto()
+    ROUNDING = auto()
+    DEFECTIVE = auto()
+    MISSED = auto()
+    UNVERIFIED = auto()
+    INTERRUPTED = auto()
+
+
+@dataclass
+class Pairs:
+    """Unit `vectors`, as a block or as the rows of a CSR array, with true `residuals`.
+
+    Attributes
+    ----------
+    failure
+        Why the work stopped short, if it did.
+    doubt
+        Whether there are signs that a wanted eigenvalue may have been missed.
+    exhaustive
+        Whether the whole matrix was diagonalised.
+    """
+
+    values: Small
+    vectors: Any
+    residuals: Small
+    failure: Failure | None = None
+    doubt: bool = False
+    exhaustive: bool = False
+
+    @classmethod
+    def none(cls, backend: Backend, dtype: Any, failure: Failure | None = None) -> "Pairs":
+        return cls(np.empty(0), backend.empty(0, dtype=dtype), np.empty(0), failure)
+
+    @classmethod
+    def joined(cls, backend: Backend, parts: Sequence["Pairs"]) -> "Pairs":
+        blocks = [part.vectors for part in parts]
+        if len(blocks) == 1:
+            vectors = blocks[0]
+        elif all(sp.issparse(block) or not len(block) for block in blocks):
+            vectors = sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
+        else:
+            vectors = backend.xp.concatenate([part.dense() for part in parts])
+        return cls(
+            np.hstack([part.values for part in parts]),
+            vectors,
+            np.hstack([part.residuals for part in parts]),
+            next((part.failure for part in parts if part.failure), None),
+            any(part.doubt for part in parts),
+        )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def taken(self, backend: Backend, chosen: Small) -> "Pairs":
+        if np.array_equal(chosen, np.arange(len(self))):
+            return self
+        vectors = self.vectors[chosen if sp.issparse(self.vectors) else backend.to_device(chosen)]
+        values, residuals = self.values[chosen], self.residuals[chosen]
+        return replace(self, values=values, vectors=vectors, residuals=residuals)
+
+    def dense(self) -> Long:
+        if not sp.issparse(self.vectors):
+            return self.vectors
+        entries = self.vectors.tocoo()
+        block = np.zeros(entries.shape, entries.dtype)
+        block[entries.row, entries.col] = entries.data
+        return block
+
+    def amplitudes(self, backend: Backend, rows: Small) -> Small:
+        if not len(rows) or not len(self):
+            return np.zeros((len(self), len(rows)))
+        if sp.issparse(self.vectors):
+            return self.vectors[:, rows].toarray().astype(double(self.vectors.dtype))
+        return backend.gather(rows, self.vectors)[0]
+
+    def peaks(self, backend: Backend) -> Small:
+        if not sp.issparse(self.vectors):
+            return backend.peaks(self.vectors)
+        starts, rows, sizes = self.vectors.indptr, self.vectors.indices, abs(self.vectors.data)
+        places = [lo + sizes[lo:hi].argmax() for lo, hi in zip(starts, starts[1:], strict=False)]
+        return rows[places].astype(np.int64)
+
+    def gram(self, backend: Backend, chosen: Small) -> Small:
+        vectors = self.taken(backend, chosen).vectors
+        if sp.issparse(vectors):
+            return (vectors.conj() @ vectors.T).toarray().astype(double(vectors.dtype))
+        return backend.inner(vectors, vectors)
+
+    def scale(self, factors: Small) -> None:
+        """Multiply each vector by its factor, in place."""
+        self.vectors = self.vectors.astype(able_to_hold(self.vectors.dtype, factors), copy=False)
+        if sp.issparse(self.vectors):
+            self.vectors.data *= np.repeat(factors, np.diff(self.vectors.indptr))
+            return
+        for column in np.flatnonzero(factors != 1).tolist():
+            self.vectors[column] *= factors[column].item()

@@ -1,0 +1,270 @@
+"""A model space with its block of columns, and how the two are widened."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._types import Long, Small, able_to_hold, epsilon
+from . import rows as row_choice
+from . import states as state_choice
+from .block import Block, read_ritz_vectors
+from .context import Context
+from .model import Model
+from .small import independent_shares
+from .targets import Labels
+
+# A level that has no column is assumed to move at most this much further than any that has.
+_REACH = 1.5
+_BLOCKS_IN_USE = 9
+
+
+@dataclass
+class Outlook:
+    """What a reading of the whole block shows.
+
+    `widths` are how far the eigenvalues move from their levels in the model, and `steps` is one
+    step of the map, of size `step_sizes`.
+    """
+
+    anchors: Small
+    parts: Small
+    widths: Small
+    contenders: Small
+    pending: Small
+    steps: Long
+    step_sizes: Small
+
+
+class Workspace:
+    """Attributes
+    ----------
+    examined
+        Which states of the model have been given a column.
+    doubt
+        Whether a limit on size kept out a state that could be wanted.
+    """
+
+    model: Model
+    examined: Small
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.doubt = False
+        empty = context.op.backend.empty(0, dtype=context.op.dtype)
+        self.block = self._new_block(empty, empty, np.empty(0), worked=False)
+
+    def _new_block(self, vectors: Long, images: Long, values: Small, worked: bool) -> Block:
+        return Block.unread(vectors, images, values, len(self.context.target.rows), worked)
+
+    def open(self, start: Long, extra_rows: Small, trust_start: bool) -> None:
+        """Choose the model, and make columns of `start` and of the states that it leaves out."""
+        context, op = self.context, self.context.op
+        if start is not None and len(start):
+            self._take_start(start)
+        if len(self.block) and context.options.model_space is None:
+            least, each = (0.05, 30) if op.free_entries else (0.3, 3)
+            columns = np.arange(len(self.block))
+            heavy = row_choice.heavy_rows(context, self.block.vectors, columns, columns[:0], least)
+            extra_rows = np.hstack([extra_rows, heavy[: each * len(columns)]])
+        rows, self.doubt = row_choice.first_rows(context)
+        self._set_model(rows, extra_rows)
+        if (
+            context.guarded
+            and len(self.model.rows) < op.n
+            and op.revise_diagonal(
+                context.target.distance(self.model.levels),
+                context.options.verify and not op.hermitian,
+            )
+        ):
+            rows, self.doubt = row_choice.first_rows(context)
+            self._set_model(rows, extra_rows)
+        self._populate(vet=not trust_start)
+
+    def _take_start(self, start: Long) -> None:
+        op = self.context.op
+        self._require_memory(len(start), start.dtype)
+        gram = op.backend.inner(start, start)
+        precision = epsilon(op.dtype)
+        usable = np.flatnonzero(independent_shares(gram, precision) > 1e4 * len(gram) * precision)
+        if not len(usable):
+            return
+        vectors = start[op.backend.to_device(usable)]
+        values = np.zeros(len(usable), float if op.hermitian else vectors.dtype)
+        block = self._new_block(vectors, op.images_of(vectors), values, worked=True)
+        block.rotate(op, np.arange(len(block)), gram[np.ix_(usable, usable)])
+        self.block = block
+
+    def _require_memory(self, columns: int, dtype: np.dtype) -> None:
+        backend = self.context.op.backend
+        blocks = _BLOCKS_IN_USE if self.context.options.max_bytes is None else 4
+        backend.require_memory(
+            blocks * columns * backend.n_local * dtype.itemsize,
+            f"iterating on {columns} vectors of length {backend.n_local:,}",
+            "ask for fewer pairs at a time, use single precision, or spread the rows with comm=",
+        )
+
+    def _set_model(self, rows: Small, more: Small) -> None:
+        if self.context.options.bare:
+            self.model = Model.bare(self.context.op, rows)
+        else:
+            self._require_memory(self.context.target.count, self.context.op.dtype)
+            self.model = Model.exact(self.context.op, np.union1d(rows, more).astype(np.int64))
+
+    def _populate(self, vet: bool = False) -> None:
+        """Give columns to the model's wanted states, unless worked columns resemble them."""
+        context, backend = self.context, self.context.op.backend
+        self.block = self.block.taken(backend, np.flatnonzero(self.block.worked))
+        self.examined = np.zeros(len(self.model.rows), bool)
+        (parts,) = backend.gather(self.model.rows, self.block.vectors)
+        anchors = self.model.anchors(parts)
+        self.examined[anchors[anchors >= 0]] = True
+        labels = np.searchsorted(self.model.rows, context.target.rows)
+        self.block.weights[:] = abs(parts[:, labels]) ** 2
+        states = state_choice.first_states(context, self.model, self.block, self.examined)
+        fresh = self._columns_for(states)
+        if vet and len(fresh) and (anchors < 0).any():
+            # Start vectors that are unlike any model state, and worse than them, only slow us.
+            ours, theirs = (
+                backend.residual_norms(part.vectors, part.images, part.values)
+                for part in (fresh, self.block)
+            )
+            useful = (anchors >= 0) | (theirs <= ours.max())
+            self.block = self.block.taken(backend, np.flatnonzero(useful))
+        self._join(fresh)
+
+    def _columns_for(self, states: Small) -> Block:
+        op, model = self.context.op, self.model
+        self.examined[states] = True
+        levels, parts = model.levels[states], model.states[states]
+        if op.dtype.kind != "c" and not levels.imag.any():
+            levels, parts = levels.real, parts.real
+        dtype = able_to_hold(op.dtype, parts)
+        self._require_memory(len(self.block) + len(states), dtype)
+        vectors = op.backend.spread(parts, model.rows, dtype)
+        images = op.images_of_start(vectors, model.rows, parts) if len(states) else vectors
+        if self.context.options.bare and len(states):
+            levels = op.backend.dots(vectors, images)
+            levels = levels.real if op.hermitian else levels
+        elif dtype.kind == "c" and not op.hermitian:
+            levels = levels.astype(complex)
+        return self._new_block(vectors, images, levels, worked=False)
+
+    def _join(self, fresh: Block) -> None:
+        op = self.context.op
+        mixed = len(fresh) and self.block.worked.any()
+        self.block = self.block.joined(op.backend, fresh)
+        if mixed and not self.context.options.bare:
+            self.make_independent()
+
+    def make_independent(self) -> None:
+        """Drop columns that add little to those before them, and take Ritz vectors of the rest."""
+        op, block = self.context.op, self.block
+        gram = op.backend.inner(block.vectors, block.vectors)
+        least = 0.02 if op.hermitian else np.sqrt(epsilon(op.dtype))
+        kept = np.flatnonzero(independent_shares(gram, epsilon(op.dtype)) > least)
+        self.block = block.taken(op.backend, kept)
+        self.block.rotate(op, np.arange(len(kept)), gram[np.ix_(kept, kept)])
+
+    def replace_lost(self, lost: Small) -> None:
+        self.block.worked[lost] = False
+        self.refresh(np.flatnonzero(self.block.stale & self.block.worked))
+        self._populate()
+
+    def refresh(self, columns: Small) -> None:
+        self.context.op.apply(self.block.vectors, columns, self.block.images)
+        self.block.stale[columns] = False
+
+    def look(self) -> Outlook:
+        context, block, model = self.context, self.block, self.model
+        op = context.op
+        self.refresh(np.flatnonzero(block.stale))
+        context.scale = max(context.scale, float(abs(block.values).min()))
+        floors = np.full(len(block), context.least_gap)
+        steps = op.backend.empty(len(block), dtype=op.backend.history_dtype(block.vectors.dtype))
+        reading, anchors, parts = read_ritz_vectors(
+            op, model, block, context.target.rows, floors, steps
+        )
+        contenders = context.contenders(block)
+        sizes = np.linalg.norm(abs(parts) @ abs(model.block).T, axis=1)
+        sizes = np.maximum(np.maximum(sizes, abs(block.values)), block.residuals * ~block.worked)
+        wanted = context.target.pick(block.values, block.weights)
+        context.scale = max(context.scale, sizes[wanted].max(initial=0))
+        context.scale = context.scale or float(abs(model.block).max())
+        context.monitor.note_scale(context.scale)
+        moved = np.where(anchors >= 0, abs(block.estimates - model.energies(parts)), 0)
+        widths = np.maximum(reading.pull, moved)
+        pending = contenders & (block.residuals > context.monitor.goal)
+        step_sizes = np.sqrt(reading.dots[:, 0].real)
+        return Outlook(anchors, parts, widths, contenders, pending, steps, step_sizes)
+
+    def add_rows(self, rows: Small) -> bool:
+        """Grow the model by as many of `rows` as fit; return whether any did."""
+        context, op, present = self.context, self.context.op, self.model.rows
+        room = row_choice.largest_model(context) - len(present)
+        rows = rows[~np.isin(rows, present)][: max(room, 0)]
+        if not len(rows) or context.options.model_space is not None:
+            return False
+        if op.free_entries:
+            # Each new model costs a sweep, so take a good stride.
+            size = min(len(present) + room, len(present) * 3 // 2 + 16)
+            near = context.target.nearest_rows(op.backend, op.diagonal, size)
+            near = near[~np.isin(near, np.hstack([present, rows]))]
+            rows = np.hstack([rows, near[: max(0, size - len(present) - len(rows))]])
+        self._set_model(present, rows)
+        self._populate()
+        return True
+
+    def add_coupled_rows(self, outlook: Outlook) -> bool:
+        """Bring in the rows where coupling over gap is large for a column that must converge."""
+        op = self.context.op
+        least = 0.1 if op.free_entries else 0.25
+        columns = np.flatnonzero(outlook.pending & (outlook.step_sizes > least))
+        if not len(columns) or not self.context.guarded:
+            return False
+        rows = row_choice.heavy_rows(self.context, outlook.steps, columns, self.model.rows, least)
+        return self.add_rows(rows if op.free_entries else rows[: len(self.model.rows) + 16])
+
+    def add_reached_rows(self, columns: Small) -> bool:
+        """Double the model, with the rows on which `columns` have most weight."""
+        present = self.model.rows
+        rows = row_choice.heavy_rows(self.context, self.block.vectors, columns, present, 1e-3)
+        return self.add_rows(rows[: len(present) + 24])
+
+    def add_guards(self, outlook: Outlook) -> bool:
+        """Give a column to each state that could be wanted, in the model or not yet."""
+        context, model, block = self.context, self.model, self.block
+        target, op = context.target, context.op
+        if not context.guarded:
+            return False
+        if isinstance(target, Labels):
+            own = outlook.contenders & (outlook.anchors >= 0)
+            widths = np.maximum(outlook.widths[own], context.least_gap)
+            states = np.union1d(
+                state_choice.rival_states(target, model, block, self.examined),
+                state_choice.resonant_states(model, outlook.anchors[own], widths, self.examined),
+            )
+        else:
+            near = outlook.contenders if outlook.contenders.any() else ~outlook.contenders
+            reach = _REACH * outlook.widths[near].max() - context.least_gap
+            if len(model.rows) < op.n:
+                distances = target.distance(block.estimates)(op.diagonal)
+                rows = op.backend.smallest(distances, row_choice.largest_model(context), reach)
+                if self.add_rows(rows):
+                    return True
+                self.doubt |= not outlook.pending.any() and not np.isin(rows, model.rows).all()
+            states = state_choice.reachable_states(target, model, block, self.examined, reach)
+        room = max(0, state_choice.most_columns(context) - len(block))
+        self.doubt |= len(states) > room
+        if not len(states) or not room:
+            return False
+        self._join(self._columns_for(states[: min(room, len(block) + 8)]))
+        return True
+
+    def covers_model(self, outlook: Outlook) -> bool:
+        """Whether the columns still hold most of each wanted state that they grew from."""
+        target, model = self.context.target, self.model
+        if isinstance(target, Labels) or not self.context.guarded:
+            return True
+        inside = target.distance(self.block.estimates)(model.levels) < -self.context.least_gap
+        held = (abs(outlook.parts @ model.dual[:, inside]) ** 2).sum(axis=0)
+        return bool((held > 0.5).all())

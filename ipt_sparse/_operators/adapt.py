@@ -1,0 +1,93 @@
+"""Turning what the user passed into an `Operator`, without changing it."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backends.arrays import Backend
+from .._backends.cpu import cpu_backend
+from .._types import Long, working_dtype
+from .base import Operator, not_finite
+from .opaque import Opaque
+from .products import Products
+from .scipy_wrappers import inner_matrix
+from .stored import DenseMatrix, SparseMatrix
+
+
+def unwrapped(op: Any) -> Any:
+    """`op` as a matrix if it is one in disguise. Raises unless it is usable and 2-D."""
+    if isinstance(op, list | tuple):
+        op = np.asarray(op)
+    if not hasattr(op, "shape") or not any(
+        hasattr(op, name) for name in ("matvec", "matmat", "__matmul__")
+    ):
+        raise TypeError(
+            f"cannot use a {type(op).__name__} as an operator; pass an array, a sparse matrix, a "
+            "LinearOperator, or an object with `shape` and one of `matvec`, `matmat` and `@`"
+        )
+    if len(op.shape) != 2:
+        raise ValueError(f"the operator must be a square matrix, but has shape {tuple(op.shape)}")
+    matrix = inner_matrix(op)
+    return op if matrix is None else matrix
+
+
+def square_size(op: Any) -> int:
+    rows, columns = op.shape
+    if rows != columns or rows < 1:
+        raise ValueError(f"the operator must be square and not empty, but is {rows} x {columns}")
+    return int(rows)
+
+
+def as_operator(op: Any, hermitian: bool, diag: Any, columns: int) -> Operator:
+    """Adapt an `unwrapped` operator, of which about `columns` eigenpairs are wanted."""
+    n = square_size(op)
+    if sp.issparse(op):
+        matrix = as_csr(op)
+        backend = cpu_backend(n, columns, matrix.nnz)
+        return SparseMatrix(backend, matrix, hermitian, checked_diagonal(diag, backend))
+    backend = cpu_backend(n, columns)
+    diagonal = checked_diagonal(diag, backend)
+    if not isinstance(op, np.ndarray):
+        return Opaque(backend, Products(op, backend), hermitian, diagonal, columns)
+    matrix = np.asarray(op, dtype=working_dtype(op.dtype))
+    if not matrix.flags.forc:
+        matrix = np.ascontiguousarray(matrix)
+    dense = DenseMatrix(backend, matrix, hermitian, diagonal)
+    dense.prefer_single(columns)
+    return dense
+
+
+def as_csr(matrix: Any) -> Any:
+    """A CSR array of native floats, which shares the input's arrays where it can."""
+    dtype = working_dtype(matrix.dtype)
+    if matrix.format != "csr":
+        if matrix.dtype != dtype and matrix.format not in ("lil", "dok"):
+            # Before repeated entries are added up, which could overflow a small integer type.
+            data, matrix = matrix.data.astype(dtype), matrix.__class__(matrix, copy=False)
+            matrix.data = data
+        matrix = matrix.tocsr()
+    index = np.int32 if matrix.indices.itemsize == matrix.indptr.itemsize == 4 else np.int64
+    used = int(matrix.indptr[-1])
+    csr = sp.csr_array(matrix.shape, dtype=dtype)
+    csr.data = np.ascontiguousarray(matrix.data[:used], dtype)
+    csr.indices = np.ascontiguousarray(matrix.indices[:used], index)
+    csr.indptr = np.ascontiguousarray(matrix.indptr, index)
+    return csr
+
+
+def checked_diagonal(diag: Any, backend: Backend) -> Long:
+    if diag is None:
+        return None
+    values = (
+        diag if hasattr(diag, "dtype") and not isinstance(diag, np.matrix) else np.asarray(diag)
+    )
+    if sp.issparse(values) or values.shape not in ((backend.n_local,), (1, backend.n_local)):
+        raise ValueError(
+            f"diag must be a vector with one entry for each of the {backend.n_local} rows, "
+            f"but has shape {values.shape}"
+        )
+    values = backend.to_device(values.astype(working_dtype(values.dtype, "diag"), copy=False))
+    if not backend.xp.isfinite(values).all():
+        raise not_finite("diag")
+    return values.reshape(-1)

@@ -1,0 +1,75 @@
+"""Looking inside the operators that SciPy (and CuPy, under the same names) builds from others.
+
+Their classes are private, so they are recognised by name. One that is not recognised is merely
+treated as opaque.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._types import Long, working_dtype
+
+_COMBINATIONS = ("_SumLinearOperator", "_ScaledLinearOperator", "_ProductLinearOperator")
+
+
+def _kind(op: Any) -> str:
+    library = type(op).__module__.partition(".")[0]
+    return type(op).__name__ if library in ("scipy", "cupyx") else ""
+
+
+def inner_matrix(op: Any) -> Any:
+    """The matrix that `op` equals, if it is a wrapped matrix or a multiple or sum of such."""
+    kind = _kind(op)
+    if kind in ("MatrixLinearOperator", "_AdjointMatrixOperator"):
+        return op.A
+    if kind == "IdentityOperator" and type(op).__module__.startswith("scipy"):
+        return sp.identity(op.shape[0], dtype=op.dtype or float, format="csr")
+    if kind not in ("_ScaledLinearOperator", "_SumLinearOperator"):
+        return None
+    first = inner_matrix(op.args[0])
+    if first is None:
+        return None
+    # Copies, because sums and conversions may sort a sparse matrix in place.
+    first = first.copy().astype(working_dtype(first.dtype), copy=False)
+    if kind == "_ScaledLinearOperator":
+        return first * op.args[1]
+    second = inner_matrix(op.args[1])
+    return None if second is None else first + second.copy()
+
+
+def inner_diagonal(op: Any) -> Long:
+    """The diagonal, if `op` or all the terms that it is made of can tell theirs."""
+    if callable(getattr(op, "diagonal", None)):
+        return op.diagonal()
+    kind = _kind(op)
+    if kind == "_ScaledLinearOperator":
+        part = inner_diagonal(op.args[0])
+        return None if part is None else part * op.args[1]
+    if kind == "_SumLinearOperator":
+        first, second = (inner_diagonal(term) for term in op.args)
+        return None if first is None or second is None else first + second
+    matrix = inner_matrix(op)
+    if matrix is None:
+        return None
+    diagonal = (np.asarray(matrix) if isinstance(matrix, np.matrix) else matrix).diagonal()
+    return diagonal.astype(working_dtype(diagonal.dtype))
+
+
+def takes_blocks(op: Any) -> bool:
+    """Whether `op.matmat` is a true block product.
+
+    The inherited one hands n x 1 arrays to `matvec`, where `d * x` broadcasts to n x n.
+    """
+    kind = _kind(op)
+    if kind == "_CustomLinearOperator":
+        return getattr(op, "_CustomLinearOperator__matmat_impl", None) is not None
+    if kind in (*_COMBINATIONS, "_PowerLinearOperator"):
+        return all(takes_blocks(term) for term in op.args if hasattr(term, "matmat"))
+    if kind in ("_AdjointLinearOperator", "_TransposedLinearOperator"):
+        return False
+    owners = [c for c in type(op).__mro__ if "matmat" in vars(c) or "_matmat" in vars(c)]
+    if owners and owners[0].__name__ == "LinearOperator" and hasattr(owners[0], "_matvec"):
+        return False
+    return hasattr(op, "matmat")

@@ -1,0 +1,189 @@
+"""Matrices whose entries can be read."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backends.arrays import Backend
+from .._backends.cpu import PlainBackend
+from .._backends.survey import Survey, survey_dense
+from .._types import Long, Small, double, epsilon, is_single, single
+from .base import Couplings, Operator, asymmetry_limit, not_finite, not_hermitian
+
+# How many times faster a multiply-add is in a dense product than in a sparse one.
+_DENSE_SPEED = 50
+_SINGLE_PAYS = 1000
+
+
+class Stored(Operator):
+    """Subclasses supply the survey, the product and the slices of `matrix`."""
+
+    stored = True
+    free_entries = True
+
+    def __init__(self, backend: Backend, matrix: Any, hermitian: bool, partition: Long) -> None:
+        super().__init__(backend, matrix.dtype, hermitian)
+        self.matrix = matrix
+        with np.errstate(invalid="ignore", over="ignore"):
+            diagonal, radius, skew = self._survey()
+            magnitude = backend.largest(abs(diagonal) + radius)
+        if not np.isfinite(magnitude):
+            raise not_finite("the matrix")
+        self.unit = self._unit_for(magnitude)
+        if self.unit != 1:
+            self.matrix = matrix * (1 / self.unit)
+            diagonal, radius, skew = diagonal / self.unit, radius / self.unit, skew / self.unit
+        self.radius = radius
+        self.diagonal = self.partition = self._as_diagonal(diagonal)
+        if partition is not None:
+            self.partition = self._as_diagonal(partition) / self.unit
+        self.magnitude = magnitude / self.unit
+        self.exactly_hermitian = hermitian and self._check_symmetry(diagonal, abs(skew))
+
+    def _survey(self) -> Survey:
+        raise NotImplementedError
+
+    def _check_symmetry(self, diagonal: Long, skew: float) -> bool:
+        """Raise if the asymmetry is beyond rounding; return whether there is none to speak of."""
+        off_diagonal = np.sqrt(self.backend.dots(self.radius[None], self.radius[None])[0])
+        if diagonal.dtype.kind == "c":
+            skew += self.backend.largest(abs(diagonal.imag))
+        noise = 100 * epsilon(self.dtype) * self.magnitude
+        if skew > asymmetry_limit(self.dtype) * off_diagonal + noise:
+            raise not_hermitian(f"A - A^H is of size {skew * self.unit:.1e}")
+        return bool(skew <= 10 * epsilon(np.float64) * off_diagonal)
+
+
+class SparseMatrix(Stored):
+    """A CSR matrix. Entries may be unsorted or repeated: nothing here needs to change them."""
+
+    backend: PlainBackend
+
+    def __init__(self, backend: PlainBackend, matrix: Any, hermitian: bool, partition: Long):
+        super().__init__(backend, matrix, hermitian, partition)
+        self.cost = float(matrix.nnz)
+        self._transpose: Any = None
+
+    def _survey(self) -> Survey:
+        return self.backend.survey_csr(self.matrix)
+
+    def _multiply(self, block: Long, active: Small, images: Long) -> None:
+        self.backend.multiply_csr(self.matrix, block, active, images)
+
+    def block(self, rows: Small) -> Small:
+        owners, columns, values = csr_entries(self.matrix, rows)
+        places = np.minimum(np.searchsorted(rows, columns), len(rows) - 1)
+        inside = rows[places] == columns
+        block = np.zeros((len(rows), len(rows)), double(self.dtype))
+        np.add.at(block, (owners[inside], places[inside]), values[inside])
+        return block
+
+    def couplings(self, rows: Small) -> Couplings:
+        return SparseCouplings(self.n, rows, *csr_entries(self.matrix, rows))
+
+    def adjoint(self) -> Any:
+        """A^H in CSR form: its row i lists the rows that basis state i couples into."""
+        if self.exactly_hermitian:
+            return self.matrix
+        if self._transpose is None:
+            self._transpose = self.matrix.T.tocsr().conj(copy=False)
+        return self._transpose
+
+    def restricted_to(self, rows: Small) -> "SparseMatrix":
+        """The matrix on the sorted `rows` and the same columns. Its products count as ours."""
+        part = copy.copy(self)
+        part.n, part.backend = len(rows), type(self.backend)(len(rows))
+        part.matrix = self.matrix[rows][:, rows]
+        part.cost = float(part.matrix.nnz)
+        part.diagonal, part.partition = self.diagonal[rows], self.partition[rows]
+        part.radius = self.radius[rows]
+        return part
+
+
+def csr_entries(matrix: Any, rows: Small) -> tuple[Small, Small, Small]:
+    """For each entry of `rows`: its row's position in `rows`, its column and its value."""
+    starts = matrix.indptr[rows].astype(np.int64)
+    lengths = matrix.indptr[rows + 1] - starts
+    owners = np.repeat(np.arange(len(rows)), lengths)
+    entries = np.arange(len(owners)) + (starts - np.cumsum(lengths) + lengths)[owners]
+    return owners, matrix.indices[entries], matrix.data[entries]
+
+
+class SparseCouplings(Couplings):
+    def __init__(self, n: int, rows: Small, owners: Small, columns: Small, values: Small) -> None:
+        self._n = n
+        self._reached, places = np.unique(columns, return_inverse=True)
+        values = np.where(np.isin(self._reached, rows)[places], 0, values)
+        self._sums = np.bincount(places, abs(values), len(self._reached))
+        shape = (len(rows), len(self._reached))
+        if shape[0] ** 2 * shape[1] < 10_000_000 or len(values) > shape[0] * shape[1] / 20:
+            self._matrix = np.zeros(shape, double(values.dtype))
+            np.add.at(self._matrix, (owners, places), values)
+        else:
+            self._matrix = sp.csr_array((values, (owners, places)), shape, double(values.dtype))
+
+    def column_sums(self) -> Long:
+        sums = np.zeros(self._n)
+        sums[self._reached] = self._sums
+        return sums
+
+    def weighted_square(self, weights: Long) -> Small:
+        square = (self._matrix * weights[self._reached]) @ self._matrix.conj().T
+        return square.toarray() if sp.issparse(square) else square
+
+
+class DenseMatrix(Stored):
+    def __init__(self, backend: Backend, matrix: Long, hermitian: bool, partition: Long) -> None:
+        super().__init__(backend, matrix, hermitian, partition)
+        self.cost = self.n**2 / _DENSE_SPEED
+        self._off_diagonal: Long = None
+
+    def prefer_single(self, columns: int) -> None:
+        """A single precision copy pays for itself, in time and memory, only for many columns."""
+        self.has_single = (
+            self.n >= _SINGLE_PAYS and columns >= self.n // 8 and not is_single(self.dtype)
+        )
+
+    def _survey(self) -> Survey:
+        return survey_dense(self.matrix)
+
+    def _multiply(self, block: Long, active: Small, images: Long) -> None:
+        chosen = self.backend.to_device(active)
+        images[chosen] = block[chosen] @ self.matrix.T
+
+    def _add_single(self, block: Long, active: Small, images: Long) -> None:
+        narrow = single(self.dtype)
+        if self._off_diagonal is None:
+            # The diagonal stays in double precision: its rounding would swamp the rest.
+            self._off_diagonal = self.matrix.astype(narrow)
+            self.backend.xp.fill_diagonal(self._off_diagonal, 0)
+        moves = block[self.backend.to_device(active)]
+        products = moves.astype(narrow, copy=False) @ self._off_diagonal.T
+        for column, move, product in zip(active.tolist(), moves, products, strict=True):
+            images[column] += move * self.diagonal + product
+
+    def images_of_start(self, block: Long, rows: Small, values: Small) -> Long:
+        backend = self.backend
+        self.tally.matvecs += len(values)
+        return backend.to_device(values, block.dtype) @ self.matrix[:, backend.to_device(rows)].T
+
+    def block(self, rows: Small) -> Small:
+        return self.backend.gather(rows, self.matrix[self.backend.to_device(rows)])[0]
+
+    def couplings(self, rows: Small) -> Couplings:
+        strip = self.matrix[self.backend.to_device(rows)].astype(double(self.dtype), copy=False)
+        self.backend.assign(strip, rows, 0)
+        return DenseCouplings(self.backend, strip)
+
+
+class DenseCouplings(Couplings):
+    def __init__(self, backend: Backend, strip: Long) -> None:
+        self._backend, self._strip = backend, strip
+
+    def column_sums(self) -> Long:
+        return abs(self._strip).sum(axis=0)
+
+    def weighted_square(self, weights: Long) -> Small:
+        return self._backend.inner(self._strip, self._strip * weights).T

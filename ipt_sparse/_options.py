@@ -1,0 +1,122 @@
+"""The arguments of a solve, and their checks."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ._result import Sweep
+
+METHODS = ("auto", "picard", "acx", "anderson", "ritz")
+DEFAULT_MAXITER = 1000
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `eigsh_near`, and some that only the package itself sets.
+
+    `hermitian` is False for `eigs_near`. `follow` continues from `v0` without looking for other
+    states. `max_bytes` bounds the memory for iterates, by shortening their history. `guards` is
+    the number of guard columns to start with. No eigenvalue above `ceiling` is wanted: a column
+    that is clear of it is returned unconverged.
+    """
+
+    k: Any = None
+    which: str | None = None
+    sigma: Any = None
+    indices: Any = None
+    diag: Any = None
+    v0: Any = None
+    tol: float | None = None
+    maxiter: int | None = None
+    method: str = "auto"
+    model_space: int | None = None
+    verify: bool = False
+    sparse_output: bool = False
+    callback: Callable[[Sweep], Any] | None = None
+    progress: bool = False
+    comm: Any = None
+    executor: Any = None
+    hermitian: bool = True
+    follow: bool = False
+    max_bytes: float | None = None
+    guards: int | None = None
+    ceiling: float = np.inf
+
+    @property
+    def bare(self) -> bool:
+        return self.model_space == 0
+
+    def checked(self, n: int) -> "Options":
+        """A copy with `k` and `indices` settled, or an error that names the bad argument."""
+        self._check_choices()
+        self._check_numbers()
+        indices = None if self.indices is None else _checked_indices(self.indices, n)
+        k = self.k
+        if k is None:
+            k = min(6, n) if indices is None else len(indices)
+        if not _is_integer(k) or not 1 <= k <= n:
+            raise ValueError(f"k must be a whole number from 1 to n = {n}, but is {k!r}")
+        if indices is not None and k != len(indices):
+            raise ValueError(f"k = {k} clashes with the {len(indices)} indices; leave k out")
+        return replace(self, k=int(k), indices=indices)
+
+    def _check_choices(self) -> None:
+        if self.indices is not None and (self.which is not None or self.sigma is not None):
+            raise ValueError("indices excludes which and sigma; choose the targets in one way")
+        if self.sigma is not None and self.which is not None:
+            raise ValueError(
+                "sigma excludes which: it always means the k eigenvalues nearest sigma; "
+                "leave one of them out"
+            )
+        if self.which not in (None, "SA", "LA"):
+            raise ValueError(
+                f"which must be 'SA' (lowest) or 'LA' (highest), but is {self.which!r}; "
+                "for the eigenvalues of smallest magnitude use sigma=0"
+            )
+        if self.method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, but is {self.method!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, but is {self.callback!r}")
+        if self.comm is not None and self.executor is not None:
+            raise ValueError("comm excludes executor; split either the rows or the columns")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise TypeError("executor must be a concurrent.futures executor, with a submit method")
+
+    def _check_numbers(self) -> None:
+        for name in ("sigma", "tol"):
+            value = getattr(self, name)
+            if value is not None and (np.ndim(value) or np.asarray(value).dtype.kind not in "iufc"):
+                raise TypeError(f"{name} must be a number, but is {value!r}")
+        if self.sigma is not None and not np.isfinite(self.sigma):
+            raise ValueError(f"sigma must be finite, but is {self.sigma}")
+        if self.hermitian and np.imag(self.sigma or 0):
+            raise ValueError(f"sigma must be real, but is {self.sigma}; or use eigs_near")
+        if self.tol is not None and (np.iscomplexobj(self.tol) or not 0 < self.tol < np.inf):
+            raise ValueError(
+                f"tol must be a positive bound on the residual norm, but is {self.tol}; "
+                "leave it out for about ten digits"
+            )
+        for name, least in (("maxiter", 1), ("model_space", 0)):
+            value = getattr(self, name)
+            if value is not None and (not _is_integer(value) or value < least):
+                raise ValueError(f"{name} must be a whole number from {least} up, but is {value!r}")
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def _checked_indices(indices: Any, n: int) -> Any:
+    rows = np.atleast_1d(np.asarray(indices.tolist() if hasattr(indices, "tolist") else indices))
+    if rows.ndim != 1 or not len(rows) or rows.dtype.kind not in "iu":
+        raise ValueError("indices must be a non-empty list of whole numbers: rows of the operator")
+    outside = rows[(rows < 0) | (rows >= n)]
+    if len(outside):
+        raise ValueError(f"indices must lie in the range 0 to {n - 1}, but include {outside[0]}")
+    values, counts = np.unique(rows, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(f"indices must be distinct, but {values[counts.argmax()]} is repeated")
+    return rows.astype(np.int64)

@@ -1,0 +1,150 @@
+"""Turning candidate pairs into the result that the user gets, and explaining a shortfall."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._core.context import Context
+from ._core.pairs import Failure, Pairs
+from ._core.targets import Labels
+from ._options import DEFAULT_MAXITER, Options
+from ._result import EigResult
+from ._strategy.defects import defective
+from ._types import Small, complex_like
+
+_LISTED = 8
+_AMPLITUDE_BATCH = 256
+
+
+def assemble(context: Context, pairs: Pairs, proved: bool) -> tuple[EigResult, Failure | None]:
+    op, monitor, backend = context.op, context.monitor, context.op.backend
+    pairs, chosen = _choose(context, pairs)
+    converged = pairs.residuals[chosen] <= monitor.tol
+    failure = pairs.failure
+    if not op.hermitian:
+        broken = defective(backend, pairs, chosen, monitor.tol)
+        converged &= ~broken
+        failure = Failure.DEFECTIVE if broken.any() else failure
+    if not converged.all():
+        failure = failure or (Failure.MAXITER if monitor.exhausted else Failure.STALLED)
+    elif isinstance(context.target, Labels):
+        failure = None
+    pairs = pairs.taken(backend, chosen)
+    labels = context.target.rows if len(context.target.rows) else pairs.peaks(backend)
+    amplitudes = _own_amplitudes(context, pairs, labels)
+    pairs.scale(np.divide(abs(amplitudes), amplitudes, 1 + 0 * amplitudes, where=amplitudes != 0))
+
+    real = np.finfo(op.dtype).dtype
+    vectors = pairs.vectors
+    if not op.hermitian:
+        vectors = pairs.vectors = vectors.astype(complex_like(op.dtype), copy=False)
+    vectors = sp.csr_array(vectors) if context.options.sparse_output else pairs.dense()
+    values = (pairs.values * op.unit).astype(real if op.hermitian else complex_like(real))
+    weights = abs(amplitudes) ** 2
+    clear = isinstance(context.target, Labels) and op.hermitian and (weights > 0.5 + 1e-6).all()
+    result = EigResult(
+        eigenvalues=backend.to_device(values),
+        eigenvectors=vectors.T,
+        residual_norms=backend.to_device((pairs.residuals * op.unit).astype(real)),
+        converged=backend.to_device(converged),
+        indices=backend.to_device(labels.copy()),
+        weights=backend.to_device(np.minimum(weights, 1).astype(real)),
+        complete=True if failure is None and (proved or clear) else None,
+        tol=monitor.tol * op.unit,
+        matvecs=op.tally.matvecs,
+        iterations=monitor.most_sweeps,
+        history=tuple(monitor.history),
+        method="+".join([name for name in monitor.methods if name != "model"] or ["model"]),
+    )
+    return result, failure
+
+
+def _choose(context: Context, pairs: Pairs) -> tuple[Pairs, Small]:
+    """The positions of the k wanted pairs, in order. Basis vectors stand in for missing ones."""
+    op, target, backend = context.op, context.target, context.op.backend
+    chosen = target.pick(pairs.values, abs(pairs.amplitudes(backend, target.rows)) ** 2)
+    if len(chosen) < target.count or (chosen < 0).any():
+        chosen = np.pad(chosen, (0, target.count - len(chosen)), constant_values=-1)
+        if isinstance(target, Labels):
+            rows = target.rows[chosen < 0]
+        else:
+            rows = target.nearest_rows(backend, op.diagonal, target.count)
+            rows = rows[~np.isin(rows, pairs.peaks(backend) if len(pairs) else [])]
+            rows = rows[: np.count_nonzero(chosen < 0)]
+        chosen[chosen < 0] = len(pairs) + np.arange(len(rows))
+        pairs = Pairs.joined(backend, [pairs, _basis_pairs(context, rows, pairs)])
+    if not isinstance(target, Labels):
+        chosen = chosen[_ascending(pairs.values[chosen], context.monitor.tol)]
+    return pairs, chosen
+
+
+def _basis_pairs(context: Context, rows: Small, like: Pairs) -> Pairs:
+    op, count = context.op, len(rows)
+    if sp.issparse(like.vectors) and op.backend.n_local == op.n:
+        vectors = sp.csr_array((np.ones(count, op.dtype), (np.arange(count), rows)), (count, op.n))
+    else:
+        vectors = op.backend.spread(np.eye(count), rows, op.dtype)
+    return Pairs(op.backend.gather(rows, op.diagonal)[0], vectors, np.full(count, np.inf))
+
+
+def _ascending(values: Small, tol: float) -> Small:
+    """By real part; where real parts agree to within `tol`, by imaginary part."""
+    ranking = np.argsort(values.real, kind="stable")
+    levels = np.cumsum(np.diff(values.real[ranking], prepend=-np.inf) > tol)
+    return ranking[np.lexsort((values.imag[ranking], levels))]
+
+
+def _own_amplitudes(context: Context, pairs: Pairs, labels: Small) -> Small:
+    backend, amplitudes = context.op.backend, []
+    for first in range(0, len(pairs), _AMPLITUDE_BATCH):
+        batch = slice(first, first + _AMPLITUDE_BATCH)
+        part = Pairs(pairs.values[batch], pairs.vectors[batch], pairs.residuals[batch])
+        amplitudes.append(np.diag(part.amplitudes(backend, labels[batch])))
+    return np.hstack(amplitudes)
+
+
+def listed(numbers: list[int]) -> str:
+    more = f" and {len(numbers) - _LISTED} more" if len(numbers) > _LISTED else ""
+    return ", ".join(map(str, numbers[:_LISTED])) + more
+
+
+def explain(result: EigResult, failure: Failure, options: Options) -> str:
+    """Which pairs failed, why, and what to try."""
+    failed = [j for j, converged in enumerate(result.converged.tolist()) if not converged]
+    residuals = result.residual_norms.tolist()
+    worst = max((residuals[j] for j in failed), default=0.0)
+    which = (
+        f"{len(failed)} of {options.k} eigenpairs failed (pairs {listed(failed)}; worst residual "
+        f"{worst:.1e}, tol {result.tol:.1e})"
+        if failed
+        else f"The {options.k} eigenpairs converged, but may not be the wanted ones"
+    )
+    restricted = options.method != "auto" or options.model_space is not None
+    defaults = "Use method='auto' and the automatic model_space" if restricted else ""
+    why, remedy = {
+        Failure.MAXITER: (
+            f"maxiter = {options.maxiter or DEFAULT_MAXITER} sweeps were not enough",
+            "Raise maxiter, or resume with v0=result.eigenvectors",
+        ),
+        Failure.STALLED: (
+            "the iteration stalled or diverged, so the operator is probably too far from diagonal",
+            defaults or "See diagnose(op, k); try a better basis, or scipy.sparse.linalg.eigsh",
+        ),
+        Failure.ROUNDING: (
+            "the tolerance is below the rounding error of this operator",
+            f"Use tol={2 * worst:.0e} or more, or a higher precision",
+        ),
+        Failure.DEFECTIVE: (
+            "they form a defective or nearly defective cluster, with no independent eigenvectors",
+            "Use a Schur decomposition for it, or a smaller tol if it is only nearly defective",
+        ),
+        Failure.MISSED: (
+            "a wanted eigenvalue was missed, and could not be recovered",
+            defaults or "Try a larger k, model_space or maxiter",
+        ),
+        Failure.UNVERIFIED: (
+            "the search for missed eigenvalues did not finish",
+            "Raise maxiter, or check the result with another solver",
+        ),
+        Failure.INTERRUPTED: ("the work was interrupted", "Resume with v0=result.eigenvectors"),
+    }[failure]
+    return f"{which}: {why}. {remedy}."

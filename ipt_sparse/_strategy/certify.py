@@ -1,0 +1,112 @@
+"""Making sure that the pairs found are the wanted ones, and repairing them if not."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.context import Context
+from .._core.monitor import logger
+from .._core.pairs import Failure, Pairs
+from .._core.rows import largest_model
+from .._core.targets import Span
+from .._types import Long, Small, epsilon
+from .groups import solve_in_groups
+from .job import Job
+from .proof import Verdict, prove
+from .search import Inconclusive, search_general, search_hermitian
+
+
+def solve_completely(context: Context, job: Job) -> tuple[Pairs, bool]:
+    """The pairs for `job`, and whether it is proved that none was missed."""
+    target, monitor = context.target, context.monitor
+    pairs = solve_in_groups(context, job)
+    if not isinstance(target, Span) or context.options.follow:
+        return pairs, False
+    try:
+        for attempt in range(target.count + 3):
+            check = _Check(context, target, pairs, attempt)
+            if not check.applies:
+                return pairs, False
+            if check.passes():
+                return replace(pairs, failure=None), check.verdict.proved
+            if monitor.exhausted or context.options.bare or check.repair is None:
+                break
+            logger.info("an eigenvalue was missed; solving again with a wider model space")
+            job = replace(check.repair, rows=np.union1d(job.rows, check.repair.rows))
+            before, pairs = check.wanted, solve_in_groups(context, job)
+            after = np.sort(target.order.key(pairs.values))[: target.count]
+            if pairs.failure is None and after.sum() > before.sum() - monitor.tol:
+                break
+    except Inconclusive:
+        return replace(pairs, failure=Failure.UNVERIFIED), False
+    except (Exception, KeyboardInterrupt) as error:
+        monitor.interruption = error
+        return replace(pairs, failure=Failure.INTERRUPTED), False
+    return replace(pairs, failure=Failure.MISSED), False
+
+
+class _Check:
+    """One attempt to vouch for some pairs: by proof, or else by a search if there is cause."""
+
+    def __init__(self, context: Context, target: Span, pairs: Pairs, attempt: int) -> None:
+        self._context, self._target, self._attempt = context, target, attempt
+        self._doubt = pairs.doubt or pairs.failure is not None
+        converged = pairs.residuals <= context.monitor.tol
+        picked = target.pick(pairs.values, np.empty(0))
+        self.applies = len(picked) == target.count and bool(converged[picked].all())
+        self.applies &= context.monitor.interruption is None
+        self._pairs = pairs.taken(context.op.backend, np.flatnonzero(converged))
+        self._keys = np.sort(target.order.key(self._pairs.values))
+        self.wanted = self._keys[: target.count]
+        self.verdict = Verdict()
+        self.repair: Job | None = None
+
+    def passes(self) -> bool:
+        context, op, pairs = self._context, self._context.op, self._pairs
+        if pairs.exhaustive or len(pairs) == op.n:
+            self.verdict = Verdict(proved=True)
+        elif op.stored and op.hermitian:
+            order, count = self._target.order, self._target.count
+            self.verdict = prove(op, order, self._keys, count, self._margin(), self._proof_limit())
+        if self.verdict.proved:
+            return True
+        if not (self._doubt or self.verdict.attempted or context.options.verify):
+            return True
+        missed = self._search()
+        if missed is None and not self.verdict.refuted:
+            return True
+        start = pairs
+        if missed is not None:
+            value = op.backend.dots(missed, op.images_of(missed))
+            lead = Pairs(value.real if op.hermitian else value, missed, np.full(1, np.inf))
+            start = Pairs.joined(op.backend, [pairs, lead])
+        rows: Small = self.verdict.rows[: largest_model(context) // 2]
+        self.repair = Job(self._target, start, rows, trusted=True)
+        return False
+
+    def _margin(self) -> float:
+        """Orthonormal vectors have distinct eigenvalues within the norm of all their residuals."""
+        size = abs(self._pairs.values).max()
+        rounding = 16 * epsilon(self._context.op.dtype) * max(size, self._context.scale)
+        return float(1.01 * np.linalg.norm(self._pairs.residuals) + rounding + 1e-300)
+
+    def _proof_limit(self) -> int:
+        """The largest P that takes no longer than the solve did, unless more is called for."""
+        op = self._context.op
+        if self._context.options.verify or self._doubt:
+            return 3000
+        return int(np.clip((5 * op.cost * op.tally.matvecs) ** (1 / 3), 1000, 3000))
+
+    def _search(self) -> Long:
+        context, op, order = self._context, self._context.op, self._target.order
+        found = self._pairs.dense()
+        edge = float(self.wanted[-1] - 2 * self._margin())
+        if not op.hermitian:
+            return search_general(op, order, found, edge, self._attempt)
+        peaks = np.unique(self._pairs.peaks(op.backend))[:1]
+        unit = op.backend.spread(np.ones((1, 1)), peaks, op.dtype)
+        (level,) = op.backend.gather(peaks, op.diagonal)
+        coupling = op.backend.residual_norms(unit, op.images_of(unit), level)[0]
+        spread = float(max(coupling, np.ptp(self._keys) / len(self._keys), context.monitor.tol))
+        steps = 5 * max(context.monitor.maxiter, 1000)
+        return search_hermitian(op, order, found, edge, spread or 1.0, steps, self._attempt)

@@ -1,0 +1,28 @@
+"""Recognising eigenvectors of a general matrix that are not really independent."""
+
+import numpy as np
+
+from .._backends.arrays import Backend
+from .._core.pairs import Pairs
+from .._core.small import components, shared_components
+from .._types import Small
+
+_NEIGHBOURS = 32
+
+
+def defective(backend: Backend, pairs: Pairs, chosen: Small, tol: float) -> Small:
+    """Which of `chosen` belong to a cluster that a change of about `tol` would make defective.
+
+    Two eigenvectors at a small angle merge under a change of about the angle times the distance
+    between their eigenvalues.
+    """
+    flagged = np.zeros(len(pairs), bool)
+    ranking = np.argsort(pairs.values.real, kind="stable")
+    for first in range(0, max(1, len(pairs) - _NEIGHBOURS), _NEIGHBOURS):
+        run = ranking[first : first + 2 * _NEIGHBOURS]
+        gram = pairs.gram(backend, run)
+        for members in shared_components(components(abs(gram) > 0.99)):
+            angle = np.sqrt(max(np.linalg.eigvalsh(gram[np.ix_(members, members)])[0], 0))
+            values = pairs.values[run[members]]
+            flagged[run[members]] |= angle * abs(values - values.mean()).max() <= 10 * tol
+    return flagged[chosen]

@@ -1,0 +1,172 @@
+"""Splitting many targets into groups, so that time and memory grow only linearly with k.
+
+Targets chosen by value are split into windows that overlap a little. Both neighbours find all
+the eigenvalues in an overlap, so the seam can go through its widest gap and cuts no cluster.
+Labels are split by energy, and those whose groups return the same vector are solved together.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.context import Context
+from .._core.pairs import Pairs
+from .._core.small import components, shared_components
+from .._core.targets import Labels, Span
+from .._operators.stored import DenseMatrix
+from .._types import Small, is_single
+from .dispatch import run_jobs
+from .job import Job
+
+
+def group_width(context: Context) -> int:
+    count, options = context.target.count, context.options
+    if not context.guarded:
+        return count
+    width = 256 if isinstance(context.op, DenseMatrix) else 48
+    if options.executor is not None:
+        return max(4, min(width, count // 4))
+    return count if count <= 2 * width else width
+
+
+def solve_in_groups(context: Context, job: Job) -> Pairs:
+    width, target = group_width(context), context.target
+    if width >= target.count:
+        return run_jobs(context, [job], fresh=False)[0]
+    backend = context.op.backend
+    rows = target.nearest_rows(backend, context.op.diagonal, target.count)
+    # Vectors of different groups are orthogonal only to residual over gap, so ask for more.
+    context.monitor.tighten(0.3 if is_single(context.op.dtype) else 0.01)
+    context.monitor.note_scale(abs(backend.gather(rows, context.op.diagonal)[0]).max())
+    if isinstance(target, Labels):
+        return _solve_labels(context, job, target, width)
+    return _solve_windows(context, job, target, width)
+
+
+def _cuts(keys: Small, width: int) -> list[int]:
+    """Positions in sorted `keys`, about `width` apart, each at the widest gap near it."""
+    cuts, gaps, leeway = [0], np.diff(keys), max(1, width // 6)
+    while cuts[-1] + width + leeway < len(keys):
+        low = cuts[-1] + width - leeway
+        distinct = np.flatnonzero(gaps[low:] > 0)
+        if not len(distinct):
+            break
+        low += distinct[0]
+        cuts.append(low + 1 + int(gaps[low : low + 2 * leeway].argmax()))
+    return [*cuts, len(keys)]
+
+
+def _start_for(context: Context, job: Job, chosen: Small) -> Pairs | None:
+    if job.start is None or not chosen.any():
+        return None
+    return job.start.taken(context.op.backend, np.flatnonzero(chosen))
+
+
+def _with_values(context: Context, job: Job) -> Job:
+    """A user's start vectors come without eigenvalues, which are needed to share them out."""
+    if job.start is None or not np.isnan(job.start.values).any():
+        return job
+    op, vectors = context.op, job.start.dense()
+    values = op.backend.dots(vectors, op.images_of(vectors))
+    return replace(job, start=replace(job.start, values=values.real if op.hermitian else values))
+
+
+def _solve_windows(context: Context, job: Job, target: Span, width: int) -> Pairs:
+    op, order = context.op, target.order
+    job = _with_values(context, job)
+    parts: list[Pairs] = []
+    seams = [(-np.inf, 0.0)]
+    covered = found = 0
+    while found < target.count and seams[-1][0] < np.inf:
+        size = min(op.n, covered + target.count - found + 2)
+        rows = target.nearest_rows(op.backend, op.diagonal, size + 4 * width)
+        keys = order.key(op.backend.gather(rows, op.diagonal)[0])
+        later = np.flatnonzero(keys[size:] > keys[size - 1])
+        if not len(later) and len(keys) < op.n:
+            # A window would have to hold all of a long plateau; one group need not.
+            return run_jobs(context, [job], fresh=False)[0]
+        size += later[0] if len(later) else len(keys) - size
+        cuts = [covered + cut for cut in _cuts(keys[covered:size], width)]
+        jobs = []
+        for first, end in zip(cuts, cuts[1:], strict=False):
+            seams.append(_seam(context, keys, end))
+            low, high = seams[-2][0] - seams[-2][1], seams[-1][0] + seams[-1][1]
+            start = None
+            if job.start is not None:
+                own = order.key(job.start.values)
+                start = _start_for(context, job, (own >= low) & (own <= high))
+            jobs.append(Job(Span(order, end - first, (low, high)), start, job.rows, job.trusted))
+        parts += run_jobs(context, jobs, fresh=True)
+        shares = _sewn(target, parts, seams)
+        covered, found = size, sum(map(len, shares))
+        if any(part.failure for part in parts):
+            break
+    pieces = [part.taken(op.backend, share) for part, share in zip(parts, shares, strict=True)]
+    return Pairs.joined(op.backend, pieces)
+
+
+def _seam(context: Context, keys: Small, end: int) -> tuple[float, float]:
+    """The key at which a window that holds `keys[:end]` stops, and how far it runs over."""
+    if end == len(keys):
+        return np.inf, 0.0
+    nearby = keys[max(0, end - 4) : end + 4]
+    spacing = np.ptp(nearby) / (len(nearby) - 1)
+    return (keys[end - 1] + keys[end]) / 2, max(spacing, 4 * context.monitor.tol)
+
+
+def _sewn(target: Span, parts: list[Pairs], seams: list[tuple[float, float]]) -> list[Small]:
+    """For each window, which of its pairs it contributes."""
+    keys = [target.order.key(part.values) for part in parts]
+    edges = [-np.inf]
+    for number, (centre, overlap) in enumerate(seams[1:]):
+        near = np.hstack(keys[number : number + 2])
+        near = near[abs(near - centre) < overlap]
+        if centre < np.inf:
+            posts = np.hstack([centre - overlap, np.sort(near), centre + overlap])
+            widest = np.diff(posts).argmax()
+            centre = (posts[widest] + posts[widest + 1]) / 2
+        edges.append(max(centre, edges[-1]))
+    shares = []
+    for own, low, high in zip(keys, edges, edges[1:], strict=False):
+        ranking = np.argsort(own, kind="stable")
+        shares.append(ranking[(own[ranking] > low) & (own[ranking] <= high)])
+    return shares
+
+
+def _solve_labels(context: Context, job: Job, target: Labels, width: int) -> Pairs:
+    backend = context.op.backend
+    ranking = np.argsort(target.levels.real, kind="stable")
+    groups = np.split(ranking, _cuts(target.levels.real[ranking], width)[1:-1])
+    owners = np.empty(0, int)
+    if job.start is not None:
+        owners = abs(job.start.amplitudes(backend, target.rows)).argmax(axis=1)
+    done: list[tuple[Small, Pairs]] = []
+    while groups:
+        labels = [Labels(target.rows[group], target.levels[group]) for group in groups]
+        starts = [_start_for(context, job, np.isin(owners, group)) for group in groups]
+        jobs = [Job(*pair) for pair in zip(labels, starts, strict=True)]
+        for group, own, pairs in zip(groups, labels, run_jobs(context, jobs, True), strict=True):
+            chosen = own.pick(pairs.values, abs(pairs.amplitudes(backend, own.rows)) ** 2)
+            done.append((group, pairs.taken(backend, chosen[chosen >= 0])))
+        joined = Pairs.joined(backend, [pairs for _, pairs in done])
+        if context.monitor.interruption is not None:
+            break
+        sources = np.repeat(np.arange(len(done)), [len(pairs) for _, pairs in done])
+        clashes = shared_components(_clashing(context, joined, sources, len(done)))
+        groups = [np.hstack([done[member][0] for member in clash]) for clash in clashes]
+        again = {member for clash in clashes for member in clash}
+        done = [entry for number, entry in enumerate(done) if number not in again]
+    return joined
+
+
+def _clashing(context: Context, pairs: Pairs, sources: Small, count: int) -> Small:
+    """Link the groups that returned vectors of one eigenvalue which are not orthogonal."""
+    links = np.zeros((count, count), bool)
+    ranking = np.argsort(pairs.values.real, kind="stable")
+    breaks = np.diff(pairs.values.real[ranking]) > 1e3 * context.monitor.tol
+    for run in np.split(ranking, np.flatnonzero(breaks) + 1):
+        if len(set(sources[run])) > 1:
+            least = 1e-6 if context.op.hermitian else 0.5
+            left, right = np.nonzero(abs(pairs.gram(context.op.backend, run)) > least)
+            links[sources[run[left]], sources[run[right]]] = True
+    return components(links)

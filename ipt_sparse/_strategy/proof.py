@@ -1,0 +1,113 @@
+"""Proving that no wanted eigenvalue of a stored Hermitian matrix was missed.
+
+Split the rows so that A = [[P, B], [B^H, Q]], and let L hold Q's lower Gershgorin bounds. Q - L
+is diagonally dominant, so putting L in place of Q lowers every eigenvalue. By Sylvester's law of
+inertia, A then has at most
+
+    #(L < mu)  +  #negative eigenvalues of  P - mu - B (L - mu)^-1 B^H
+
+eigenvalues below mu. That is nearly exact if P holds the rows whose discs come close to mu. The
+same for -A bounds the number above mu, and the two together bound the number in an interval.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._core.targets import Order
+from .._operators.base import Operator
+from .._types import Small, epsilon
+
+# P holds the rows within this many radii of mu, and a second attempt widens that.
+_WIDTHS = (2.0, 12.0)
+
+
+@dataclass
+class Verdict:
+    """`attempted` is False if too many discs overlap; `rows` are those that the attempt used."""
+
+    proved: bool = False
+    attempted: bool = False
+    refuted: bool = False
+    rows: Small = field(default_factory=lambda: np.empty(0, np.int64))
+
+
+def prove(
+    op: Operator, order: Order, keys: Small, count: int, margin: float, limit: int
+) -> Verdict:
+    """Try to show that the converged eigenvalues, with sorted `keys`, include the first `count`.
+
+    Each is known to within `margin`, and `limit` bounds the size of P.
+    """
+    verdict = Verdict()
+    for width in _WIDTHS:
+        # If `count` cuts through a cluster, only the eigenvalues before it need accounting for.
+        for edge in dict.fromkeys(_edges(keys, count, margin)):
+            bound, rows = _count_within(op, order, edge, width, limit)
+            if bound is None:
+                continue
+            if bound <= np.count_nonzero(keys < edge):
+                return Verdict(proved=True)
+            verdict.attempted, verdict.rows = True, rows
+            if len(rows) == op.n and edge < keys[count - 1]:
+                verdict.refuted = True
+                return verdict
+        if not verdict.attempted:
+            break
+    return verdict
+
+
+def _edges(keys: Small, count: int, margin: float) -> list[float]:
+    """Keys just past and just short of the last wanted one, each `margin` clear of any other."""
+    breaks = np.flatnonzero(np.diff(keys) > 2 * margin)
+    last = min(breaks[breaks >= count - 1], default=len(keys) - 1)
+    first = max(breaks[breaks < count - 1] + 1, default=0)
+    return [keys[last] + margin, keys[first] - margin]
+
+
+def _count_within(
+    op: Operator, order: Order, edge: float, width: float, limit: int
+) -> tuple[int | None, Small]:
+    """At most how many eigenvalues have keys under `edge`; and the rows of P."""
+    if order.sigma is None:
+        return _count_below(op, 1 if order.which == "SA" else -1, edge, width, limit)
+    if edge <= 0:
+        return 0, np.empty(0, np.int64)
+    centre = float(np.real(order.sigma))
+    below, upper_rows = _count_below(op, 1, centre + edge, width, limit)
+    if below is None:
+        return None, upper_rows
+    above, lower_rows = _count_below(op, -1, edge - centre, width, limit)
+    return None if above is None else below + above - op.n, np.union1d(upper_rows, lower_rows)
+
+
+def _count_below(
+    op: Operator, sign: int, mu: float, width: float, limit: int
+) -> tuple[int | None, Small]:
+    """At most how many eigenvalues of `sign` * A lie below `mu`; None if P would be too large."""
+    backend = op.backend
+    gaps = op.diagonal - mu if sign > 0 else -mu - op.diagonal
+    near = backend.xp.flatnonzero(abs(gaps) <= width * op.radius)
+    if backend.count(abs(gaps[near]) <= op.radius[near]) > limit:
+        return None, np.empty(0, np.int64)
+    radii = backend.xp.full(len(gaps), np.inf)
+    radii[near] = abs(gaps[near]) / (op.radius[near] + 1e-300)
+    rows = np.sort(backend.smallest(radii, limit, below=2 * width))
+    gaps -= op.radius
+    if not len(rows):
+        return backend.count(gaps < 0), rows
+    couplings = op.couplings(rows)
+    gaps += couplings.column_sums()
+    backend.assign(gaps, rows, np.inf)
+    if backend.count(gaps == 0):
+        gaps[gaps == 0] = -epsilon(float) * (abs(mu) + backend.largest(op.radius))
+    reduced = sign * op.block(rows) - mu * np.eye(len(rows)) - couplings.weighted_square(1 / gaps)
+    return backend.count(gaps < 0) + _negatives(reduced), rows
+
+
+def _negatives(matrix: Small) -> int:
+    """The number of eigenvalues of a Hermitian matrix that rounding does not show to be positive."""
+    # Scaling by a diagonal keeps the signs, and keeps large entries from hiding small ones.
+    scales = 1 / np.sqrt(np.maximum(abs(matrix).max(axis=1), 1e-300))
+    values = np.linalg.eigvalsh(matrix * scales * scales[:, None])
+    return int(np.count_nonzero(values < 4 * epsilon(float) * abs(values).max()))

@@ -1,0 +1,59 @@
+"""Array aliases, and the arithmetic of precisions."""
+
+import sys
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Small: TypeAlias = NDArray[Any]
+"""A NumPy array whose size does not grow with n. It is the same on every MPI rank."""
+
+Long: TypeAlias = Any
+"""An array of the backend whose last axis runs over the operator's (local) rows.
+
+A *block* is a C-ordered `Long` of shape (columns, rows): the transpose of the paper's Z, so
+that each vector is contiguous and can leave the iteration without any copying.
+"""
+
+
+def namespace(array: Long) -> Any:
+    """NumPy or CuPy, whichever `array` belongs to."""
+    return np if isinstance(array, np.ndarray) else sys.modules["cupy"]
+
+
+def working_dtype(dtype: Any, what: str = "the operator") -> np.dtype[Any]:
+    """The native single or double precision type in which numbers of `dtype` are handled."""
+    dtype = np.dtype(dtype)
+    if dtype.kind in "biu":
+        return np.dtype(np.float64)
+    if dtype.kind == "f" and dtype.itemsize <= 8:
+        return np.dtype(np.float64 if dtype.itemsize == 8 else np.float32)
+    if dtype.kind == "c" and dtype.itemsize <= 16:
+        return dtype.newbyteorder("=")
+    raise TypeError(f"{what} has dtype {dtype}; convert it to float64 or complex128")
+
+
+def epsilon(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+def is_single(dtype: Any) -> bool:
+    return np.dtype(dtype).char in "fF"
+
+
+def single(dtype: Any) -> np.dtype[Any]:
+    return np.dtype(np.complex64 if np.dtype(dtype).kind == "c" else np.float32)
+
+
+def double(dtype: Any) -> np.dtype[Any]:
+    return np.promote_types(dtype, np.float64)
+
+
+def complex_like(dtype: Any) -> np.dtype[Any]:
+    return np.promote_types(dtype, np.complex64)
+
+
+def able_to_hold(dtype: Any, values: Any) -> np.dtype[Any]:
+    """`dtype`, made complex if `values` are."""
+    return complex_like(dtype) if values.dtype.kind == "c" else np.dtype(dtype)
