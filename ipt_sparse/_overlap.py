@@ -1,0 +1,164 @@
+"""Finding the eigenvectors that most resemble some given vectors.
+
+The solver chooses states by basis state or by eigenvalue. So it is asked for the states on which
+the vectors peak, the answers are matched to the vectors by overlap, and a vector that is left
+without a good match is searched for near its Rayleigh quotient.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ._core.pairs import Failure
+from ._core.small import components, match, shared_components
+from ._options import Options
+from ._probe import Probe
+from ._result import EigResult
+from ._run import Outcome, attempt, run
+from ._types import Long, Small, epsilon
+
+# No other eigenvector of a Hermitian operator can beat a squared overlap above this.
+_CLEAR = 0.5
+_SEARCH_WIDTHS = (4, 16)
+
+
+def unit_rows(block: Long) -> Long:
+    return block / np.linalg.norm(block, axis=1, keepdims=True)
+
+
+def phases(numbers: Small) -> Small:
+    """The factors that make `numbers` real and positive."""
+    return np.divide(abs(numbers), numbers, np.ones_like(numbers), where=numbers != 0)
+
+
+def with_work_of(result: EigResult, other: EigResult) -> EigResult:
+    """`result`, with the cost and the record of a later solve added."""
+    later = [
+        replace(s, iteration=s.iteration + len(result.history), matvecs=s.matvecs + result.matvecs)
+        for s in other.history
+    ]
+    methods = dict.fromkeys(f"{result.method}+{other.method}".split("+"))
+    return replace(
+        result,
+        matvecs=result.matvecs + other.matvecs,
+        iterations=max(result.iterations, other.iterations),
+        history=(*result.history, *later),
+        method="+".join([name for name in methods if name != "model"] or ["model"]),
+    )
+
+
+def solve_by_overlap(
+    probe: Probe, references: Long, start: Long, settings: Options
+) -> tuple[Outcome, Small]:
+    """For each unit row of `references` its eigenpair, with a real and positive overlap.
+
+    The iteration begins at the rows of `start`. Also returns the squared overlaps of every
+    reference (rows) with every eigenvector (columns). The result's `indices` and `weights` are
+    left for the caller to set.
+    """
+    settings = replace(settings, hermitian=probe.hermitian)
+    outcome = attempt(probe.source, _aimed_at(start, settings))
+    matching = _Matching(probe, references, outcome.result)
+    matching.align_eigenspaces()
+    for column in np.flatnonzero(matching.poor()).tolist():
+        matching.search(column, replace(settings, tol=outcome.result.tol))
+    result, overlaps = matching.finished()
+    failure = None if result.converged.all() else outcome.failure or Failure.STALLED
+    return Outcome(result, failure, replace(settings, k=len(references))), overlaps
+
+
+def _aimed_at(start: Long, settings: Options) -> Options:
+    """Labels bring guard columns and locality, but mean nothing for states that are spread out."""
+    rows = abs(start).argmax(axis=1)
+    weights = abs(start[np.arange(len(start)), rows]) ** 2
+    if weights.mean() <= _CLEAR:
+        return replace(settings, k=len(start), v0=start.T, follow=True)
+    if len(np.unique(rows)) < len(rows):
+        rows = match(start, 0.0)
+    return replace(settings, indices=rows, v0=start.T)
+
+
+class _Matching:
+    """One eigenpair for each reference, improved in place."""
+
+    def __init__(self, probe: Probe, references: Long, found: EigResult) -> None:
+        self._probe, self._references, self._work = probe, references, found
+        order = match(references.conj() @ found.eigenvectors, 0.0)
+        self._vectors = found.eigenvectors.T[order]
+        self._values, self._residuals = found.eigenvalues[order], found.residual_norms[order]
+        self._converged = found.converged[order]
+
+    def _own_overlaps(self) -> Small:
+        return self._probe.operator.backend.dots(self._references, self._vectors)
+
+    def poor(self) -> Small:
+        return ~self._converged | (abs(self._own_overlaps()) ** 2 <= _CLEAR)
+
+    def align_eigenspaces(self) -> None:
+        """The solver's basis for a repeated eigenvalue is arbitrary: take the nearest instead."""
+        tol, done = self._work.tol, np.flatnonzero(self._converged)
+        equal = abs(self._values[done, None] - self._values[done]) <= tol / 4
+        for members in shared_components(components(equal)):
+            columns = done[members]
+            basis = np.linalg.qr(self._vectors[columns].T)[0].T
+            weights = self._references[columns] @ basis.conj().T
+            left, sizes, right = np.linalg.svd(weights)
+            if self._probe.hermitian or sizes[-1] < 0.1:
+                weights = left @ right
+            if self._vectors.dtype.kind != "c":
+                weights = np.linalg.qr(weights.real.T)[0].T if weights.imag.any() else weights.real
+            vectors = unit_rows(weights @ basis).astype(self._vectors.dtype)
+            values, residuals = self._probe.measure(vectors)
+            if residuals.max() <= tol:
+                self._vectors[columns], self._values[columns] = vectors, values
+                self._residuals[columns] = residuals
+
+    def search(self, column: int, settings: Options) -> None:
+        reference = self._references[column]
+        for options in self._searches(reference, settings):
+            found = run(self._probe.source, options)
+            self._work = with_work_of(self._work, found)
+            overlaps = abs(reference.conj() @ found.eigenvectors) ** 2 * found.converged
+            held = abs(np.vdot(reference, self._vectors[column])) ** 2 * self._converged[column]
+            for candidate in np.argsort(-overlaps).tolist():
+                if overlaps[candidate] > held + 1e-3 and self._adopt(column, found, candidate):
+                    held = overlaps[candidate]
+            # Unconverged pairs mean that wider searches are hopeless too.
+            hopeless = options.sigma is not None and not found.converged.all()
+            if held > _CLEAR or held > 1 - overlaps.sum() or hopeless:
+                return
+
+    def _searches(self, reference: Long, settings: Options) -> Iterator[Options]:
+        if len(self._references) > 1 or abs(reference).max() ** 2 > _CLEAR:
+            yield replace(settings, k=1, v0=reference, follow=True)
+        (value,), _ = self._probe.measure(reference[None])
+        for width in _SEARCH_WIDTHS:
+            yield replace(settings, k=min(width, len(reference)), sigma=value, v0=reference)
+
+    def _adopt(self, column: int, found: EigResult, candidate: int) -> bool:
+        """Take a pair for `column`, unless another column has it already."""
+        vector = found.eigenvectors[:, candidate]
+        shared = abs(self._vectors @ vector.conj()) * self._converged
+        shared[column] = 0
+        limit = max(1e-6, 1e3 * epsilon(vector.dtype)) if self._probe.hermitian else 0.99
+        if shared.max() > limit:
+            return False
+        self._vectors[column], self._values[column] = vector, found.eigenvalues[candidate]
+        self._residuals[column], self._converged[column] = found.residual_norms[candidate], True
+        return True
+
+    def finished(self) -> tuple[EigResult, Small]:
+        overlaps = self._references.conj() @ self._vectors.T
+        own = np.diag(overlaps)
+        own = own if self._vectors.dtype.kind == "c" else own.real
+        self._vectors *= phases(own)[:, None]
+        result = replace(
+            self._work,
+            eigenvalues=self._values,
+            eigenvectors=self._vectors.T,
+            residual_norms=self._residuals,
+            converged=self._converged,
+            complete=None,
+        )
+        return result, np.minimum(abs(overlaps) ** 2, 1)

@@ -1,0 +1,64 @@
+"""A first look at an operator that the user has not declared Hermitian or general."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._operators.adapt import as_operator, square_size, unwrapped
+from ._operators.base import Operator, not_finite
+from ._types import Long, Small, able_to_hold, double, epsilon
+
+
+@dataclass
+class Probe:
+    """`source` as an `operator` that is good for products. Numbers are in the user's unit."""
+
+    source: Any
+    operator: Operator
+    hermitian: bool
+
+    @classmethod
+    def of(cls, op: Any) -> "Probe":
+        op = unwrapped(op)
+        n = square_size(op)
+        if sp.issparse(op) or isinstance(op, np.ndarray):
+            try:
+                return cls(op, as_operator(op, True, None, 1), hermitian=True)
+            except ValueError:
+                # Any fault other than asymmetry is raised again here.
+                return cls(op, as_operator(op, False, None, 1), hermitian=False)
+        # Given a diagonal, an opaque operator spends no products on finding its own.
+        probe = cls(op, as_operator(op, False, np.zeros(n), 1), hermitian=False)
+        if probe.operator.backend.xp is not np:
+            raise TypeError("refine, follow and diagnose run on the CPU; move the operator there")
+        probe.hermitian = probe._acts_hermitian()
+        return probe
+
+    @property
+    def matvecs(self) -> int:
+        return self.operator.tally.matvecs
+
+    def times(self, block: Long) -> Long:
+        """The products with the rows of `block`, in double precision."""
+        op = self.operator
+        images = op.images_of(np.ascontiguousarray(block, able_to_hold(op.dtype, block)))
+        if not np.isfinite(images).all():
+            raise not_finite("the operator's product")
+        images = images.astype(double(images.dtype), copy=False)
+        return images if op.unit == 1 else images * op.unit
+
+    def measure(self, block: Long) -> tuple[Small, Small]:
+        """The Rayleigh quotients and true residual norms of unit vectors."""
+        images, backend = self.times(block), self.operator.backend
+        values = backend.dots(block, images)
+        values = values.real if self.hermitian else values
+        return values, backend.residual_norms(block, images, values)
+
+    def _acts_hermitian(self) -> bool:
+        op = self.operator
+        pair = np.stack([op.backend.noise(seed) for seed in (1, 2)]).astype(op.dtype)
+        images = self.times(pair)
+        skew = abs(np.vdot(pair[0], images[1]) - np.vdot(images[0], pair[1]))
+        return bool(skew <= 30 * epsilon(op.dtype) * np.linalg.norm(images))
