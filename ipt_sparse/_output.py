@@ -37,13 +37,13 @@ def assemble(context: Context, pairs: Pairs, proved: bool) -> tuple[EigResult, F
     vectors = pairs.vectors
     if not op.hermitian:
         vectors = pairs.vectors = vectors.astype(complex_like(op.dtype), copy=False)
-    vectors = sp.csr_array(vectors) if context.options.sparse_output else pairs.dense()
+    vectors = backend.sparse_columns(vectors) if context.options.sparse_output else pairs.dense().T
     values = (pairs.values * op.unit).astype(real if op.hermitian else complex_like(real))
     weights = abs(amplitudes) ** 2
     clear = isinstance(context.target, Labels) and op.hermitian and (weights > 0.5 + 1e-6).all()
     result = EigResult(
         eigenvalues=backend.to_device(values),
-        eigenvectors=vectors.T,
+        eigenvectors=vectors,
         residual_norms=backend.to_device((pairs.residuals * op.unit).astype(real)),
         converged=backend.to_device(converged),
         indices=backend.to_device(labels.copy()),
@@ -79,8 +79,10 @@ def _choose(context: Context, pairs: Pairs) -> tuple[Pairs, Small]:
 
 def _basis_pairs(context: Context, rows: Small, like: Pairs) -> Pairs:
     op, count = context.op, len(rows)
-    if sp.issparse(like.vectors) and op.backend.n_local == op.n:
-        vectors = sp.csr_array((np.ones(count, op.dtype), (np.arange(count), rows)), (count, op.n))
+    if sp.issparse(like.vectors):
+        places = op.backend.held(rows)
+        ones = np.ones(len(places[0]), op.dtype)
+        vectors = sp.csr_array((ones, places), (count, op.backend.n_local))
     else:
         vectors = op.backend.spread(np.eye(count), rows, op.dtype)
     return Pairs(op.backend.gather(rows, op.diagonal)[0], vectors, np.full(count, np.inf))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._types import Long, Small, double
 from .memory import require_memory
@@ -48,9 +49,25 @@ class Backend:
     def to_device(self, array: Any, dtype: Any = None) -> Long:
         return self.xp.asarray(array, dtype=dtype)
 
+    def to_host(self, *arrays: Any) -> list[Small]:
+        """Small arrays as NumPy's. A device is waited for once, however many there are."""
+        return list(arrays)
+
+    def sparse_columns(self, vectors: Any) -> Any:
+        """A block, or the rows of a SciPy CSR array, as the columns of a CSC array."""
+        return sp.csr_array(vectors).T
+
     def total(self, array: Long) -> Small:
         """Bring a small array of partial sums to the host, added up over all holders of rows."""
         return np.asarray(array)
+
+    def host_total(self, array: Small) -> Small:
+        """As `total`, for partial sums that are on the host already."""
+        return array
+
+    def highest(self, heights: Small, rows: Small) -> Small:
+        """Given each vector's peak among the local `rows`, its peak among all rows."""
+        return rows
 
     def largest(self, vector: Long) -> float:
         """The largest entry of a vector that is nowhere negative."""
@@ -89,6 +106,10 @@ class Backend:
         """The entries on `rows` of each of `arrays`, in double precision."""
         local = self.to_device(rows)
         return [np.asarray(array[..., local], dtype=double(array.dtype)) for array in arrays]
+
+    def gather_on_device(self, rows: Small, *arrays: Long) -> list[Any]:
+        """As `gather`, but as `xp` arrays, so that nothing has to be waited for."""
+        return self.gather(rows, *arrays)
 
     def assign(self, array: Long, rows: Small, values: Any) -> None:
         """Set the entries on `rows` to a number, or to an array with a last axis over `rows`."""
@@ -183,7 +204,7 @@ class Backend:
         """Write the steps f to `history[slots[-1]]`, and return a row of sums for each column.
 
         The sums are <r, r>, <z, z> and <z, r>; then, outside the model rows, sum |r| |f| and
-        <r, f>; then <g, f> for the step g in each of `slots`.
+        <r, f>; then <g, f> for the step g in each of `slots`. They need `to_host`.
         """
         z = vectors[rule.active]
         r = images[rule.active] - np.diag(rule.multipliers).astype(z.dtype)[:, None] * z

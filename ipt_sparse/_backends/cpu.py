@@ -24,7 +24,17 @@ class PlainBackend(Backend):
 
     def multiply_csr(self, matrix: Any, block: Long, active: Small, images: Long) -> None:
         """`images[active] = (matrix @ block[active].T).T`."""
-        self.deinterleave(matrix @ self.interleave(block, active), active, images)
+        self.multiply_interleaved(matrix, self.interleave(block, active), active, images)
+
+    def multiply_interleaved(self, matrix: Any, x: Long, active: Small, images: Long) -> None:
+        """`images[active] = (matrix @ x).T`."""
+        self.deinterleave(matrix @ x, active, images)
+
+    def operand(self, block: Long, active: Small, height: int) -> Long:
+        """An array of `height` rows that starts with the columns `active`, until the next call."""
+        x = np.empty((height, len(active)), block.dtype)
+        x[: self.n_local] = block[active].T
+        return x
 
 
 class CompiledBackend(PlainBackend):
@@ -106,18 +116,29 @@ class CompiledBackend(PlainBackend):
         return Survey(diagonal, radius, complex(skews.sum()))
 
     def multiply_csr(self, matrix: Any, block: Long, active: Small, images: Long) -> None:
+        single_column = len(active) == 1
+        x = block[active[0], :, None] if single_column else self.operand(block, active, self.n)
+        self.multiply_interleaved(matrix, x, active, images)
+
+    def multiply_interleaved(self, matrix: Any, x: Long, active: Small, images: Long) -> None:
         if len(active) == 1:
-            self._pass_over(self._csr.times_vector, matrix, 1, block[active[0]], images[active[0]])
-            return
-        size = len(active) * block[0].nbytes
+            self._pass_over(self._csr.times_vector, matrix, 1, x[:, 0], images[active[0]])
+        else:
+            self._pass_over(self._csr.times_block, matrix, len(active), x, active, images)
+
+    def operand(self, block: Long, active: Small, height: int) -> Long:
+        size = height * len(active) * block.itemsize
         if len(self._scratch) < size:
             self._scratch = np.empty(size, np.uint8)
-        x = self._scratch[:size].view(block.dtype).reshape(-1, len(active))
-        self.interleave(block, active, x)
-        self._pass_over(self._csr.times_block, matrix, len(active), x, active, images)
+        x = self._scratch[:size].view(block.dtype).reshape(height, len(active))
+        self.interleave(block, active, x[: self.n_local])
+        return x
+
+
+def worth_compiling(n: int, columns: int, entries: int) -> bool:
+    """The choice depends on sizes alone, so that the same input gives the same bits."""
+    return n * (columns + 2) >= _COMPILED_BLOCK or entries >= _COMPILED_ENTRIES
 
 
 def cpu_backend(n: int, columns: int, entries: int = 0) -> PlainBackend:
-    """The choice depends on sizes alone, so that the same input gives the same bits."""
-    large = n * (columns + 2) >= _COMPILED_BLOCK or entries >= _COMPILED_ENTRIES
-    return CompiledBackend(n) if large else PlainBackend(n)
+    return CompiledBackend(n) if worth_compiling(n, columns, entries) else PlainBackend(n)

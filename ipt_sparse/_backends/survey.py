@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Long
+from .._types import Long, namespace
 
 HASHES = (0x9E3779B1, 0x85EBCA77)
 _DENSE_ROWS = 64
@@ -40,10 +40,11 @@ def survey_csr(matrix: Any, offset: int = 0) -> Survey:
 
 
 def survey_dense(matrix: Long) -> Survey:
-    probes = _scrambled(len(matrix))
+    xp = namespace(matrix)
+    probes = xp.asarray(_scrambled(len(matrix)))
     radii, products = [], []
     for start in range(0, len(matrix), _DENSE_ROWS):
-        rows = np.array(matrix[start : start + _DENSE_ROWS])
+        rows = xp.array(matrix[start : start + _DENSE_ROWS])
         np.fill_diagonal(rows[:, start:], 0)
         radii.append(abs(rows).sum(axis=1, dtype=np.float64))
         products.append(rows @ probes)

@@ -7,19 +7,28 @@ aborts the process when two threads call it at once, or after a fork.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
+
+# Set while MPI ranks or the workers of a pool share the cores.
+thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
+
+
+def usable_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
 
 
 @cache
 def thread_count() -> int:
     """The cores that this process may use, or fewer if the usual variables say so."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         setting = os.environ.get(name, "")
         if setting.isdigit() and int(setting) > 0:
             return int(setting)
-    return cores or 1
+    return len(usable_cores())
 
 
 @cache
@@ -36,7 +45,7 @@ def run_chunks(kernel: Callable[..., Any], n_chunks: int, *args: Any) -> None:
 
     Kernels keep one partial sum a chunk, so results do not depend on the number of threads.
     """
-    threads = max(1, min(thread_count(), n_chunks))
+    threads = max(1, min(thread_count(), thread_limit.get() or n_chunks, n_chunks))
     edges = [n_chunks * i // threads for i in range(threads + 1)]
     others = [_pool().submit(kernel, edges[i], edges[i + 1], *args) for i in range(1, threads)]
     try:

@@ -148,16 +148,15 @@ class Gauge:
         self, op: Operator, diagonal: Long, model: Model, block: Block, history: Long, slots: Small
     ) -> Reading:
         """Measure the columns, and leave their steps in `history[slots[-1]]`."""
-        forces = self.image_parts - self.multipliers @ self.parts
-        if not np.isfinite(forces).all():
-            raise not_finite("the operator's product")
         shifts = self.shifts if block.vectors.dtype.kind == "c" else self.shifts.real
-        steps, model_pull = model.steps(forces, shifts, self.floors, self.frozen)
-        rule = StepRule(
-            self.active, self.multipliers, shifts, self.floors, diagonal, model.rows, steps
-        )
         with np.errstate(over="ignore", invalid="ignore"):
+            forces = self.image_parts - self.multipliers @ self.parts
+            steps, model_pull = model.steps(forces, shifts, self.floors, self.frozen)
+            rule = StepRule(
+                self.active, self.multipliers, shifts, self.floors, diagonal, model.rows, steps
+            )
             sums = op.backend.measure(block.vectors, block.images, rule, history, slots)
+        sums, model_pull, self.multipliers = op.backend.to_host(sums, model_pull, self.multipliers)
         if not np.isfinite(sums[:, RESIDUAL]).all():
             raise not_finite("the operator's product")
         return self._interpret(sums, model_pull, op.hermitian)

@@ -47,7 +47,7 @@ class Context:
         if isinstance(self.target, Labels):
             chosen = self.target.pick(block.values, block.weights)
             held = np.where(chosen >= 0, block.weights[chosen, np.arange(len(chosen))], 0)
-            return (block.weights >= np.where(held > 0.6, held, held / 3)).any(axis=1)
+            return np.asarray((block.weights >= np.where(held > 0.6, held, held / 3)).any(axis=1))
         if self.target.window is not None:
             return self.target.distance(block.values)(block.estimates) <= block.slack
         # The last wanted eigenvalue is itself only known so well.

@@ -40,7 +40,8 @@ class FixedPoint:
         clusters: Small,
         floors: Small,
     ) -> None:
-        self._context, self._model, self._block = context, model, block
+        self._context, self._block = context, block
+        self._model = model.on_device(context.op.backend)
         self._anchors, self._clusters, self._floors = anchors, clusters, floors
         self._together = clusters[:, None] == clusters
         count = len(anchors)
@@ -98,19 +99,24 @@ class FixedPoint:
         return self._context.progress(block)
 
     def _gauge(self) -> Gauge:
+        """All of it stays on the device, so that a sweep waits only for its final sums."""
         model, block, active = self._model, self._block, self._active
-        whole = self._context.op.backend.gather(model.rows, block.vectors, block.images)
-        parts, image_parts = (part[active] for part in whole)
-        anchors, together = self._anchors[active], self._together[np.ix_(active, active)]
+        backend, together = self._context.op.backend, self._together[np.ix_(active, active)]
+        columns, anchors, floors, frozen = map(
+            backend.to_device,
+            (active, self._anchors[active], self._floors[active], self._frozen[active]),
+        )
+        whole = backend.gather_on_device(model.rows, block.vectors, block.images)
+        parts, image_parts = (part[columns] for part in whole)
         held, pushed = (part @ model.dual[:, anchors] for part in (parts, image_parts))
         if np.count_nonzero(together) == len(active):
             multipliers = np.diag(np.diag(pushed) / np.diag(held))
         else:
+            together = backend.to_device(together)
             multipliers = np.linalg.solve((held * together).T, (pushed * together).T).T * together
         if block.vectors.dtype.kind != "c":
             multipliers = multipliers.real
-        shifts, floors, frozen = model.levels[anchors], self._floors[active], self._frozen[active]
-        return Gauge(active, parts, image_parts, multipliers, shifts, floors, frozen)
+        return Gauge(active, parts, image_parts, multipliers, model.levels[anchors], floors, frozen)
 
     def _retire(self, reading: Reading) -> None:
         """Clusters leave whole: when converged, clear of the wanted range, or going nowhere."""

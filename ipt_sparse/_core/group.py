@@ -122,7 +122,7 @@ class Group:
             self._run_map(outlook, floors)
 
     def _unsuited_to_map(self, outlook: Outlook) -> bool:
-        """The map needs anchors. Where products are dear, a crowded spectrum is not worth trying."""
+        """The map needs anchors. Where products are dear, it also needs room in the spectrum."""
         op, space = self._context.op, self._space
         if (outlook.anchors[outlook.contenders] < 0).any():
             return True

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._backends.arrays import Backend
 from .._operators.base import Operator, asymmetry_limit, not_hermitian
 from .._types import Small, epsilon
 from .small import eigenpairs, match
@@ -48,6 +49,11 @@ class Model:
         """The paper's own partition, in which even the target rows keep only their diagonal."""
         (levels,) = op.backend.gather(rows, op.partition)
         return cls(rows, np.diag(levels), levels, np.eye(len(rows)), np.eye(len(rows)))
+
+    def on_device(self, backend: Backend) -> "Model":
+        """A copy whose `steps` takes and returns `xp` arrays."""
+        arrays = map(backend.to_device, (self.levels, self.states, self.dual))
+        return Model(self.rows, self.block, *arrays)
 
     def coordinates(self, parts: Small) -> Small:
         """Expand the model-space parts of vectors in the model's states."""

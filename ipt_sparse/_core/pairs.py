@@ -53,9 +53,10 @@ class Pairs:
         if len(blocks) == 1:
             vectors = blocks[0]
         elif all(sp.issparse(block) or not len(block) for block in blocks):
-            vectors = sp.vstack([sp.csr_array(block) for block in blocks], format="csr")
+            rows = [b if sp.issparse(b) else sp.csr_array(b.shape, dtype=b.dtype) for b in blocks]
+            vectors = sp.vstack(rows, format="csr")
         else:
-            vectors = backend.xp.concatenate([part.dense() for part in parts])
+            vectors = backend.xp.concatenate([backend.to_device(part.dense()) for part in parts])
         return cls(
             np.hstack([part.values for part in parts]),
             vectors,
@@ -86,20 +87,27 @@ class Pairs:
         if not len(rows) or not len(self):
             return np.zeros((len(self), len(rows)))
         if sp.issparse(self.vectors):
-            return self.vectors[:, rows].toarray().astype(double(self.vectors.dtype))
+            positions, local = backend.held(rows)
+            amplitudes = np.zeros((len(self), len(rows)), double(self.vectors.dtype))
+            amplitudes[:, positions] = self.vectors[:, local].toarray()
+            return backend.host_total(amplitudes)
         return backend.gather(rows, self.vectors)[0]
 
     def peaks(self, backend: Backend) -> Small:
         if not sp.issparse(self.vectors):
             return backend.peaks(self.vectors)
         starts, rows, sizes = self.vectors.indptr, self.vectors.indices, abs(self.vectors.data)
-        places = [lo + sizes[lo:hi].argmax() for lo, hi in zip(starts, starts[1:], strict=False)]
-        return rows[places].astype(np.int64)
+        filled = np.flatnonzero(np.diff(starts))
+        places = [starts[j] + sizes[starts[j] : starts[j + 1]].argmax() for j in filled]
+        heights, peaks = np.zeros(len(self)), np.zeros(len(self), np.int64)
+        heights[filled], peaks[filled] = sizes[places], rows[places]
+        return backend.highest(heights, peaks)
 
     def gram(self, backend: Backend, chosen: Small) -> Small:
         vectors = self.taken(backend, chosen).vectors
         if sp.issparse(vectors):
-            return (vectors.conj() @ vectors.T).toarray().astype(double(vectors.dtype))
+            products = (vectors.conj() @ vectors.T).toarray()
+            return backend.host_total(products.astype(double(vectors.dtype)))
         return backend.inner(vectors, vectors)
 
     def scale(self, factors: Small) -> None:

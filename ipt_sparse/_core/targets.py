@@ -113,7 +113,7 @@ class Labels:
         taken[chosen[clear]] = True
         rest = np.flatnonzero(chosen < 0)
         remaining = np.where(taken[:, None], -1.0, weights[:, rest].round(12))
-        for _ in range(min(len(rest), np.count_nonzero(~taken))):
+        for _ in range(min(len(rest), int(np.count_nonzero(~taken)))):
             candidate, label = np.unravel_index(remaining.argmax(), remaining.shape)
             chosen[rest[label]] = candidate
             remaining[candidate], remaining[:, label] = -1, -1

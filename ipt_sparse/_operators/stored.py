@@ -73,15 +73,21 @@ class SparseMatrix(Stored):
         self.backend.multiply_csr(self.matrix, block, active, images)
 
     def block(self, rows: Small) -> Small:
-        owners, columns, values = csr_entries(self.matrix, rows)
+        owners, columns, values = self._entries(rows)
         places = np.minimum(np.searchsorted(rows, columns), len(rows) - 1)
         inside = rows[places] == columns
         block = np.zeros((len(rows), len(rows)), double(self.dtype))
         np.add.at(block, (owners[inside], places[inside]), values[inside])
-        return block
+        return self.backend.host_total(block)
+
+    def _entries(self, rows: Small) -> tuple[Small, Small, Small]:
+        """The `csr_entries` of those of `rows` that are held here."""
+        positions, local = self.backend.held(rows)
+        owners, columns, values = csr_entries(self.matrix, local)
+        return positions[owners], columns, values
 
     def couplings(self, rows: Small) -> Couplings:
-        return SparseCouplings(self.n, rows, *csr_entries(self.matrix, rows))
+        return SparseCouplings(self.backend, rows, *self._entries(rows))
 
     def adjoint(self) -> Any:
         """A^H in CSR form: its row i lists the rows that basis state i couples into."""
@@ -112,8 +118,10 @@ def csr_entries(matrix: Any, rows: Small) -> tuple[Small, Small, Small]:
 
 
 class SparseCouplings(Couplings):
-    def __init__(self, n: int, rows: Small, owners: Small, columns: Small, values: Small) -> None:
-        self._n = n
+    def __init__(
+        self, backend: Backend, rows: Small, owners: Small, columns: Small, values: Small
+    ) -> None:
+        self._backend = backend
         self._reached, places = np.unique(columns, return_inverse=True)
         values = np.where(np.isin(self._reached, rows)[places], 0, values)
         self._sums = np.bincount(places, abs(values), len(self._reached))
@@ -125,12 +133,11 @@ class SparseCouplings(Couplings):
             self._matrix = sp.csr_array((values, (owners, places)), shape, double(values.dtype))
 
     def column_sums(self) -> Long:
-        sums = np.zeros(self._n)
-        sums[self._reached] = self._sums
-        return sums
+        return self._backend.spread(self._sums[None], self._reached, np.float64)[0]
 
     def weighted_square(self, weights: Long) -> Small:
-        square = (self._matrix * weights[self._reached]) @ self._matrix.conj().T
+        (weights,) = self._backend.gather(self._reached, weights)
+        square = (self._matrix * weights) @ self._matrix.conj().T
         return square.toarray() if sp.issparse(square) else square
 
 

@@ -99,7 +99,7 @@ class _Check:
 
     def _search(self) -> Long:
         context, op, order = self._context, self._context.op, self._target.order
-        found = self._pairs.dense()
+        found = op.backend.to_device(self._pairs.dense())
         edge = float(self.wanted[-1] - 2 * self._margin())
         if not op.hermitian:
             return search_general(op, order, found, edge, self._attempt)

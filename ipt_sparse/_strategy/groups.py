@@ -66,7 +66,7 @@ def _with_values(context: Context, job: Job) -> Job:
     """A user's start vectors come without eigenvalues, which are needed to share them out."""
     if job.start is None or not np.isnan(job.start.values).any():
         return job
-    op, vectors = context.op, job.start.dense()
+    op, vectors = context.op, context.op.backend.to_device(job.start.dense())
     values = op.backend.dots(vectors, op.images_of(vectors))
     return replace(job, start=replace(job.start, values=values.real if op.hermitian else values))
 

@@ -42,7 +42,7 @@ def solve_group(context: Context, job: Job) -> Pairs:
             if finished:
                 return pairs
             job = replace(job, start=pairs, trusted=True)
-    start = None if job.start is None else job.start.dense()
+    start = None if job.start is None else op.backend.to_device(job.start.dense())
     return Group(context).solve(start, job.rows, job.trusted)
 
 
@@ -54,12 +54,13 @@ def pruned(op: Operator, pairs: Pairs, tol: float, rows: Small | None = None) ->
     held = slice(None) if rows is None else rows
     vectors, scale = pairs.vectors, abs(pairs.values).max(initial=0)
     force = abs(op.diagonal[held]) + scale + (0 if op.radius is None else op.radius[held])
-    least = 1e-3 * tol / np.sqrt(vectors.shape[1]) / np.maximum(force, 1e-300)
+    least = 1e-3 * tol / np.sqrt(op.n if rows is None else len(rows)) / np.maximum(force, 1e-300)
     owners, places = np.nonzero(abs(vectors) > np.minimum(least, 1e-14))
+    values, owners, places = op.backend.to_host(vectors[owners, places], owners, places)
     starts = np.searchsorted(owners, np.arange(len(vectors) + 1))
     index = np.int32 if max(op.n, len(places)) < 2**31 else np.int64
     columns = (places if rows is None else rows[places]).astype(index)
-    arrays = vectors[owners, places], columns, starts.astype(index)
+    arrays = values, columns, starts.astype(index)
     return sp.csr_array(arrays, shape=(len(vectors), op.backend.n_local))
 
 
@@ -150,7 +151,7 @@ class _Local:
         """Many rows that are still far above the cutoff will reach the rest in a few levels."""
         op = self._op
         far_above = np.count_nonzero(sizes * op.radius[rows] > 1e4 * cutoff)
-        return far_above * op.cost / op.n > _FULL * op.n
+        return bool(far_above * op.cost / op.n > _FULL * op.n)
 
     def _solve_on(self, rows: Small, start: Pairs | None) -> Pairs:
         context, job = self._context, self._job

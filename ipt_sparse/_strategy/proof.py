@@ -106,7 +106,7 @@ def _count_below(
 
 
 def _negatives(matrix: Small) -> int:
-    """The number of eigenvalues of a Hermitian matrix that rounding does not show to be positive."""
+    """How many eigenvalues of a Hermitian matrix are not positive beyond rounding."""
     # Scaling by a diagonal keeps the signs, and keeps large entries from hiding small ones.
     scales = 1 / np.sqrt(np.maximum(abs(matrix).max(axis=1), 1e-300))
     values = np.linalg.eigvalsh(matrix * scales * scales[:, None])
