@@ -1,0 +1,51 @@
+"""Exact matrix elements between chosen determinants, which cost no product."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+from pyscf import lib
+from pyscf.fci import cistring
+from scipy import sparse
+
+
+def hamiltonian_couplings(
+    one_body: list[np.ndarray], two_body: list[np.ndarray], alpha: np.ndarray, beta: np.ndarray
+) -> np.ndarray:
+    """H off its diagonal, between the determinants with bit strings `alpha` and `beta`.
+
+    The integrals are [h1] and [eri], or [α, β] and [αα, αβ, ββ], unpacked. This is the routine
+    behind PySCF's `pspace`, which does not let its caller choose the determinants.
+    """
+    restricted = len(one_body) == 1
+    fill = cistring.libfci.FCIpspace_h0tril if restricted else cistring.libfci.FCIpspace_h0tril_uhf
+    lower = np.zeros((len(alpha), len(alpha)))
+    arrays: list[Any] = [np.ascontiguousarray(a, dtype=float) for a in (*one_body, *two_body)]
+    arrays += [np.ascontiguousarray(bits, dtype=np.int64) for bits in (alpha, beta)]
+    pointers = [a.ctypes.data_as(ctypes.c_void_p) for a in (lower, *arrays)]
+    # OpenMP workers would go on spinning, on the cores that the next product needs.
+    with lib.with_omp_threads(1 if lib.num_threads() > 1 else None):
+        fill(*pointers, ctypes.c_int(len(one_body[0])), ctypes.c_int(len(alpha)))
+    return lower + lower.T
+
+
+def spin_square_columns(
+    alpha: np.ndarray, beta: np.ndarray, norb: int, diagonal: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray]:
+    """Whole columns of S² for these determinants, with `diagonal` in place of its own.
+
+    Rows are the determinants that the columns reach; those of the given ones come second.
+    """
+    on_alpha, on_beta = ((bits[:, None] >> np.arange(norb)) & 1 for bits in (alpha, beta))
+    column, p, q = np.nonzero((on_alpha > on_beta)[:, :, None] & (on_beta > on_alpha)[:, None, :])
+    passed = np.cumsum(on_alpha + on_beta, axis=1)
+    between = passed[column, np.maximum(p, q) - 1] - passed[column, np.minimum(p, q)]
+    swap = 1 << p | 1 << q
+    labels = [
+        np.unique(np.append(bits, bits[column] ^ swap), return_inverse=True)[1]
+        for bits in (alpha, beta)
+    ]
+    rows = np.unique(labels[0] * len(labels[1]) + labels[1], return_inverse=True)[1]
+    values = np.append(diagonal, np.where(between % 2, 1.0, -1.0))
+    columns = np.append(np.arange(len(alpha)), column)
+    return sparse.csr_array((values, (rows, columns))), rows[: len(alpha)]

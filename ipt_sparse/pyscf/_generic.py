@@ -1,0 +1,123 @@
+"""Any solver's own product, as an operator for the eigensolver."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyscf import ao2mo, fci
+from pyscf.fci import cistring, direct_spin1, direct_uhf
+from scipy import sparse
+
+from ._elements import hamiltonian_couplings
+from ._request import Request, allowed_determinants, is_stock, required_parity
+from ._strings import MAX_ORBITALS
+
+_SELECTED_WITH_SYMMETRY = (fci.selected_ci_symm.SelectedCI, fci.selected_ci_spin0_symm.SelectedCI)
+
+
+class PlainOperator:
+    """`product` on the span of the orthonormal columns of `basis`, or on all vectors."""
+
+    order = "F"
+
+    def __init__(
+        self,
+        product: Callable[[np.ndarray], np.ndarray],
+        hdiag: np.ndarray,
+        dtype: Any,
+        basis: Any,
+    ) -> None:
+        self._product, self._basis = product, basis
+        self._diagonal = hdiag if basis is None else basis.power(2).T @ hdiag
+        self.dtype, self.shape = np.dtype(dtype), (len(self._diagonal),) * 2
+        self.submatrix: Any = None
+
+    def __str__(self) -> str:
+        return "whole space"
+
+    def diagonal(self) -> np.ndarray:
+        return self._diagonal
+
+    def matmat(self, block: np.ndarray) -> np.ndarray:
+        return np.array([self.project(self._product(self.embed(x))) for x in block.T]).T
+
+    def embed(self, x: np.ndarray) -> np.ndarray:
+        """Always a copy: PySCF's C code takes a strided vector for a contiguous one."""
+        return np.array(x if self._basis is None else self._basis @ x, self.dtype)
+
+    def project(self, vector: np.ndarray) -> np.ndarray:
+        vector = np.asarray(vector).ravel()
+        return vector if self._basis is None else self._basis.T @ vector
+
+
+def plain_operator(
+    solver: Any, request: Request, product: Any, precond: Any, guess: np.ndarray
+) -> PlainOperator:
+    """The operator for one call of the solver's `eig`; `guess` is one of its start vectors."""
+    hdiag = request.hdiag
+    if hdiag is None or hdiag.size != guess.size:
+        hdiag = _diagonal_behind(precond, guess)
+    known = isinstance(request.h2e, np.ndarray | tuple) and not request.own_product
+    dtype = np.result_type(float, guess, request.h2e[0] if known else product(guess))
+    operator = PlainOperator(product, np.real(hdiag).ravel(), dtype, _valid_subspace(solver, guess))
+    if known and has_unrestricted_product(solver) and request.norb <= MAX_ORBITALS:
+        operator.submatrix = unrestricted_submatrix(request, hdiag)
+    return operator
+
+
+def has_unrestricted_product(solver: Any) -> bool:
+    methods = ("contract_2e", "absorb_h1e", "make_hdiag")
+    modules = (direct_uhf, direct_spin1)
+    return isinstance(solver, direct_uhf.FCISolver) and all(
+        is_stock(solver, method, modules) for method in methods
+    )
+
+
+def unrestricted_submatrix(request: Request, hdiag: np.ndarray) -> Callable[..., np.ndarray]:
+    two_body = [ao2mo.restore(1, eri, request.norb) for eri in request.eri]
+    alpha, beta = (cistring.make_strings(range(request.norb), count) for count in request.nelec)
+
+    def submatrix(rows: np.ndarray) -> np.ndarray:
+        i, j = np.divmod(rows, len(beta))
+        block = hamiltonian_couplings(list(request.h1e), two_body, alpha[i], beta[j])
+        return block + np.diag(hdiag[rows])
+
+    return submatrix
+
+
+def _diagonal_behind(precond: Any, guess: np.ndarray) -> np.ndarray:
+    """PySCF's preconditioners divide by the diagonal, less an energy, plus a small shift."""
+    if not callable(precond):
+        return np.asarray(precond)
+    with np.errstate(divide="ignore"):
+        return 1 / np.asarray(precond(np.ones(guess.size), 0.0, guess)).ravel()
+
+
+def _valid_subspace(solver: Any, guess: Any) -> Any:
+    """The vectors of the symmetry that the solver assumes but does not enforce, if not all."""
+    rows = np.arange(guess.size)
+    if isinstance(solver, _SELECTED_WITH_SYMMETRY):
+        alpha, beta = (_irreps(strings, solver.orbsym) for strings in guess._strs)
+        irreps = (alpha[:, None] ^ beta).ravel()
+        rows = np.flatnonzero(irreps == irreps[np.abs(guess).argmax()])
+    mirrors = rows
+    if required_parity(solver):
+        addresses, size = allowed_determinants(solver), round(guess.size**0.5)
+        if addresses is None:
+            addresses = np.arange(guess.size)
+        else:
+            size = cistring.num_strings(solver.norb, solver.nelec[0])
+        i, j = np.divmod(addresses[rows], size)
+        order = np.argsort(addresses)
+        mirrors = order[np.searchsorted(addresses, j * size + i, sorter=order)]
+        rows, mirrors = rows[rows >= mirrors], mirrors[rows >= mirrors]
+    if len(rows) == guess.size:
+        return None
+    weights = np.tile(np.where(rows == mirrors, 0.5, 0.5**0.5), 2)
+    places = (np.append(rows, mirrors), np.tile(np.arange(len(rows)), 2))
+    return sparse.csr_array((weights, places), shape=(guess.size, len(rows)))
+
+
+def _irreps(strings: np.ndarray, orbsym: Any) -> np.ndarray:
+    occupied = (np.asarray(strings)[:, None] >> np.arange(len(orbsym))) & 1
+    return np.bitwise_xor.reduce(occupied * (np.asarray(orbsym) % 10), axis=1)

@@ -1,0 +1,89 @@
+"""Requested symmetries that the sectors do not separate: total spin, and |Lz| of a linear molecule.
+
+Roots of other values are found too, and then passed over.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyscf import symm
+from scipy import sparse
+
+from ._restricted import Hamiltonian
+from ._strings import Strings, strings_for
+
+
+@dataclass(frozen=True)
+class QuantumNumber:
+    """`measure(space, vectors)` is the matrix between the vectors of an operator that commutes
+    with H; wanted roots give it the eigenvalue `value`."""
+
+    name: str
+    value: float
+    measure: Callable[[Any, np.ndarray], np.ndarray]
+
+
+def requested_spin(hamiltonian: Hamiltonian) -> float | None:
+    """The S that the spin penalty favours, if these electrons have such a state."""
+    penalty, (alpha, beta) = hamiltonian.penalty, hamiltonian.nelec
+    if penalty is None or penalty.shift <= 0:
+        return None
+    most_open = min(alpha + beta, 2 * hamiltonian.norb - alpha - beta)
+    spins = np.arange(abs(alpha - beta), most_open + 1, 2) / 2
+    return next((float(s) for s in spins if abs(s * (s + 1) - penalty.target) < 1e-6), None)
+
+
+def total_spin(spin: float) -> QuantumNumber:
+    def measure(space: Any, vectors: np.ndarray) -> np.ndarray:
+        return np.array([space.spin_square(x) @ vectors for x in vectors.T])
+
+    return QuantumNumber(f"S = {spin:g}", spin * (spin + 1), measure)
+
+
+def axial_momentum(
+    h2e: np.ndarray, nelec: tuple[int, int], orbsym: Any, wfnsym: int, full: Callable[..., Any]
+) -> QuantumNumber:
+    """`full` spreads a vector that is cut to one irrep over all determinants."""
+    generator = _rotation_generator(h2e, orbsym)
+    alpha, beta = (_one_body(generator, strings_for((0,) * len(h2e), n)) for n in nelec)
+
+    def measure(space: Any, vectors: np.ndarray) -> np.ndarray:
+        matrices = (full(space.embed(x)).reshape(alpha.shape[0], -1) for x in vectors.T)
+        turned = np.array([(alpha @ c + c @ beta.T).ravel() for c in matrices])
+        return turned @ turned.T
+
+    momentum = abs(symm.basis.linearmole_irrep2momentum(wfnsym))
+    return QuantumNumber(f"|Lz| = {momentum}", momentum**2, measure)
+
+
+def _rotation_generator(h2e: np.ndarray, orbsym: Any) -> np.ndarray:
+    """The antisymmetric matrix that turns each orbital into its partner, m times as fast.
+
+    The phases of partners are arbitrary, so the signs are those that leave the integrals alone.
+    """
+    turns = []
+    for p, partner in enumerate(orbsym.degen_mapping):
+        if p < partner:
+            turn = np.zeros(h2e.shape[:2])
+            turn[p, partner] = abs(symm.basis.linearmole_irrep2momentum(orbsym[p]))
+            turns.append(turn - turn.T)
+    if not turns:
+        return np.zeros(h2e.shape[:2])
+    changes = np.array([_change_under(turn, h2e).ravel() for turn in turns])
+    weights = np.linalg.eigh(changes @ changes.T)[1][:, 0]
+    return np.tensordot(np.where(weights < 0, -1, 1), turns, 1)
+
+
+def _change_under(turn: np.ndarray, h2e: np.ndarray) -> np.ndarray:
+    change = np.tensordot(turn, h2e, 1)
+    change = change + change.transpose(1, 0, 2, 3)
+    return change + change.transpose(2, 3, 0, 1)
+
+
+def _one_body(matrix: np.ndarray, strings: Strings) -> sparse.csr_array:
+    filled, emptied, result, sign = strings.excitations()
+    values = matrix[filled, emptied] * sign
+    kept = np.nonzero(values)
+    return sparse.csr_array((values[kept], (result[kept], kept[0])), shape=(len(strings),) * 2)

@@ -1,0 +1,102 @@
+"""What a PySCF solver is being asked for, as far as its `eig` method is not told."""
+
+from dataclasses import dataclass
+from math import comb
+from typing import Any
+
+import numpy as np
+from pyscf import fci
+from pyscf.fci import addons, direct_spin0, direct_spin0_symm, direct_spin1, direct_spin1_symm
+
+from ._restricted import SpinPenalty
+
+RESTRICTED = (direct_spin1, direct_spin0, direct_spin1_symm, direct_spin0_symm)
+_POINT_GROUP = (direct_spin1_symm.FCISolver, direct_spin0_symm.FCISolver)
+_EVEN_SPIN = (
+    direct_spin0.FCISolver,
+    fci.selected_ci_spin0.SelectedCI,
+    fci.selected_ci_spin0_symm.SelectedCI,
+)
+
+
+@dataclass
+class Request:
+    """Filled in as `kernel` calls the solver's methods, and dropped when it returns.
+
+    Attributes
+    ----------
+    guesses
+        How many start vectors the caller gave; None if that is not known.
+    own_product
+        Whether the caller gave the product as `hop`.
+    """
+
+    guesses: int | None = None
+    own_product: bool = False
+    h1e: Any = None
+    eri: Any = None
+    h2e: Any = None
+    norb: int = 0
+    nelec: Any = None
+    hdiag: Any = None
+
+
+def is_stock(solver: Any, method: str, modules: tuple[Any, ...]) -> bool:
+    """Whether only these modules of PySCF, its spin penalty and this package define `method`."""
+    allowed = {module.__name__ for module in (*modules, addons)} | {f"{__package__}._solver"}
+    definitions = [vars(cls)[method] for cls in type(solver).__mro__ if method in vars(cls)]
+    return method not in vars(solver) and all(f.__module__ in allowed for f in definitions)
+
+
+def has_stock_product(solver: Any) -> bool:
+    """Whether `contract_2e` is the real spin-restricted one, which ours may stand in for."""
+    return all(is_stock(solver, name, RESTRICTED) for name in ("contract_2e", "contract_ss"))
+
+
+def electrons(solver: Any, nelec: Any) -> tuple[int, int]:
+    alpha, beta = addons._unpack_nelec(nelec, solver.spin)
+    return int(alpha), int(beta)
+
+
+def required_parity(solver: Any) -> int:
+    """1 if the solver's product is valid only for C = Cᵀ, else 0."""
+    return int(isinstance(solver, _EVEN_SPIN))
+
+
+def uses_point_group(solver: Any) -> bool:
+    return isinstance(solver, _POINT_GROUP) and solver.orbsym is not None
+
+
+def is_linear(solver: Any) -> bool:
+    return uses_point_group(solver) and getattr(solver.mol, "groupname", "") in ("Dooh", "Coov")
+
+
+def allowed_determinants(solver: Any) -> np.ndarray | None:
+    """The addresses to which a point-group solver cuts its vectors while it iterates."""
+    blocks = getattr(solver, "sym_allowed_idx", None)
+    return np.hstack(blocks) if blocks else None
+
+
+def full_vector(solver: Any, request: Request, vector: np.ndarray) -> np.ndarray:
+    """A vector of the solver's iteration, over all determinants."""
+    size = comb(request.norb, request.nelec[0]) * comb(request.norb, request.nelec[1])
+    if vector.size == size:
+        return vector
+    addresses = allowed_determinants(solver)
+    if addresses is None or vector.size != len(addresses):
+        raise ValueError(
+            f"ci0 has {vector.size} elements, but {request.nelec} electrons in {request.norb} "
+            f"orbitals have {size} determinants; pass ci0=None to start afresh"
+        )
+    full = np.zeros(size, vector.dtype)
+    full[addresses] = vector
+    return full
+
+
+def spin_penalty(solver: Any, nelec: tuple[int, int]) -> SpinPenalty | None:
+    if not isinstance(solver, addons.SpinPenaltyFCISolver):
+        return None
+    spin = abs(nelec[0] - nelec[1]) / 2
+    lowest = spin * (spin + 1)
+    target = lowest if solver.ss_value is None else solver.ss_value
+    return SpinPenalty(float(solver.ss_penalty), float(target), bool(target >= lowest + 0.1))

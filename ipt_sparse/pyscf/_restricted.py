@@ -1,0 +1,251 @@
+"""A real spin-restricted Hamiltonian, as one operator for each symmetry sector."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+from typing import Any
+
+import numpy as np
+from pyscf import ao2mo
+from pyscf.fci import cistring, direct_spin1, spin_op
+
+from ._elements import hamiltonian_couplings, spin_square_columns
+from ._sector import Sector
+from ._strings import MAX_ORBITALS, irrep_count, strings_for
+from ._symmetry import find_irreps
+
+# Multiplications in PySCF's product below which it takes milliseconds, and nothing is compiled.
+COMPILED_FROM = 2e7
+_ROUNDING = 1e-13  # of the largest integral
+
+
+def worth_compiling(norb: int, nelec: tuple[int, int]) -> bool:
+    determinants = comb(norb, nelec[0]) * comb(norb, nelec[1])
+    return determinants * comb(norb + 1, 2) ** 2 >= COMPILED_FROM
+
+
+def unpack_if_supported(h2e: Any, norb: int) -> np.ndarray | None:
+    """The four-index array that PySCF's product applies, if it is real and Hermitian."""
+    if not (isinstance(h2e, np.ndarray) and h2e.dtype == float and 0 < norb <= MAX_ORBITALS):
+        return None
+    packed = ao2mo.restore(4, h2e, norb)
+    if not np.abs(packed - packed.T).max() <= _ROUNDING * np.abs(packed).max():
+        return None
+    return ao2mo.restore(1, (packed + packed.T) / 2, norb)
+
+
+@dataclass(frozen=True)
+class SpinPenalty:
+    """shift · (S² − target), or its square: the term that PySCF's `fix_spin_` adds."""
+
+    shift: float
+    target: float
+    squared: bool
+
+
+class Hamiltonian:
+    """H = Σ h2e[p, q, r, s] E_pq E_rs, the form that PySCF's `absorb_h1e` gives with factor ½.
+
+    The symmetries are those of `orbsym`, and any more that only `negligible` integrals break.
+    """
+
+    def __init__(
+        self,
+        h2e: np.ndarray,
+        nelec: tuple[int, int],
+        orbsym: Iterable[int] = (),
+        penalty: SpinPenalty | None = None,
+        negligible: float | None = None,
+    ) -> None:
+        self.h2e, self.norb, self.nelec, self.penalty = h2e, len(h2e), nelec, penalty
+        given = tuple(int(irrep) % 10 for irrep in orbsym)  # the D2h part of a linear irrep
+        self.given_mask = irrep_count(given) - 1 if given else 0
+        if negligible is None:
+            negligible = _ROUNDING * np.abs(h2e).max()
+        self.irreps = find_irreps(h2e, negligible, given)
+        self.alpha, self.beta = (strings_for(self.irreps, count) for count in nelec)
+        self.size = len(self.alpha) * len(self.beta)
+        self.compiled = worth_compiling(self.norb, nelec)
+        self.one_body = np.einsum("pqqs->ps", h2e)
+        self._coefficients: dict[Any, Any] = {}
+
+    def sectors(self, wfnsym: int = 0, parity: int = 0) -> list["SectorOperator"]:
+        """The sectors of this irrep of `orbsym`, and of this spin-flip parity (0: both)."""
+        parities = ([parity] if parity else [1, -1]) if self.nelec[0] == self.nelec[1] else [0]
+        sectors = [
+            Sector(self.alpha, self.beta, symmetry, flip)
+            for symmetry in range(irrep_count(self.irreps))
+            if symmetry & self.given_mask == wfnsym % 10
+            for flip in parities
+        ]
+        return [SectorOperator(self, sector) for sector in sectors if sector.size]
+
+    def coefficients(self, dtype: Any) -> Any:
+        from ._product import coefficients
+
+        if dtype not in self._coefficients:
+            self._coefficients[dtype] = coefficients(self.h2e, self.alpha, self.beta, dtype)
+        return self._coefficients[dtype]
+
+    @cached_property
+    def diagonal_factors(self) -> tuple[np.ndarray, np.ndarray]:
+        coulomb, exchange = np.einsum("pprr->pr", self.h2e), np.einsum("prrp->pr", self.h2e)
+        return diagonal_factors(
+            self.one_body.diagonal(), 2 * coulomb, 2 * exchange, self.alpha, self.beta
+        )
+
+    def between(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """The exact block of H, without its penalty, on the determinants of strings (i, j)."""
+        bits = (self.alpha.bits[i], self.beta.bits[j])
+        block = hamiltonian_couplings([self.one_body], [2 * self.h2e], *bits)
+        of_alpha, of_beta = self.diagonal_factors
+        np.fill_diagonal(block, (of_alpha[i] * of_beta[j]).sum(axis=1))
+        return block
+
+    def plain_product(self, civec: np.ndarray) -> np.ndarray:
+        """H, without its penalty, times a full CI vector, by PySCF."""
+        packed, links = self._plain_arguments
+        return direct_spin1.contract_2e(packed, civec, self.norb, self.nelec, links)
+
+    @cached_property
+    def _plain_arguments(self) -> tuple[np.ndarray, Any]:
+        links = [cistring.gen_linkstr_index_trilidx(range(self.norb), n) for n in self.nelec]
+        return ao2mo.restore(4, self.h2e, self.norb), tuple(links)
+
+
+def diagonal_factors(
+    orbital: np.ndarray, coulomb: np.ndarray, exchange: np.ndarray, alpha: Any, beta: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Thin matrices A and B such that the energy of determinant (I, J) is A[I] · B[J]."""
+    a, b = alpha.occupied, beta.occupied
+    own_a, own_b = (n @ orbital + (n @ (coulomb - exchange) * n).sum(axis=1) / 2 for n in (a, b))
+    return (
+        np.column_stack([a @ coulomb, own_a, np.ones(len(a))]),
+        np.column_stack([b, np.ones(len(b)), own_b]),
+    )
+
+
+class SectorOperator:
+    """The Hamiltonian, with its spin penalty, in one sector: an operator for the eigensolver."""
+
+    dtype = np.dtype(float)
+    order = "F"
+
+    def __init__(self, hamiltonian: Hamiltonian, sector: Sector) -> None:
+        self.hamiltonian, self.sector = hamiltonian, sector
+        self.shape = (sector.size, sector.size)
+        self.embed, self.project = sector.embed, sector.project
+        spin = (hamiltonian.nelec[0] - hamiltonian.nelec[1]) / 2
+        self._all_open = spin * (spin + 1) + hamiltonian.nelec[1]
+
+    def __str__(self) -> str:
+        return str(self.sector)
+
+    @property
+    def matmat_single(self) -> Any:
+        """Only the compiled product has a single-precision form."""
+        if not self.hamiltonian.compiled:
+            raise AttributeError("matmat_single")
+        return self.matmat
+
+    def matmat(self, block: np.ndarray) -> np.ndarray:
+        """The result is double; for a float32 block only its diagonal term is summed in double."""
+        out = np.empty(block.shape, order="F")
+        for x, y in zip(block.T, out.T, strict=True):
+            self._apply(np.ascontiguousarray(x), y)
+        return out
+
+    def diagonal(self) -> np.ndarray:
+        """Exact but for the coupling of (I, J) with (J, I), and the spread of a squared S²."""
+        penalty = self.hamiltonian.penalty
+        if penalty is None or not penalty.squared:
+            return self._diagonal
+        open_beta = self.hamiltonian.nelec[1] - self._all_open + self._spin_diagonal
+        swaps = open_beta * (open_beta + self.hamiltonian.nelec[0] - self.hamiltonian.nelec[1])
+        return self._diagonal + penalty.shift * (
+            (self._spin_diagonal - penalty.target) ** 2 + swaps
+        )
+
+    def submatrix(self, rows: np.ndarray) -> np.ndarray:
+        """The exact block on these basis states."""
+        i, j = self.sector.determinants(np.asarray(rows))
+        if not self.sector.parity:
+            return self._between_determinants(i, j)
+        count, mirrored = len(i), np.flatnonzero(i != j)
+        both = self._between_determinants(np.append(i, j[mirrored]), np.append(j, i[mirrored]))
+        mirror = np.arange(count)
+        mirror[mirrored] = count + np.arange(len(mirrored))
+        weights = np.where(i == j, 0.5**0.5, 1)
+        block = both[:count, :count] + self.sector.parity * both[:count].take(mirror, axis=1)
+        return block * np.outer(weights, weights)
+
+    def spin_square(self, x: np.ndarray) -> np.ndarray:
+        """S² times a vector."""
+        hamiltonian = self.hamiltonian
+        if not hamiltonian.compiled:
+            civec = spin_op.contract_ss(self.embed(x), hamiltonian.norb, hamiltonian.nelec)
+            return self.project(civec)
+        out = np.empty(len(x))
+        self._product.apply(np.ascontiguousarray(x), out, self._spin_diagonal, None, 1.0)
+        return out
+
+    def _apply(self, x: np.ndarray, out: np.ndarray) -> None:
+        hamiltonian, penalty = self.hamiltonian, self.hamiltonian.penalty
+        if hamiltonian.compiled:
+            exchange = penalty.shift if penalty and not penalty.squared else 0.0
+            self._product.apply(x, out, self._diagonal, hamiltonian.coefficients(x.dtype), exchange)
+        else:
+            out[:] = self.project(hamiltonian.plain_product(self.embed(x)))
+        if penalty and (penalty.squared or not hamiltonian.compiled):
+            excess = x
+            for _ in range(2 if penalty.squared else 1):
+                excess = self.spin_square(excess.astype(x.dtype)) - penalty.target * excess
+            out += penalty.shift * excess
+
+    def _between_determinants(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        hamiltonian, penalty = self.hamiltonian, self.hamiltonian.penalty
+        alpha, beta = hamiltonian.alpha, hamiltonian.beta
+        block = hamiltonian.between(i, j)
+        if penalty:
+            doubly = (alpha.occupied[i] * beta.occupied[j]).sum(axis=1)
+            excess, own = spin_square_columns(
+                alpha.bits[i],
+                beta.bits[j],
+                hamiltonian.norb,
+                self._all_open - doubly - penalty.target,
+            )
+            block += (
+                penalty.shift * (excess.T @ excess if penalty.squared else excess[own]).toarray()
+            )
+        return block
+
+    @cached_property
+    def _product(self) -> Any:
+        from ._product import Product
+
+        return Product(self.sector)
+
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
+        """Of the terms that the product applies in one pass: H, and a penalty linear in S²."""
+        values = self.sector.tabulate(*self.hamiltonian.diagonal_factors)
+        penalty = self.hamiltonian.penalty
+        if penalty and not penalty.squared:
+            values += penalty.shift * (self._spin_diagonal - penalty.target)
+        return values
+
+    @cached_property
+    def _spin_diagonal(self) -> np.ndarray:
+        sector = self.sector
+        return self._all_open - sector.tabulate(sector.alpha.occupied, sector.beta.occupied)
+
+
+def apply_by_sectors(sectors: list[SectorOperator], civec: np.ndarray, dtype: Any) -> np.ndarray:
+    """H times the part of a full CI vector that lies in these sectors. Empty ones cost nothing."""
+    out = np.zeros(civec.size)
+    for sector in sectors:
+        x = sector.project(civec)
+        if x.any():
+            sector.embed(sector.matmat(x.astype(dtype, copy=False)[:, None])[:, 0], out)
+    return out

@@ -1,0 +1,197 @@
+"""Sharing the wanted roots out among symmetry sectors. The eigensolver does the rest."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._options import Options
+from .._run import run
+from ._quantum_numbers import QuantumNumber
+
+_SCOUT_SIZE = 60  # determinants whose block tells which sectors lie lowest
+_IMPURITY = 0.05  # in S² or Lz², whose eigenvalues within a sector are at least 2 apart
+_WORKSPACE = 6  # vectors that a product, its input and the diagonal take
+
+
+class Root(NamedTuple):
+    value: float
+    residual: float
+    vector: np.ndarray
+    space: Any
+
+
+@dataclass
+class _Progress:
+    """`roots` are all that a space has under `floor`; `wanted` those of the right symmetry."""
+
+    space: Any
+    levels: np.ndarray
+    floor: float = -np.inf
+    roots: list[Root] = field(default_factory=list)
+    wanted: list[Root] = field(default_factory=list)
+
+
+@dataclass
+class Search:
+    """The settings of one solve, and its tally.
+
+    Attributes
+    ----------
+    doubt
+        The lowest energy at which a root may have been missed because the sweeps ran out.
+    """
+
+    tol: float
+    max_cycle: int
+    max_bytes: float
+    log: Any
+    matvecs: int = 0
+    iterations: int = 0
+    methods: list[str] = field(default_factory=list)
+    doubt: float = np.inf
+
+    def lowest(self, spaces: list[Any], k: int, numbers: list[QuantumNumber]) -> list[Root]:
+        """The k lowest roots with these quantum numbers; fewer if they lie too high, or nowhere."""
+        states = [_Progress(space, _scout(space, k, len(spaces))) for space in spaces]
+        expected = _kth(np.concatenate([state.levels for state in states]), k)
+        most = 8 * k + 40 if numbers else k
+        for state in sorted(states, key=lambda state: state.levels[0]):
+            if count := np.count_nonzero(state.levels <= expected):
+                self._extend(state, count, _ceiling(states, k), numbers)
+        while True:
+            ceiling = _ceiling(states, k)
+            state = min(states, key=lambda state: (state.floor, state.levels[0]))
+            if state.floor >= ceiling:
+                return _lowest([root for state in states for root in state.wanted], k)
+            if len(state.roots) >= most:
+                return []
+            count = len(state.roots) + 1 + len(state.roots) // 4
+            self._extend(state, min(count, most), ceiling, numbers)
+
+    def follow(
+        self, spaces: list[Any], guesses: list[np.ndarray], k: int, numbers: list[QuantumNumber]
+    ) -> list[Root]:
+        """The roots that these full vectors lead to; fewer than k if they do not span enough."""
+        roots = []
+        for space, start in zip(spaces, _split(spaces, guesses, k), strict=True):
+            if start.shape[1]:
+                found, exhausted = self._solve(space, start.shape[1], start, follow=True)
+                roots += found if exhausted else self._select(found, numbers)
+        return _lowest(roots, k)
+
+    def _extend(
+        self, state: _Progress, count: int, ceiling: float, numbers: list[QuantumNumber]
+    ) -> None:
+        size = state.space.shape[0]
+        start = _columns(state.roots) if state.roots else None
+        found, exhausted = self._solve(state.space, min(count, size), start, ceiling=ceiling)
+        state.roots = [root for root in found if root.value <= ceiling or root.residual <= self.tol]
+        state.wanted = state.roots if exhausted else self._select(state.roots, numbers)
+        state.floor = np.inf if len(state.roots) == size else found[-1].value
+        if len(state.roots) < len(found):
+            state.floor = ceiling
+        if exhausted:
+            unsettled = [root.value - root.residual for root in found if root.residual > self.tol]
+            self.doubt = min(self.doubt, *unsettled)
+
+    def _solve(
+        self, space: Any, k: int, start: Any, follow: bool = False, ceiling: float = np.inf
+    ) -> tuple[list[Root], bool]:
+        """The roots, and whether the sweeps ran out before they had converged."""
+        size = space.shape[0]
+
+        def report(sweep: Any) -> None:
+            details = (sweep.iteration, sweep.method, sweep.residual_norms.max(), sweep.eigenvalues)
+            self.log.debug("IPT %s: sweep %d, %s, max|r| = %.3g, e = %s", space, *details)
+
+        options = Options(
+            k=k,
+            v0=start,
+            tol=self.tol,
+            maxiter=self.max_cycle,
+            model_space=_model_size(space, k, follow),
+            callback=report,
+            follow=follow,
+            max_bytes=max(0.0, self.max_bytes - _WORKSPACE * size * space.dtype.itemsize),
+            ceiling=ceiling,
+        )
+        result = run(space, options)
+        self.matvecs += result.matvecs
+        self.iterations = max(self.iterations, result.iterations)
+        self.methods += [name for name in result.method.split("+") if name not in self.methods]
+        pairs = zip(result.eigenvalues, result.residual_norms, result.eigenvectors.T, strict=True)
+        roots = [Root(float(value), float(norm), x, space) for value, norm, x in pairs]
+        stopped = result.iterations >= self.max_cycle
+        exhausted = any(r.residual > self.tol and (stopped or r.value <= ceiling) for r in roots)
+        return _lowest(roots, k), exhausted
+
+    def _select(self, roots: list[Root], numbers: list[QuantumNumber]) -> list[Root]:
+        """The roots in the span of these that have the quantum numbers.
+
+        Degenerate roots come mixed, so it is the span that is examined, not each root.
+        """
+        if not roots or not numbers:
+            return roots
+        space, vectors = roots[0].space, _columns(roots)
+        values, residuals = np.array([root[:2] for root in roots]).T
+        kept = np.eye(len(roots))
+        for number in numbers:
+            levels, mixtures = np.linalg.eigh(kept.T @ number.measure(space, vectors) @ kept)
+            kept = kept @ mixtures[:, abs(levels - number.value) < _IMPURITY]
+        if kept.shape[1] == len(roots):
+            return roots
+        energies, mixtures = np.linalg.eigh(kept.T * (values - values[0]) @ kept)
+        energies, kept = energies + values[0], kept @ mixtures
+        spreads = np.linalg.norm(kept * (values[:, None] - energies), axis=0)
+        bounds, vectors = spreads + residuals @ abs(kept), vectors @ kept
+        if (bounds > self.tol).any():
+            return self._solve(space, len(energies), vectors, follow=True)[0]
+        return [Root(*root, space) for root in zip(energies, bounds, vectors.T, strict=True)]
+
+
+def _columns(roots: list[Root]) -> np.ndarray:
+    return np.array([root.vector for root in roots]).T
+
+
+def _lowest(roots: list[Root], k: int) -> list[Root]:
+    return sorted(roots, key=lambda root: root.value)[:k]
+
+
+def _kth(values: Any, k: int) -> float:
+    return float(np.sort(values)[k - 1]) if len(values) >= k else np.inf
+
+
+def _ceiling(states: list[_Progress], k: int) -> float:
+    return _kth([root.value for state in states for root in state.wanted], k)
+
+
+def _scout(space: Any, k: int, n_spaces: int) -> np.ndarray:
+    """Rough values of a space's lowest k roots."""
+    diagonal = space.diagonal()
+    if n_spaces == 1:
+        return np.zeros(min(k, len(diagonal)))
+    size = min(len(diagonal), _SCOUT_SIZE + 2 * k)
+    return np.linalg.eigvalsh(space.submatrix(np.argpartition(diagonal, size - 1)[:size]))[:k]
+
+
+def _model_size(space: Any, k: int, follow: bool) -> int | None:
+    return None
+
+
+def _split(spaces: list[Any], guesses: list[np.ndarray], k: int) -> list[np.ndarray]:
+    """For each space, the directions in which the span of the guesses has real weight."""
+    gram = np.array([[np.vdot(x, y) for y in guesses] for x in guesses])
+    if not np.isfinite(gram).all():
+        raise ValueError("ci0 contains NaN or infinity; pass ci0=None to start afresh")
+    lengths = np.maximum(np.sqrt(gram.diagonal().real), 1e-150)
+    sizes, axes = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    whitening = axes[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10]) / lengths[:, None]
+    parts = [np.array([space.project(x) for x in guesses]).T @ whitening for space in spaces]
+    spectra = [np.linalg.eigh(part.conj().T @ part) for part in parts]
+    weights = np.concatenate([weights for weights, _ in spectra])
+    least = max(1e-6, -0.1 * _kth(-weights, k))
+    return [
+        part @ (axes[:, weights > least] / np.sqrt(weights[weights > least]))
+        for part, (weights, axes) in zip(parts, spectra, strict=True)
+    ]

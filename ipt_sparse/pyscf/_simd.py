@@ -1,0 +1,159 @@
+"""The two innermost loops of the FCI product, written as LLVM vector code.
+
+The matrix products here are thin, and their rows lie scattered over the CI matrix. BLAS would
+need them copied together first; a tile reads them where they are. LLVM splits the
+vectors to fit whatever registers the host has.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from ._tables import LANES, TILE_ROWS
+
+_INT32 = ir.IntType(32)
+
+
+def _widest_tile(context: Any, array: Any) -> int:
+    """The most columns for which a tile's sums stay in registers."""
+    has_avx512 = "+avx512f" in context.codegen().magic_tuple()[2]
+    return (256 if has_avx512 else 64) * 8 // array.dtype.bitwidth
+
+
+class _Emitter:
+    """Loads and stores on the arguments of an intrinsic."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
+        self.builder = builder
+        self.index = context.get_value_type(types.intp)
+        self.real = context.get_value_type(signature.args[0].dtype)
+        self.args = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else context.cast(builder, value, kind, types.intp)
+            for kind, value in zip(signature.args, args, strict=True)
+        ]
+
+    def pointer(self, data: Any, offset: Any, kind: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(data, [offset]), kind.as_pointer())
+
+    def load(self, data: Any, offset: Any, kind: Any) -> Any:
+        return self.builder.load(self.pointer(data, offset, kind), align=4)
+
+    def store(self, value: Any, data: Any, offset: Any) -> None:
+        self.builder.store(value, self.pointer(data, offset, value.type), align=4)
+
+    def scaled(self, base: Any, number: Any, step: Any) -> Any:
+        return self.builder.add(base, self.builder.mul(number, step))
+
+    def term(self, terms: Any, number: Any) -> list[Any]:
+        places = (self.scaled(self.index(half), number, self.index(2)) for half in (0, 1))
+        return [self.builder.sext(self.load(terms, at, _INT32), self.index) for at in places]
+
+    def splat(self, value: Any, width: int) -> Any:
+        blank = ir.VectorType(value.type, width)(ir.Undefined)
+        first = self.builder.insert_element(blank, value, _INT32(0))
+        return self.builder.shuffle_vector(first, blank, ir.VectorType(_INT32, width)(None))
+
+
+def _emit_tile(emit: _Emitter, width: int, accumulate: bool) -> None:
+    out, out_at, outputs, tile, source, source_at, inputs, first, last = emit.args[:9]
+    stride, table, table_width = emit.args[9:12]
+    builder, vector = emit.builder, ir.VectorType(emit.real, min(width, LANES))
+    parts = [emit.index(start) for start in range(0, width, LANES)]
+    rows = [emit.term(outputs, builder.add(tile, emit.index(i))) for i in range(TILE_ROWS)]
+    columns = [builder.gep(table, [code]) for _, code in rows]
+    sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in parts] for _ in rows]
+    with cgutils.for_range(builder, last, start=first) as loop:
+        row, code = emit.term(inputs, loop.index)
+        at = emit.scaled(source_at, row, stride)
+        values = [emit.load(source, builder.add(at, part), vector) for part in parts]
+        for column, totals in zip(columns, sums, strict=True):
+            factor = emit.load(column, builder.mul(code, table_width), emit.real)
+            factors = emit.splat(factor, vector.count)
+            for value, total in zip(values, totals, strict=True):
+                product = builder.fmul(factors, value, flags=["contract"])
+                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+    for (row, _), totals in zip(rows, sums, strict=True):
+        for part, total in zip(parts, totals, strict=True):
+            at, value = builder.add(emit.scaled(out_at, row, stride), part), builder.load(total)
+            if accumulate:
+                value = builder.fadd(value, emit.load(out, at, vector))
+            emit.store(value, out, at)
+
+
+def _tile_intrinsic(accumulate: bool) -> Any:
+    def tile(
+        typing: Any, output: Any, inputs: Any, stride: Any, table: Any, width: Any
+    ) -> tuple[Any, Any]:
+        """For `output = (out, at, terms, first)` and `inputs = (source, at, terms, first, last)`:
+
+        row r of `out` gets the sum over the input terms l of table[code l, code r] times row l
+        of `source`, for TILE_ROWS output terms r. Rows start at `at + row * stride`.
+        """
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            shape = context.make_array(table)(context, builder, args[3]).shape
+            values = [*cgutils.unpack_tuple(builder, args[0])]
+            values += [*cgutils.unpack_tuple(builder, args[1]), args[2], args[3]]
+            values.append(builder.extract_value(shape, 1))
+            flat = types.void(*output, *inputs, stride, table, types.intp)
+            emit = _Emitter(context, builder, flat, values)
+            widest = _widest_tile(context, table)
+            for size in range(min(LANES, widest), widest + 1, LANES):
+                with builder.if_then(builder.icmp_signed("==", args[4], args[4].type(size))):
+                    _emit_tile(emit, size, accumulate)
+
+        return types.void(output, inputs, stride, table, width), generate
+
+    return intrinsic(tile)
+
+
+multiply_tile = _tile_intrinsic(accumulate=False)
+add_tile = _tile_intrinsic(accumulate=True)
+
+
+@intrinsic
+def tile_width(typing: Any, array: Any) -> tuple[Any, Any]:
+    """The most columns that one tile may have."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.intp, _widest_tile(context, array))
+
+    return types.intp(array), generate
+
+
+@intrinsic
+def signed_gather(
+    typing: Any, out: Any, out_at: Any, source: Any, places: Any, first: Any, last: Any
+) -> tuple[Any, Any]:
+    """Sum ±source[place] over rows `first` to `last` of `places`, each LANES wide, into `out`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        emit = _Emitter(context, builder, signature, args)
+        out, out_at, source, places, first, last = emit.args
+        vector, integers = ir.VectorType(emit.real, LANES), ir.VectorType(_INT32, LANES)
+        total = cgutils.alloca_once_value(builder, vector(None))
+        with cgutils.for_range(builder, last, start=first) as loop:
+            signed = emit.load(places, builder.mul(loop.index, emit.index(LANES)), integers)
+            offsets = builder.and_(signed, integers([2**31 - 1] * LANES))
+            values = _gather(emit, source, offsets)
+            negative = builder.icmp_signed("<", signed, integers(None))
+            values = builder.select(negative, builder.fneg(values), values)
+            builder.store(builder.fadd(builder.load(total), values), total)
+        emit.store(builder.load(total), out, out_at)
+
+    return types.void(out, out_at, source, places, first, last), generate
+
+
+def _gather(emit: _Emitter, source: Any, offsets: Any) -> Any:
+    """Plain loads: gather instructions are no faster, and on many processors far slower."""
+    builder = emit.builder
+    values = ir.VectorType(emit.real, LANES)(ir.Undefined)
+    for lane in map(_INT32, range(LANES)):
+        value = emit.load(source, builder.extract_element(offsets, lane), emit.real)
+        values = builder.insert_element(values, value, lane)
+    return values

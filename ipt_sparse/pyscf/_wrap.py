@@ -1,0 +1,85 @@
+"""Putting IPT into an existing PySCF solver."""
+
+import copy
+from typing import Any
+
+from pyscf import fci, lib
+from pyscf.fci.direct_spin1 import FCIBase
+
+from ._solver import IPTSolver
+
+
+def FCI(mol_or_mf: Any, mo: Any = None, singlet: bool = False) -> Any:
+    """The solver that ``pyscf.fci.FCI`` returns, with IPT in place of Davidson's method.
+
+    Parameters
+    ----------
+    mol_or_mf : Mole or SCF
+        With a mean-field object, or a molecule and `mo`, ``kernel()`` needs no arguments.
+    mo : numpy.ndarray, optional
+        Orbital coefficients, in place of those of the mean-field object.
+    singlet : bool
+        Solve among CI matrices with C = Cᵀ only, which holds the states of even total spin.
+
+    Returns
+    -------
+    solver
+        See `with_ipt`.
+    """
+    return with_ipt(fci.FCI(mol_or_mf, mo, singlet))
+
+
+def with_ipt(solver: Any) -> Any:
+    """A copy of a PySCF FCI solver that finds its roots by IPT.
+
+    Without ``ci0`` it returns the lowest roots of the requested symmetry; with ``ci0`` it
+    continues from those states. After a solve, ``ipt_report`` says what ran, and ``undo_ipt()``
+    gives the plain solver back.
+
+    Parameters
+    ----------
+    solver : pyscf.fci.direct_spin1.FCIBase
+        It keeps its settings, its spin penalty and its state averaging, and is not changed.
+
+    Returns
+    -------
+    solver
+        An instance of a subclass of the given solver's class.
+
+    Raises
+    ------
+    TypeError
+        If the solver does not go through PySCF's Davidson iteration, as DMRG does not.
+    """
+    if not isinstance(solver, FCIBase):
+        name = getattr(solver, "__name__", f"{type(solver).__module__}.{type(solver).__qualname__}")
+        raise TypeError(
+            f"with_ipt cannot wrap {name}: it takes an instance of one of PySCF's own FCI "
+            "solvers, such as mc.fcisolver or pyscf.fci.direct_spin1.FCI(mol)"
+        )
+    replaced = [name for name in ("kernel", "eig") if name in vars(solver)]
+    if replaced:
+        raise TypeError(
+            f"with_ipt cannot wrap this {type(solver).__name__}: its {replaced[0]} was replaced "
+            "on the instance, so IPT would never run; wrap the solver before replacing it"
+        )
+    wrapped = copy.copy(solver)
+    wrapped.__class__ = _with_mixin(type(solver))
+    if "_base_class" in vars(solver):
+        wrapped._base_class = _with_mixin(solver._base_class)
+    if "fcisolvers" in vars(solver):
+        wrapped.fcisolvers = [with_ipt(member) for member in solver.fcisolvers]
+    return wrapped
+
+
+def _with_mixin(cls: type) -> type:
+    """The class that results from adding IPT first, and PySCF's own mixins after it.
+
+    Those call the solver beneath them directly, and would bypass a mixin that lay on top.
+    """
+    if issubclass(cls, IPTSolver):
+        return cls
+    *mixins, base = cls.__bases__
+    if mixins and "__name_mixin__" in vars(cls) and issubclass(base, FCIBase):
+        return lib.make_class((*mixins, _with_mixin(base)), attrs=dict(vars(cls)))
+    return lib.make_class((IPTSolver, cls))
