@@ -7,8 +7,10 @@ import scipy.sparse as sp
 
 from .._backends.arrays import Backend
 from .._backends.cpu import cpu_backend
+from .._backends.gpu import GpuBackend, on_gpu
 from .._types import Long, working_dtype
 from .base import Operator, not_finite
+from .gpu import GpuSparseMatrix, canonical_csr, check_current_device
 from .opaque import Opaque
 from .products import Products
 from .scipy_wrappers import inner_matrix
@@ -46,13 +48,17 @@ def as_operator(op: Any, hermitian: bool, diag: Any, columns: int) -> Operator:
         matrix = as_csr(op)
         backend = cpu_backend(n, columns, matrix.nnz)
         return SparseMatrix(backend, matrix, hermitian, checked_diagonal(diag, backend))
-    backend = cpu_backend(n, columns)
+    backend = GpuBackend(n) if on_gpu(op) else cpu_backend(n, columns)
     diagonal = checked_diagonal(diag, backend)
-    if not isinstance(op, np.ndarray):
+    if on_gpu(op) and hasattr(op, "tocsr"):
+        return GpuSparseMatrix(backend, canonical_csr(op), hermitian, diagonal)
+    if not isinstance(op, backend.xp.ndarray):
         return Opaque(backend, Products(op, backend), hermitian, diagonal, columns)
-    matrix = np.asarray(op, dtype=working_dtype(op.dtype))
-    if not matrix.flags.forc:
-        matrix = np.ascontiguousarray(matrix)
+    if on_gpu(op):
+        check_current_device(op)
+    matrix = backend.to_device(op, working_dtype(op.dtype))
+    if not (matrix.flags.c_contiguous or matrix.flags.f_contiguous):
+        matrix = backend.xp.ascontiguousarray(matrix)
     dense = DenseMatrix(backend, matrix, hermitian, diagonal)
     dense.prefer_single(columns)
     return dense
@@ -79,10 +85,15 @@ def as_csr(matrix: Any) -> Any:
 def checked_diagonal(diag: Any, backend: Backend) -> Long:
     if diag is None:
         return None
+    if on_gpu(diag) and backend.xp is np:
+        raise TypeError(
+            "diag is on the GPU but the operator is not; pass diag.get(), or make the operator a "
+            "cupyx.scipy.sparse.linalg.LinearOperator"
+        )
     values = (
         diag if hasattr(diag, "dtype") and not isinstance(diag, np.matrix) else np.asarray(diag)
     )
-    if sp.issparse(values) or values.shape not in ((backend.n_local,), (1, backend.n_local)):
+    if hasattr(values, "tocsr") or values.shape not in ((backend.n_local,), (1, backend.n_local)):
         raise ValueError(
             f"diag must be a vector with one entry for each of the {backend.n_local} rows, "
             f"but has shape {values.shape}"

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.arrays import Backend
+from .._backends.gpu import on_gpu
 from .._types import Long, Small, double, working_dtype
 from .base import not_finite
 from .scipy_wrappers import inner_diagonal, takes_blocks
@@ -84,7 +85,8 @@ class Products:
         return values
 
     def exact_block(self, rows: Small) -> Small:
-        block = np.array(self.op.submatrix(rows.copy()))
+        block = self.op.submatrix(rows.copy())
+        block = block.get() if on_gpu(block) else np.array(block)
         if block.shape != (len(rows), len(rows)):
             raise ValueError(
                 f"the operator's submatrix() returned shape {block.shape} for {len(rows)} rows; "

@@ -32,7 +32,9 @@ def inner_matrix(op: Any) -> Any:
     if first is None:
         return None
     # Copies, because sums and conversions may sort a sparse matrix in place.
-    first = first.copy().astype(working_dtype(first.dtype), copy=False)
+    first = first.copy()
+    if first.dtype != working_dtype(first.dtype):
+        first = first.astype(working_dtype(first.dtype))
     if kind == "_ScaledLinearOperator":
         return first * op.args[1]
     second = inner_matrix(op.args[1])
