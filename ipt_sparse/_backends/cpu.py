@@ -11,7 +11,7 @@ from .threads import run_chunks
 
 # Below these sizes a solve takes less time than importing Numba.
 _COMPILED_BLOCK = 400_000
-_COMPILED_ENTRIES = 1_000_000
+_COMPILED_ENTRIES = 500_000
 # Below this many elements a second thread costs more to wake than it saves.
 _THREADED = 100_000
 
@@ -121,10 +121,8 @@ class CompiledBackend(PlainBackend):
         self.multiply_interleaved(matrix, x, active, images)
 
     def multiply_interleaved(self, matrix: Any, x: Long, active: Small, images: Long) -> None:
-        if len(active) == 1:
-            self._pass_over(self._csr.times_vector, matrix, 1, x[:, 0], images[active[0]])
-        else:
-            self._pass_over(self._csr.times_block, matrix, len(active), x, active, images)
+        x = np.ascontiguousarray(x, matrix.dtype)
+        self._pass_over(self._csr.times_block, matrix, len(active), x, active, images)
 
     def operand(self, block: Long, active: Small, height: int) -> Long:
         size = height * len(active) * block.itemsize

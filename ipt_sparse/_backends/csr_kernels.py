@@ -7,20 +7,10 @@ import numpy as np
 
 from .._types import Long, Small
 from .jit import kernel
+from .lanes import row_times
 from .survey import HASHES
 
 CHUNK = 256
-
-
-@kernel
-def times_vector(
-    first: int, last: int, starts: Long, columns: Long, data: Long, x: Long, y: Long
-) -> None:
-    for row in range(first * CHUNK, min(last * CHUNK, len(y))):
-        total = y.dtype.type(0)
-        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            total += data[entry] * x[columns[entry]]
-        y[row] = total
 
 
 @kernel
@@ -34,21 +24,31 @@ def times_block(
     active: Small,
     images: Long,
 ) -> None:
-    """`images[active] = (A @ x).T`, for an n x len(active) array `x`."""
-    width = len(active)
+    """`images[active] = (A @ x).T`, for a C-ordered `x` with len(active) columns."""
+    width, height = len(active), images.shape[1]
     tile = np.empty((CHUNK, width), images.dtype)
     for chunk in range(first, last):
-        lo, hi = chunk * CHUNK, min((chunk + 1) * CHUNK, images.shape[1])
-        tile[:] = 0
-        for row in range(lo, hi):
-            i = np.uint64(row - lo)
-            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-                value, column = data[entry], columns[entry]
-                for a in range(width):
-                    tile[i, a] += value * x[column, a]
+        top, bottom = chunk * CHUNK, min((chunk + 1) * CHUNK, height)
+        for row in range(top, bottom):
+            lo, hi, place = np.int64(starts[row]), np.int64(starts[row + 1]), (row - top) * width
+            done = 0
+            while width - done >= 16:
+                row_times(16, data, columns, lo, hi, x, width, done, tile, place + done)
+                done += 16
+            if width & 8:
+                row_times(8, data, columns, lo, hi, x, width, done, tile, place + done)
+                done += 8
+            if width & 4:
+                row_times(4, data, columns, lo, hi, x, width, done, tile, place + done)
+                done += 4
+            if width & 2:
+                row_times(2, data, columns, lo, hi, x, width, done, tile, place + done)
+                done += 2
+            if width & 1:
+                row_times(1, data, columns, lo, hi, x, width, done, tile, place + done)
         for a, j in enumerate(active):
-            target = images[j, lo:hi]
-            for t in range(hi - lo):
+            target = images[j, top:bottom]
+            for t in range(bottom - top):
                 target[t] = tile[t, a]
 
 

@@ -13,6 +13,7 @@ same for -A bounds the number above mu, and the two together bound the number in
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.linalg
 
 from .._core.targets import Order
 from .._operators.base import Operator
@@ -109,5 +110,11 @@ def _negatives(matrix: Small) -> int:
     """How many eigenvalues of a Hermitian matrix are not positive beyond rounding."""
     # Scaling by a diagonal keeps the signs, and keeps large entries from hiding small ones.
     scales = 1 / np.sqrt(np.maximum(abs(matrix).max(axis=1), 1e-300))
-    values = np.linalg.eigvalsh(matrix * scales * scales[:, None])
-    return int(np.count_nonzero(values < 4 * epsilon(float) * abs(values).max()))
+    matrix = matrix * scales * scales[:, None]
+    matrix[np.diag_indices(len(matrix))] -= 8 * epsilon(float)
+    name = "hetrf" if matrix.dtype.kind == "c" else "sytrf"
+    (factorise,) = scipy.linalg.get_lapack_funcs((name,), (matrix,))
+    factors, pivots, _ = factorise(matrix.T, lwork=64 * len(matrix), overwrite_a=True)
+    # In Bunch and Kaufman's factors, each 2 x 2 pivot has one eigenvalue of either sign.
+    single = pivots > 0
+    return int(np.count_nonzero(factors.diagonal()[single].real <= 0) + np.sum(~single) // 2)
