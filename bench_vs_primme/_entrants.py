@@ -49,8 +49,8 @@ def scipy_entrants(task: Task) -> list[Entrant]:
     """Each way in which SciPy can do the task, the likeliest to be fast first."""
     arpack = "eigsh" if task.hermitian else "eigs"
     ways: dict[str, Callable[[Task], Solve]] = {
-        f"{arpack} shift-invert, Jacobi-GMRES, tol={tol:g}": partial(_shift_invert, True, tol)
-        for tol in ((1e-11,) if task.hermitian else (1e-13, 1e-11, 1e-9))
+        f"{arpack} shift-invert, Jacobi-BiCGSTAB, tol={tol:g}": partial(_shift_invert, True, tol)
+        for tol in ((1e-11,) if task.hermitian else (1e-11, 1e-10, 1e-13))
     }
     ways[f"{arpack} shift-invert, LU"] = partial(_shift_invert, False, 1e-13)
     if task.sigma is None:
@@ -111,13 +111,13 @@ def _outside_shift(task: Task) -> float:
 
 
 def _iterative_inverse(operator: Any, gaps: np.ndarray, sigma: float, tol: float) -> Any:
-    """(A − σ)⁻¹ by GMRES. On a near-diagonal matrix this is far cheaper than a factorisation."""
+    """(A − σ)⁻¹ by BiCGSTAB: on a near-diagonal matrix, far cheaper than a factorisation."""
     shape, dtype = operator.shape, operator.dtype
     scale = 1 / np.where(gaps == 0, 1, gaps)
     shifted = spla.LinearOperator(shape, lambda x: operator.matvec(x) - sigma * x, dtype=dtype)
     jacobi = spla.LinearOperator(shape, lambda x: scale * x, dtype=dtype)
     return spla.LinearOperator(
-        shape, lambda b: spla.gmres(shifted, b, rtol=tol, M=jacobi)[0], dtype=dtype
+        shape, lambda b: spla.bicgstab(shifted, b, rtol=tol, M=jacobi)[0], dtype=dtype
     )
 
 

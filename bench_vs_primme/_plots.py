@@ -64,6 +64,9 @@ def _scaling(figure: Figure, rows: list[Row]) -> None:
         first, ends = group[0], [group[0][varied], max(row[varied] for row in group)]
         linear = [first["seconds"] * end / first[varied] for end in ends]
         axes.loglog(ends, linear, ":", color="grey", label="linear")
+        ticks = sorted({row[varied] for row in group})
+        axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+        axes.set_xticks([], minor=True)
         fixed = "n" if varied == "k" else "k"
         axes.set(title=f"Scattered, {fixed} = {first[fixed]}", xlabel=varied, ylabel="seconds")
         axes.legend(fontsize=7)

@@ -141,8 +141,9 @@ def tune(task: Task, seconds: Callable[[Entrant], float]) -> None:
 def first_guess(task: Task) -> Setting:
     """A setting that is usually near the best, so that the others get a short time limit."""
     if task.sigma is None:
-        return Setting(block=min(task.k, 4))
-    return Setting(block=min(task.k, 4), basis=12, refined=True)
+        return Setting(block=min(task.k, 64))
+    block = min(task.k, 8)
+    return Setting(block=block, basis=_small_basis(block), refined=True)
 
 
 def _block_sizes(best: Setting, task: Task) -> Iterator[Setting]:

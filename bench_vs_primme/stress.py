@@ -27,7 +27,7 @@ _ORTHONORMALITY = 1e-6
 
 
 def run(quick: bool, seeds: range | None = None, cache: Path | None = None) -> list[Row]:
-    """The shares solved, in all and by kind of problem, and then each problem not solved."""
+    """The shares solved, in all and by kind; the methods that ran; each problem not solved."""
     trials = run_seeds(seeds or range(48 if quick else 2240), cache)
     groups: dict[str, list[Row]] = {"all": trials}
     for trait in ("target", "access", "structure", "levels", "complex"):
@@ -36,6 +36,8 @@ def run(quick: bool, seeds: range | None = None, cache: Path | None = None) -> l
     for low, high in ((0.01, 0.1), (0.1, 1), (1, 3)):
         groups[f"coupling: {low} to {high}"] = [t for t in trials if low <= t["coupling"] < high]
     summaries = [{"problems": name, **summary(group)} for name, group in groups.items() if group]
+    methods = Counter(trial["method"] for trial in trials)
+    summaries += [{"method": method, "count": count} for method, count in methods.most_common()]
     return summaries + [trial for trial in trials if trial["verdict"] != SOLVED]
 
 
@@ -64,6 +66,7 @@ def summary(trials: list[Row]) -> Row:
         "% solved": 100 * len(solved) / len(trials),
         "% by the map alone": 100 * len(by_map) / len(trials),
         "% proved complete": 100 * sum(t["complete"] is True for t in solved) / len(trials),
+        "median products": float(np.median([trial["products"] or 0 for trial in trials])),
         "seconds": sum(trial["seconds"] for trial in trials),
     }
 

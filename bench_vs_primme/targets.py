@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from . import problems
 from ._entrants import SCIPY
 from ._primme import PRIMME
 from ._racing import Race, race
 from ._report import Row, progress
+from .problems import chain_fci, ising, laplacian_2d, morgan, scattered, transmons, water_fci
 
 
 @dataclass(frozen=True)
@@ -26,39 +26,40 @@ class Case:
     sigma: float | None = None
 
 
-def cases(quick: bool) -> list[Case]:
-    """Quick mode shrinks the large problems. The targets hold only at full size."""
-    shrink = 20 if quick else 1
-    long, wide, widest = 100_000 // shrink + 5000 * quick, 200_000 // shrink, 500_000 // shrink
-    qubits, spins, side = (8, 12, 40) if quick else (11, 18, 100)
-    scattered, ising = partial(problems.scattered, wide), partial(problems.ising, spins)
-    large = [
-        Case(f"morgan-{long}-k50", partial(problems.morgan, long), 50, 20, 2),
-        Case(f"scattered-{wide}-k32", scattered, 32, 20, 2),
-        Case(f"scattered-{wide}-k32-middle", scattered, 32, 20, 3, sigma=wide / 2 + 0.25),
-        Case(f"transmons-{qubits}-k12", partial(problems.transmons, qubits, 0.004), 12, 20, 1.5),
-        Case(f"scattered-{widest}-k1", partial(problems.scattered, widest), 1, 2, 1),
-        Case(f"ising-{spins}-k1", ising, 1, 1.5, 1),
-        Case(f"ising-{spins}-k8", ising, 8, 1.5, 1),
-    ]
-    if quick:
-        large = [Case(case.name, case.build, case.k, sigma=case.sigma) for case in large]
-    return [
-        Case("water-sto3g-k1", problems.water_fci, 1),
-        Case("morgan-5000-k1", partial(problems.morgan, 5000), 1, 1, 1),
-        Case("morgan-5000-k50", partial(problems.morgan, 5000), 50, 3, 1),
-        Case("chain-8-k1", problems.chain_fci, 1, 1.5, 1),
-        Case("chain-8-k8", problems.chain_fci, 8, 1.5, 1),
-        *large,
-        Case(f"laplacian-{side}x{side}-k4", partial(problems.laplacian_2d, side), 4),
-    ]
+_SMALL = [
+    Case("water-sto3g-k1", water_fci, 1),
+    Case("morgan-5000-k1", partial(morgan, 5000), 1, 1, 1),
+    Case("morgan-5000-k50", partial(morgan, 5000), 50, 3, 1),
+    Case("chain-8-k1", chain_fci, 1, 1.5, 1),
+]
+FULL = [
+    *_SMALL,
+    Case("chain-8-k8", chain_fci, 8, 1.5, 1),
+    Case("morgan-100000-k50", partial(morgan, 100_000), 50, 20, 2),
+    Case("scattered-200000-k32-lowest", partial(scattered, 200_000), 32, 20, 2),
+    Case("scattered-200000-k32-middle", partial(scattered, 200_000), 32, 20, 3, sigma=100_000.25),
+    Case("transmons-11-k12", partial(transmons, 11, 0.004), 12, 20, 1.5),
+    Case("scattered-500000-k1", partial(scattered, 500_000), 1, 2, 1),
+    Case("ising-18-k1", partial(ising, 18), 1, 1.5, 1),
+    Case("ising-18-k8", partial(ising, 18), 8, 1.5, 1),
+    Case("laplacian-100x100-k1", partial(laplacian_2d, 100), 1),
+]
+QUICK = [
+    *_SMALL,
+    Case("scattered-100000-k8-lowest", partial(scattered, 100_000), 8),
+    Case("scattered-100000-k4-middle", partial(scattered, 100_000), 4, sigma=50_000.25),
+    Case("transmons-10-k11", partial(transmons, 10, 0.004), 11),
+    Case("ising-15-k1", partial(ising, 15), 1),
+    Case("laplacian-40x40-k1", partial(laplacian_2d, 40), 1),
+]
 
 
 def run(quick: bool, only: list[str] | None = None) -> list[Row]:
     """Two rows for each case whose name contains one of the words in ``only``."""
-    chosen = [case for case in cases(quick) if not only or any(w in case.name for w in only)]
+    cases = QUICK if quick else FULL
+    chosen = [case for case in cases if not only or any(w in case.name for w in only)]
     if not chosen:
-        names = ", ".join(case.name for case in cases(quick))
+        names = ", ".join(case.name for case in cases)
         raise SystemExit(f"no problem matches {only}; the problems are {names}")
     rows = []
     for case in chosen:

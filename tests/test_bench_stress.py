@@ -54,7 +54,7 @@ def test_the_shared_reference_fits_each_disguised_matrix(tmp_path):
 
 
 def test_a_slice_of_the_stress_run():
-    trials = stress.run_seeds(range(32))
+    trials = stress.run_seeds([*range(16), *range(96, 128), *range(144, 160)])  # four matrices
     verdicts = [trial["verdict"] for trial in trials]
     assert set(verdicts) <= {stress.SOLVED, stress.HONEST_FAILURE}, trials
     assert verdicts.count(stress.SOLVED) >= 0.9 * len(trials)
