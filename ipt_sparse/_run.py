@@ -1,27 +1,29 @@
 """One solve, from checked options to a result: operator, target, pairs."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from ._backends.gpu import GpuBackend, on_gpu
 from ._backends.memory import require_memory
 from ._core.context import Context
 from ._core.monitor import Monitor
-from ._core.pairs import Failure, Pairs
+from ._core.pairs import Failure
 from ._core.targets import Labels, Order, Span, Target
 from ._extras import require
 from ._operators.adapt import as_operator, square_size, unwrapped
-from ._operators.base import Operator, not_finite
+from ._operators.base import Operator
+from ._operators.gpu import check_gpu_options
 from ._options import Options
 from ._output import assemble
 from ._result import EigResult, Sweep
+from ._start import start_pairs
 from ._strategy.certify import solve_completely
 from ._strategy.job import Job
-from ._types import able_to_hold, complex_like, working_dtype
+from ._types import complex_like, working_dtype
 
 
 @dataclass
@@ -38,33 +40,57 @@ def run(op: Any, options: Options) -> EigResult:
 
 def attempt(op: Any, options: Options) -> Outcome:
     """Solve. An exception from within carries the work so far as its `result` attribute."""
+    if options.comm is not None:
+        return _attempt_on_ranks(op, options)
+    check_gpu_options(op, options)
     op = unwrapped(op)
     n = square_size(op)
     options = options.checked(n)
-    _check_output_fits(op, n, options)
+    require_room = GpuBackend(n).require_memory if on_gpu(op) else require_memory
+    _check_output_fits(getattr(op, "dtype", None) or float, n, options, require_room)
     operator = as_operator(op, options.hermitian, options.diag, options.k)
-    start = _start(operator, options)
     with _listeners(options) as listeners:
-        monitor = Monitor(operator, options, listeners)
-        context = Context(operator, _target(operator, options), options, monitor)
-        pairs, proved = solve_completely(context, Job(context.target, start))
+        return _solve(operator, options, listeners)
+
+
+def _attempt_on_ranks(op: Any, options: Options) -> Outcome:
+    require("mpi4py", "mpi", "comm=")
+    from ._backends.team import Team
+    from ._ranks import join, joint_listeners
+
+    with Team(options.comm) as team:
+        check_gpu_options(op, options)
+        operator, options = join(team, op, options)
+        backend = operator.backend
+        _check_output_fits(operator.dtype, backend.n_local, options, backend.require_memory)
+        with _listeners(options) as listeners:
+            return _solve(operator, options, joint_listeners(team, listeners))
+
+
+def _solve(op: Operator, options: Options, listeners: list[Callable[[Sweep], Any]]) -> Outcome:
+    monitor = Monitor(op, options, listeners)
+    context = Context(op, _target(op, options), options, monitor)
+    job = Job(context.target, start_pairs(op, options.v0, options.k))
+    pairs, proved = solve_completely(context, job)
     error = monitor.interruption
-    if error is not None and not len(pairs):
-        raise error
-    result, failure = assemble(context, pairs, proved)
-    if error is not None:
-        error.result = result  # type: ignore[attr-defined]
-        raise error
-    return Outcome(result, failure, options)
+    if error is None:
+        return Outcome(*assemble(context, pairs, proved), options)
+    if len(pairs):
+        # Whatever stopped the solve may stop this too, and is the better thing to report.
+        with suppress(Exception):
+            error.result = assemble(context, pairs, proved)[0]  # type: ignore[attr-defined]
+    raise error
 
 
-def _check_output_fits(op: Any, n: int, options: Options) -> None:
-    dtype = working_dtype(getattr(op, "dtype", None) or float)
+def _check_output_fits(
+    dtype: Any, rows: int, options: Options, require_room: Callable[[int, str, str], None]
+) -> None:
+    dtype = working_dtype(dtype)
     dtype = dtype if options.hermitian else complex_like(dtype)
     if not options.sparse_output:
-        require_memory(
-            n * options.k * dtype.itemsize,
-            f"holding {options.k:,} eigenvectors of length {n:,}",
+        require_room(
+            rows * options.k * dtype.itemsize,
+            f"holding {options.k:,} eigenvectors of length {rows:,}",
             "use sparse_output=True, or a smaller k",
         )
 
@@ -76,45 +102,6 @@ def _target(op: Operator, options: Options) -> Target:
     if sigma is not None:
         sigma = (complex(sigma) if np.imag(sigma) else float(np.real(sigma))) / op.unit
     return Span(Order(options.which or "SA", sigma), options.k, ceiling=options.ceiling / op.unit)
-
-
-def _start(op: Operator, options: Options) -> Pairs | None:
-    """`v0` as unit vectors of the operator's type, with eigenvalues that are not known yet."""
-    v0, backend = options.v0, op.backend
-    if v0 is None:
-        return None
-    v0 = v0.toarray() if sp.issparse(v0) else v0
-    v0 = np.asarray(v0) if isinstance(v0, list | tuple | np.matrix) else v0
-    if not hasattr(v0, "dtype"):
-        raise TypeError(f"v0 must be an array, such as a result's eigenvectors, not {type(v0)}")
-    v0 = backend.to_device(v0, working_dtype(v0.dtype, "v0"))
-    v0 = v0[:, None] if v0.ndim == 1 else v0
-    if v0.ndim != 2 or len(v0) != backend.n_local or v0.shape[1] > options.k:
-        raise ValueError(
-            f"v0 must have {backend.n_local} rows and at most k = {options.k} columns, "
-            f"but has shape {v0.shape}"
-        )
-    sizes = np.array([backend.largest(abs(column)) for column in v0.T])
-    if not np.isfinite(sizes).all():
-        raise not_finite("v0")
-    if not sizes.any():
-        return None
-    block = v0.T[backend.to_device(np.flatnonzero(sizes))]
-    block = block / backend.to_device(sizes[sizes > 0, None])
-    if block.dtype.kind == "c" and op.dtype.kind != "c":
-        block = _real_if_possible(op, block)
-    block = backend.xp.ascontiguousarray(block, able_to_hold(op.dtype, block))
-    start = Pairs(np.full(len(block), np.nan), block, np.full(len(block), np.inf))
-    start.scale(1 / np.sqrt(backend.dots(block, block).real))
-    return start
-
-
-def _real_if_possible(op: Operator, block: Any) -> Any:
-    """A real symmetric operator has real eigenvectors, so only the phases need removing."""
-    if op.hermitian:
-        phases = np.exp(-0.5j * np.angle(op.backend.dots(block.conj(), block)))
-        return (block * op.backend.to_device(phases[:, None])).real
-    return block if op.backend.count(block.imag != 0) else block.real
 
 
 @contextmanager

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from .._core.context import Context
 from .._core.pairs import Failure, Pairs
 from .job import Job
@@ -12,6 +10,10 @@ from .locality import pruned, solve_group
 
 def run_jobs(context: Context, jobs: list[Job], fresh: bool) -> list[Pairs]:
     """The pairs of each job. If `fresh`, each has `maxiter` sweeps of its own."""
+    if context.options.executor is not None and len(jobs) > 1:
+        from .executor import farm_out
+
+        return farm_out(context, jobs, run_job)
     results = []
     for job in jobs:
         if fresh:
@@ -28,7 +30,7 @@ def run_job(context: Context, job: Job) -> Pairs:
             own = replace(context, target=job.target, scale=0.0)
             pairs = solve_group(own, job)
             context.scale = max(context.scale, own.scale)
-            if context.options.sparse_output and isinstance(pairs.vectors, np.ndarray):
+            if context.options.sparse_output and isinstance(pairs.vectors, op.backend.xp.ndarray):
                 pairs.vectors = pruned(op, pairs, monitor.tol)
             return pairs
         except (Exception, KeyboardInterrupt) as error:

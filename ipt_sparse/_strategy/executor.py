@@ -1,0 +1,173 @@
+"""Sending jobs to a `concurrent.futures` executor, as a few large tasks."""
+
+import copy
+import pickle
+import threading
+import uuid
+import warnings
+from collections.abc import Callable
+from concurrent.futures import CancelledError, Future, ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+from .._backends.threads import usable_cores
+from .._core.context import Context
+from .._core.monitor import Monitor
+from .._core.pairs import Failure, Pairs
+from .._operators.base import Operator, Tally
+from .._remote import Parcel, sharing_cores
+from .._result import Sweep
+from .job import Job
+
+Solver = Callable[[Context, Job], Pairs]
+
+# Every task carries the operator. A second one evens out the load, and halves what a crash loses.
+_TASKS_A_WORKER = 2
+
+
+def worker_count(executor: Any) -> int:
+    """The executor interface does not tell, so this knows the standard pools and Dask's."""
+    if hasattr(getattr(executor, "_client", None), "nthreads"):
+        return max(1, sum(executor._client.nthreads().values()))
+    return getattr(executor, "_max_workers", None) or len(usable_cores())
+
+
+@dataclass
+class _Report:
+    """What one job found, and what the caller's own monitor would have seen of it."""
+
+    pairs: Pairs
+    matvecs: int
+    history: list[Sweep]
+    methods: list[str]
+    tol: float
+    scale: float
+    failure: Parcel | None
+
+
+class _Task:
+    """Some jobs. Each starts afresh, so the answer does not depend on how they were shared out."""
+
+    def __init__(self, context: Context, jobs: list[Job], solve: Solver, sharers: int) -> None:
+        self._jobs, self._solve, self._sharers = jobs, solve, sharers
+        self._op = context.op
+        self._options = replace(context.options, executor=None, callback=None, diag=None, v0=None)
+        self._tol, self._digits = context.monitor.tol, context.monitor.digits
+        self._token = uuid.uuid4().hex
+        self.abandoned = threading.Event()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"abandoned": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, abandoned=threading.Event())
+
+    def __dask_tokenize__(self) -> str:
+        """Spares Dask hashing the operator, and keeps it from reusing an earlier result."""
+        return self._token
+
+    def __call__(self) -> list[_Report]:
+        op = _private_copy(self._op)
+        with sharing_cores(self._sharers):
+            return [self._run(op, job) for job in self._jobs if not self.abandoned.is_set()]
+
+    def _run(self, op: Operator, job: Job) -> _Report:
+        op.tally = Tally()
+        monitor = Monitor(op, self._options, [self._stop_if_abandoned])
+        monitor.tol, monitor.digits = self._tol, self._digits
+        context = Context(op, job.target, self._options, monitor)
+        pairs = self._solve(context, job)
+        failure = monitor.interruption and Parcel(monitor.interruption, "a worker")
+        seen = monitor.history, monitor.methods, monitor.tol, context.scale
+        return _Report(pairs, op.tally.matvecs, *seen, failure)
+
+    def _stop_if_abandoned(self, _: Sweep) -> None:
+        if self.abandoned.is_set():
+            raise CancelledError
+
+
+def _private_copy(op: Operator) -> Operator:
+    """One that shares the entries, but no work space, with those of other threads."""
+    own = copy.copy(op)
+    own.backend = copy.copy(op.backend)
+    own.release()
+    return own
+
+
+def farm_out(context: Context, jobs: list[Job], solve: Solver) -> list[Pairs]:
+    """The pairs of each job. Never raises: the first exception is left with the monitor.
+
+    A task that fails does not stop the others; Ctrl-C or an exception from a listener does.
+    """
+    executor, monitor = context.options.executor, context.monitor
+    op = context.op
+    results = [Pairs.none(op.backend, op.dtype, Failure.INTERRUPTED) for _ in jobs]
+    running: dict[Future[list[_Report]], tuple[_Task, int]] = {}
+    try:
+        workers = worker_count(executor)
+        # Only a pool on this machine competes for our cores.
+        sharers = min(workers, len(jobs)) if hasattr(executor, "_max_workers") else 1
+        count = min(len(jobs), _TASKS_A_WORKER * workers)
+        with sharing_cores(sharers):
+            for first, end in pairwise(len(jobs) * i // count for i in range(count + 1)):
+                task = _Task(context, jobs[first:end], solve, sharers)
+                running[_submit(executor, task)] = task, first
+            for future in list(running):
+                future.exception()  # waits
+                for sweep in _collect(context, future, results, running.pop(future)[1]):
+                    monitor.announce(sweep)
+    except (Exception, KeyboardInterrupt) as error:
+        monitor.interruption = monitor.interruption or error
+        for future, (task, _) in running.items():
+            task.abandoned.set()
+            future.cancel()
+        for future, (_, first) in running.items():
+            monitor.history += _collect(context, future, results, first)
+    return results
+
+
+def _submit(executor: Any, task: _Task) -> Future[list[_Report]]:
+    with warnings.catch_warnings():
+        # Dask advises scattering the operator, but scattered data is lost with its worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return executor.submit(task)
+
+
+def _collect(
+    context: Context, future: Future[list[_Report]], results: list[Pairs], first: int
+) -> list[Sweep]:
+    """Put a task's pairs in `results` from `first` on; return its sweeps, renumbered as ours."""
+    monitor, tally = context.monitor, context.op.tally
+    try:
+        reports = future.result(timeout=0)
+    except Exception as error:
+        monitor.interruption = monitor.interruption or _explained(error, context.options.executor)
+        return []
+    results[first : first + len(reports)] = [report.pairs for report in reports]
+    sweeps: list[Sweep] = []
+    for report in reports:
+        monitor.next_group()
+        for sweep in report.history:
+            number, matvecs = len(monitor.history) + len(sweeps) + 1, tally.matvecs + sweep.matvecs
+            sweeps.append(replace(sweep, iteration=number, matvecs=matvecs, group=monitor.group))
+        tally.matvecs += report.matvecs
+        for method in report.methods:
+            monitor.note_method(method)
+        monitor.sweeps = len(report.history)
+        monitor.most_sweeps = max(monitor.most_sweeps, monitor.sweeps)
+        monitor.tol, context.scale = max(monitor.tol, report.tol), max(context.scale, report.scale)
+        monitor.interruption = monitor.interruption or (report.failure and report.failure.error)
+    return sweeps
+
+
+def _explained(error: Exception, executor: Any) -> Exception:
+    unsendable = isinstance(error, pickle.PicklingError) or "pickle" in str(error)
+    if not (unsendable and isinstance(executor, ProcessPoolExecutor)):
+        return error
+    advice = TypeError(
+        f"the operator cannot be sent to another process ({error}); build it from functions or "
+        "classes at the top level of a module, or use a thread pool or Dask"
+    )
+    advice.__cause__ = error
+    return advice
