@@ -30,7 +30,8 @@ def _style(solver: str) -> dict[str, Any]:
 
 
 def _speedups(figure: Figure, rows: list[Row]) -> None:
-    axes = figure.subplots()
+    axes = figure.subplots(subplot_kw={"xmargin": 0.1})
+    axes.use_sticky_edges = False
     for shift, (access, group) in zip((-0.2, 0.2), _grouped(rows, "access").items(), strict=True):
         places = [place + shift for place in range(len(group))]
         lengths = [(row["speedup"] or 1) - 1 for row in group]
@@ -41,7 +42,6 @@ def _speedups(figure: Figure, rows: list[Row]) -> None:
     axes.set_yticks(range(len(names)), names)
     axes.set(xscale="log", xlabel="time of the best PRIMME setting / time of IPT")
     axes.axvline(1, color="black", linewidth=0.8)
-    axes.use_sticky_edges = False
     axes.invert_yaxis()
     axes.legend()
 

@@ -46,11 +46,12 @@ class Race:
         return self._record(measure(self.task, entrant, limit)).seconds
 
     def repeat_fastest(self, family: str) -> None:
-        """Time a family's fastest settings until each has ``repeats`` runs."""
-        for place, outcome in enumerate(self._ranking(family)[:2]):
-            missing = self.repeats - len(outcome.times)
-            if missing > 0 and (place == 0 or outcome.seconds < _CHEAP_SECONDS):
-                outcome.times += measure(self.task, outcome.entrant, self.time_limit, missing).times
+        """Time a family's fastest settings again, until the fastest has ``repeats`` runs."""
+        for outcome in self._ranking(family)[:2]:
+            if outcome.seconds < _CHEAP_SECONDS:
+                self._top_up(outcome)
+        while (leader := self.best(family)) and len(leader.times) < self.repeats:
+            self._top_up(leader)
 
     def best(self, family: str) -> Outcome | None:
         """The fastest correct outcome of "PRIMME", "SciPy", "LAPACK" or "IPT", if there is one."""
@@ -68,6 +69,12 @@ class Race:
 
     def __str__(self) -> str:
         return table(self.rows())
+
+    def _top_up(self, outcome: Outcome) -> None:
+        if (missing := self.repeats - len(outcome.times)) > 0:
+            again = measure(self.task, outcome.entrant, self.time_limit, missing)
+            outcome.times += again.times
+            outcome.status = again.status
 
     def _ranking(self, family: str) -> list[Outcome]:
         right = [o for o in self.outcomes if o.entrant.family == family and o.status == "ok"]
