@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ._backends.gpu import on_gpu
 from ._operators.adapt import as_operator, square_size, unwrapped
 from ._operators.base import Operator, not_finite
 from ._types import Long, Small, able_to_hold, double, epsilon
@@ -23,6 +24,8 @@ class Probe:
     def of(cls, op: Any) -> "Probe":
         op = unwrapped(op)
         n = square_size(op)
+        if on_gpu(op):
+            raise TypeError("refine, follow and diagnose run on the CPU; move the operator there")
         if sp.issparse(op) or isinstance(op, np.ndarray):
             try:
                 return cls(op, as_operator(op, True, None, 1), hermitian=True)
@@ -31,8 +34,6 @@ class Probe:
                 return cls(op, as_operator(op, False, None, 1), hermitian=False)
         # Given a diagonal, an opaque operator spends no products on finding its own.
         probe = cls(op, as_operator(op, False, np.zeros(n), 1), hermitian=False)
-        if probe.operator.backend.xp is not np:
-            raise TypeError("refine, follow and diagnose run on the CPU; move the operator there")
         probe.hermitian = probe._acts_hermitian()
         return probe
 
