@@ -135,7 +135,8 @@ class CompiledBackend(PlainBackend):
 
 def worth_compiling(n: int, columns: int, entries: int) -> bool:
     """The choice depends on sizes alone, so that the same input gives the same bits."""
-    return n * (columns + 2) >= _COMPILED_BLOCK or entries >= _COMPILED_ENTRIES
+    block = n * max(min(columns, 96) + 2, columns // 8)  # many columns come in groups
+    return block >= _COMPILED_BLOCK or entries >= _COMPILED_ENTRIES
 
 
 def cpu_backend(n: int, columns: int, entries: int = 0) -> PlainBackend:

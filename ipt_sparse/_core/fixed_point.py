@@ -91,7 +91,9 @@ class FixedPoint:
     def read(self) -> tuple[Small, Small]:
         op, block, active = self._context.op, self._block, self._active
         slots = self._step_slots()
-        reading = self._gauge().read(op, op.partition, self._model, block, self._history, slots)
+        with np.errstate(invalid="ignore"):  # a non-finite product is reported by the reading
+            gauge = self._gauge()
+        reading = gauge.read(op, op.partition, self._model, block, self._history, slots)
         self._gram[active[:, None], slots, slots[-1]] = reading.dots
         self._gram[active[:, None], slots[-1], slots] = reading.dots.conj()
         block.note(active, reading)

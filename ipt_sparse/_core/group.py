@@ -9,7 +9,7 @@ from .fixed_point import FixedPoint
 from .loop import iterate
 from .pairs import Failure, Pairs
 from .ritz import Ritz
-from .targets import Labels
+from .targets import Labels, Span
 from .workspace import Outlook, Workspace
 
 _ROUNDS = 60
@@ -35,6 +35,8 @@ class Group:
         self, start: Long = None, extra_rows: Small = _NO_ROWS, trust_start: bool = False
     ) -> Pairs:
         """Never raises: an exception is left with the monitor, and the work so far returned."""
+        if trust_start and self._automatic:
+            self._switch_to_ritz()
         try:
             self._space.open(start, extra_rows, trust_start)
             return self._converge()
@@ -75,7 +77,9 @@ class Group:
         if self._coupling_rounds and space.add_coupled_rows(outlook):
             self._coupling_rounds -= 1
             return True
-        if not self._stalled and space.add_guards(outlook):
+        # While the columns are far from any eigenvector, they say little of what else is near.
+        premature = self._stalled or (isinstance(target, Span) and outlook.far)
+        if not premature and space.add_guards(outlook):
             return True
         if isinstance(target, Labels) and self._label_regrowths and not outlook.pending.any():
             held, unseen = state_choice.label_weights(target, space.block)
@@ -116,22 +120,24 @@ class Group:
             ritz = Ritz(context, space.model, space.block, floors)
             iterate(ritz, context.monitor)
             self._stalled = ritz.stalled
+            self._regrowths *= ritz.gained
         elif (outlook.anchors[outlook.pending] < 0).any():
             space.replace_lost(outlook.anchors < 0)
         else:
             self._run_map(outlook, floors)
 
     def _unsuited_to_map(self, outlook: Outlook) -> bool:
-        """The map needs anchors. Where products are dear, it also needs room in the spectrum."""
-        op, space = self._context.op, self._space
-        if (outlook.anchors[outlook.contenders] < 0).any():
+        """The map needs anchors, and stalls on strong mixing with a level that has no column."""
+        context, model, pending = self._context, self._space.model, outlook.pending
+        if (outlook.anchors[outlook.contenders] < 0).any() or outlook.far:
             return True
-        if op.stored or not op.free_entries:
+        dear = context.op.free_entries and not context.op.stored
+        if not dear and not (context.target.extremal and outlook.step_sizes[pending].min() > 0.1):
             return False
-        others = np.ones(len(space.model.rows), bool)
-        others[outlook.anchors[outlook.contenders]] = False
-        anchors, widths = outlook.anchors[outlook.pending], outlook.widths[outlook.pending]
-        return len(state_choice.resonant_states(space.model, anchors, widths, ~others)) > 0
+        taken = np.zeros(len(model.rows), bool)
+        taken[outlook.anchors[outlook.contenders]] = True
+        anchors, widths = outlook.anchors[pending], outlook.widths[pending]
+        return len(state_choice.resonant_states(model, anchors, 2 * widths, taken)) > 0
 
     def _run_map(self, outlook: Outlook, floors: Small) -> None:
         context, space = self._context, self._space

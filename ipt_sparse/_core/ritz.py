@@ -24,6 +24,8 @@ class Ritz:
     ----------
     stalled
         Whether it gave up.
+    gained
+        Whether the residuals fell a good way first, so that more effort could pay.
     """
 
     name = "ritz"
@@ -43,7 +45,11 @@ class Ritz:
         self._projected = np.zeros((self._capacity, self._capacity), double(dtype))
         self._size = 0
         self._active = np.arange(count)
-        self._patience = Patience(1, 0.5, max(40, context.monitor.maxiter // 20))
+        # Only at the ends of the spectrum is Rayleigh-Ritz sure to get there in the end.
+        window = max(40, context.monitor.maxiter // 20) if context.target.extremal else 20
+        self._patience = Patience(1, 0.5, window)
+        self._first_residual = 0.0
+        self.gained = False
         self._fewest_active = count
         self.stalled = False
         self._single = op.has_single and context.options.method == "auto"
@@ -118,6 +124,8 @@ class Ritz:
         self._active = np.flatnonzero(contenders & (block.residuals > goal))
         if len(self._active):
             worst = np.exp(np.log(block.residuals[self._active]).mean(keepdims=True))
+            self._first_residual = self._first_residual or worst[0]
+            self.gained |= bool(worst[0] < self._first_residual / 10)
             if len(self._active) < self._fewest_active:
                 self._fewest_active = len(self._active)
                 self._patience.forgive()

@@ -10,6 +10,7 @@ from .targets import Labels
 _WHOLE = 64
 # On operators this small, Python's overhead for a sweep outweighs a few more products.
 _CHEAP = 20_000
+LARGEST_BAND = 500
 
 
 def largest_model(context: Context) -> int:
@@ -37,7 +38,7 @@ def _first_size(context: Context) -> int:
         return count
     columns = count + guard_count(context)
     if not op.free_entries:
-        return columns + 1 + (12 if op.n <= _CHEAP else 0)
+        return columns + (8 if op.n <= _CHEAP else 0)
     # As large as can be diagonalised in the time of a few sweeps.
     affordable = (op.cost * columns * (1 if op.hermitian else 0.1)) ** (1 / 3)
     return max(columns + 24, min(int(affordable), 600))
@@ -48,6 +49,9 @@ def first_rows(context: Context) -> tuple[Small, bool]:
     op, target = context.op, context.target
     diagonal = op.partition if context.options.bare else op.diagonal
     rows = target.nearest_rows(op.backend, diagonal, _first_size(context))
+    if isinstance(target, Labels) and op.stored and context.options.model_space is None:
+        band = band_rows(context, target)
+        return np.union1d(rows, band if len(band) <= LARGEST_BAND else rows), False
     if op.radius is None or isinstance(target, Labels) or not context.guarded:
         return np.sort(rows), False
     limit = max(2 * len(rows), 150) if op.free_entries else len(rows) + 40
@@ -55,6 +59,16 @@ def first_rows(context: Context) -> tuple[Small, bool]:
     if context.options.model_space is None:
         rows = np.hstack([rows, discs])
     return np.unique(rows), not complete
+
+
+def band_rows(context: Context, labels: Labels) -> Small:
+    """The rows that could be in resonance with `labels`, up to one more than `LARGEST_BAND`.
+
+    A model with only part of a band misplaces its levels by more than their spacing.
+    """
+    op = context.op
+    clearance = labels.distance(labels.levels)(op.diagonal) - 2 * op.radius
+    return op.backend.smallest(clearance, LARGEST_BAND + 1, below=0)
 
 
 def reaching_discs(context: Context, nearest: Small, limit: int) -> tuple[Small, bool]:

@@ -6,6 +6,11 @@ import scipy.linalg
 from .._types import Small
 
 
+def among(rows: Small, ordered: Small) -> Small:
+    """Which of `rows` are in the sorted and non-empty `ordered`."""
+    return ordered[np.minimum(np.searchsorted(ordered, rows), len(ordered) - 1)] == rows
+
+
 def eigenpairs(matrix: Small, hermitian: bool) -> tuple[Small, Small]:
     """Eigenvalues, and unit eigenvectors as rows. Real if they all can be."""
     if hermitian:

@@ -10,7 +10,7 @@ from . import states as state_choice
 from .block import Block, read_ritz_vectors
 from .context import Context
 from .model import Model
-from .small import independent_shares
+from .small import among, independent_shares
 from .targets import Labels
 
 # A level that has no column is assumed to move at most this much further than any that has.
@@ -33,6 +33,11 @@ class Outlook:
     pending: Small
     steps: Long
     step_sizes: Small
+
+    @property
+    def far(self) -> bool:
+        """Whether the first correction to a typical column is about as large as the column."""
+        return bool(self.pending.any() and np.median(self.step_sizes[self.pending]) > 0.9)
 
 
 class Workspace:
@@ -108,6 +113,9 @@ class Workspace:
             self.model = Model.bare(self.context.op, rows)
         else:
             self._require_memory(self.context.target.count, self.context.op.dtype)
+            self.context.op.backend.require_memory(
+                64 * len(rows) ** 2, f"a model space of {len(rows):,} states", "lower model_space"
+            )
             self.model = Model.exact(self.context.op, np.union1d(rows, more).astype(np.int64))
 
     def _populate(self, vet: bool = False) -> None:
@@ -201,7 +209,7 @@ class Workspace:
         """Grow the model by as many of `rows` as fit; return whether any did."""
         context, op, present = self.context, self.context.op, self.model.rows
         room = row_choice.largest_model(context) - len(present)
-        rows = rows[~np.isin(rows, present)][: max(room, 0)]
+        rows = rows[~among(rows, present)][: max(room, 0)]
         if not len(rows) or context.options.model_space is not None:
             return False
         if op.free_entries:
@@ -233,7 +241,7 @@ class Workspace:
     def add_guards(self, outlook: Outlook) -> bool:
         """Give a column to each state that could be wanted, in the model or not yet."""
         context, model, block = self.context, self.model, self.block
-        target, op = context.target, context.op
+        target = context.target
         if not context.guarded:
             return False
         if isinstance(target, Labels):
@@ -246,12 +254,8 @@ class Workspace:
         else:
             near = outlook.contenders if outlook.contenders.any() else ~outlook.contenders
             reach = _REACH * outlook.widths[near].max() - context.least_gap
-            if len(model.rows) < op.n:
-                distances = target.distance(block.estimates)(op.diagonal)
-                rows = op.backend.smallest(distances, row_choice.largest_model(context), reach)
-                if self.add_rows(rows):
-                    return True
-                self.doubt |= not outlook.pending.any() and not np.isin(rows, model.rows).all()
+            if self._add_rows_within(reach, settled=not outlook.pending.any()):
+                return True
             states = state_choice.reachable_states(target, model, block, self.examined, reach)
         room = max(0, state_choice.most_columns(context) - len(block))
         self.doubt |= len(states) > room
@@ -259,6 +263,17 @@ class Workspace:
             return False
         self._join(self._columns_for(states[: min(room, len(block) + 8)]))
         return True
+
+    def _add_rows_within(self, reach: float, settled: bool) -> bool:
+        context, op = self.context, self.context.op
+        distances = context.target.distance(self.block.estimates)(op.diagonal)
+        limit = row_choice.largest_model(context)
+        rows = op.backend.smallest(distances, limit + 1, reach)
+        # A part of a plateau is of no more use than none of it.
+        if len(rows) <= limit and self.add_rows(rows):
+            return True
+        self.doubt |= settled and not among(rows, self.model.rows).all()
+        return False
 
     def covers_model(self, outlook: Outlook) -> bool:
         """Whether the columns still hold most of each wanted state that they grew from."""

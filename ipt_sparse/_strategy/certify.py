@@ -7,9 +7,9 @@ import numpy as np
 from .._core.context import Context
 from .._core.monitor import logger
 from .._core.pairs import Failure, Pairs
-from .._core.rows import largest_model
+from .._core.rows import heavy_rows, largest_model
 from .._core.targets import Span
-from .._types import Long, Small, epsilon
+from .._types import Long, epsilon
 from .groups import solve_in_groups
 from .job import Job
 from .proof import Verdict, prove
@@ -75,12 +75,13 @@ class _Check:
         missed = self._search()
         if missed is None and not self.verdict.refuted:
             return True
-        start = pairs
+        start, rows = pairs, self.verdict.rows[: largest_model(context) // 2]
         if missed is not None:
             value = op.backend.dots(missed, op.images_of(missed))
             lead = Pairs(value.real if op.hermitian else value, missed, np.full(1, np.inf))
             start = Pairs.joined(op.backend, [pairs, lead])
-        rows: Small = self.verdict.rows[: largest_model(context) // 2]
+            heavy = heavy_rows(context, missed, np.zeros(1, int), rows[:0], 0.01)
+            rows = np.union1d(rows, heavy[:64])
         self.repair = Job(self._target, start, rows, trusted=True)
         return False
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._core.context import Context
 from .._core.pairs import Pairs
+from .._core.rows import LARGEST_BAND, band_rows
 from .._core.small import components, shared_components
 from .._core.targets import Labels, Span
 from .._operators.stored import DenseMatrix
@@ -31,7 +32,8 @@ def group_width(context: Context) -> int:
 
 def solve_in_groups(context: Context, job: Job) -> Pairs:
     width, target = group_width(context), context.target
-    if width >= target.count:
+    groups = _label_groups(context, target, width) if isinstance(target, Labels) else []
+    if width >= target.count and len(groups) < 2:
         return run_jobs(context, [job], fresh=False)[0]
     backend = context.op.backend
     rows = target.nearest_rows(backend, context.op.diagonal, target.count)
@@ -39,7 +41,7 @@ def solve_in_groups(context: Context, job: Job) -> Pairs:
     context.monitor.tighten(0.3 if is_single(context.op.dtype) else 0.01)
     context.monitor.note_scale(abs(backend.gather(rows, context.op.diagonal)[0]).max())
     if isinstance(target, Labels):
-        return _solve_labels(context, job, target, width)
+        return _solve_labels(context, job, target, groups)
     return _solve_windows(context, job, target, width)
 
 
@@ -133,10 +135,31 @@ def _sewn(target: Span, parts: list[Pairs], seams: list[tuple[float, float]]) ->
     return shares
 
 
-def _solve_labels(context: Context, job: Job, target: Labels, width: int) -> Pairs:
+def _label_groups(context: Context, target: Labels, width: int) -> list[Small]:
+    """Positions of labels, in groups of about `width` that are close in energy."""
+    levels = target.levels.real
+    bands = [np.argsort(levels, kind="stable")]
+    if context.op.stored and context.guarded and context.options.model_space is None:
+        bands = _bands(context, target, bands[0])
+    return [group for band in bands for group in np.split(band, _cuts(levels[band], width)[1:-1])]
+
+
+def _bands(context: Context, target: Labels, ranking: Small) -> list[Small]:
+    """Split crowded labels where no coupling can bridge the gap, so that each model is small."""
+    (radii,) = context.op.backend.gather(target.rows[ranking], context.op.radius)
+    clearance = np.diff(target.levels.real[ranking]) - 2 * (radii[:-1] + radii[1:])
+    if clearance.max(initial=0) <= 0:
+        return [ranking]
+    size = len(band_rows(context, Labels(target.rows[ranking], target.levels[ranking])))
+    if size <= LARGEST_BAND // 2 or (size <= LARGEST_BAND and size < 4 * len(ranking)):
+        return [ranking]
+    seams = np.flatnonzero(clearance > 0) + 1
+    halves = np.split(ranking, [seams[len(seams) // 2]])
+    return [band for half in halves for band in _bands(context, target, half)]
+
+
+def _solve_labels(context: Context, job: Job, target: Labels, groups: list[Small]) -> Pairs:
     backend = context.op.backend
-    ranking = np.argsort(target.levels.real, kind="stable")
-    groups = np.split(ranking, _cuts(target.levels.real[ranking], width)[1:-1])
     owners = np.empty(0, int)
     if job.start is not None:
         owners = abs(job.start.amplitudes(backend, target.rows)).argmax(axis=1)

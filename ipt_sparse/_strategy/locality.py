@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from .._core.context import Context
 from .._core.group import Group
+from .._core.monitor import logger
 from .._core.pairs import Pairs
 from .._core.rows import guard_count, reaching_discs
 from .._core.targets import Distance, Labels
@@ -36,6 +37,7 @@ def solve_group(context: Context, job: Job) -> Pairs:
         and context.guarded
         and op.n * (job.target.count + 2) >= _SMALLEST_BLOCK
         and op.n > 50 * job.target.count
+        and (context.options.model_space or 0) <= job.target.count + 100
     ):
         pairs, finished = _Local(op, context, job).solve()
         if pairs is not None:
@@ -86,6 +88,7 @@ class _Local:
             rows = np.unique(np.hstack(self._reached))
             inner = self._solve_on(rows, start)
             start, pairs, residuals = self._in_whole_space(inner, rows)
+            logger.debug("worked on %d of %d rows", len(rows), self._op.n)
             short = np.flatnonzero(pairs.residuals > monitor.tol)
             if not len(short) or monitor.exhausted:
                 return pairs, True
