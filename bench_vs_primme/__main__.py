@@ -31,8 +31,8 @@ OTHER_PARTS = {
     "sweep": "continuation along a parameter against cold starts and dense eigh",
     "stress": "thousands of awkward problems judged by LAPACK",
     "fci": "full configuration interaction against PySCF",
-    "parallel": "threads, executors and MPI ranks",
-    "gpu": "CuPy against the CPU",
+    "parallel": "two MPI ranks and two Dask workers against one",
+    "gpu": "IPT on a GPU against the solvers of CuPy",
 }
 PARTS = DEFAULT_PARTS | OTHER_PARTS
 
