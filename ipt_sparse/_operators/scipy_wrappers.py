@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from .._types import Long, working_dtype
 
 _COMBINATIONS = ("_SumLinearOperator", "_ScaledLinearOperator", "_ProductLinearOperator")
+_MIRRORS = ("_AdjointLinearOperator", "_TransposedLinearOperator")
 
 
 def _kind(op: Any) -> str:
@@ -20,17 +21,19 @@ def _kind(op: Any) -> str:
 
 
 def inner_matrix(op: Any) -> Any:
-    """The matrix that `op` equals, if it is a wrapped matrix or a multiple or sum of such."""
+    """The matrix that `op` equals, if it is made of matrices by scaling, adding or transposing."""
     kind = _kind(op)
     if kind in ("MatrixLinearOperator", "_AdjointMatrixOperator"):
         return op.A
     if kind == "IdentityOperator" and type(op).__module__.startswith("scipy"):
         return sp.identity(op.shape[0], dtype=op.dtype or float, format="csr")
-    if kind not in ("_ScaledLinearOperator", "_SumLinearOperator"):
+    if kind not in ("_ScaledLinearOperator", "_SumLinearOperator", *_MIRRORS):
         return None
     first = inner_matrix(op.args[0])
     if first is None:
         return None
+    if kind in _MIRRORS:
+        return first.T if kind == "_TransposedLinearOperator" else first.T.copy().conj()
     # Copies, because sums and conversions may sort a sparse matrix in place.
     first = first.copy()
     if first.dtype != working_dtype(first.dtype):
@@ -69,7 +72,7 @@ def takes_blocks(op: Any) -> bool:
         return getattr(op, "_CustomLinearOperator__matmat_impl", None) is not None
     if kind in (*_COMBINATIONS, "_PowerLinearOperator"):
         return all(takes_blocks(term) for term in op.args if hasattr(term, "matmat"))
-    if kind in ("_AdjointLinearOperator", "_TransposedLinearOperator"):
+    if kind in _MIRRORS:
         return False
     owners = [c for c in type(op).__mro__ if "matmat" in vars(c) or "_matmat" in vars(c)]
     if owners and owners[0].__name__ == "LinearOperator" and hasattr(owners[0], "_matvec"):
