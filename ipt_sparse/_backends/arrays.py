@@ -16,8 +16,6 @@ from .memory import require_memory
 # Columns of the table that `Backend.measure` returns.
 RESIDUAL, NORM, RAYLEIGH, PULL, SHIFT, DOTS = range(6)
 
-_MIX_ELEMENTS = 1 << 17
-
 
 @dataclass
 class StepRule:
@@ -161,13 +159,13 @@ class Backend:
 
     def inner(self, left: Long, right: Long) -> Small:
         """The matrix of scalar products of two blocks, conjugate in `left`."""
-        if left.dtype.kind != "c":
-            products = left @ right.T
-        elif len(left) <= len(right):
-            products = left.conj() @ right.T
-        else:
-            products = (left @ right.conj().T).conj()
+        products = self._local_inner(left, right)
         return self.total(products).astype(double(products.dtype))
+
+    def _local_inner(self, left: Long, right: Long) -> Long:
+        if left.dtype.kind != "c":
+            return left @ right.T
+        return left.conj() @ right.T if len(left) <= len(right) else (left @ right.conj().T).conj()
 
     def dots(self, left: Long, right: Long) -> Small:
         """The scalar products of matching vectors of two blocks."""
@@ -183,13 +181,15 @@ class Backend:
 
     def mix(self, weights: Small, block: Long, out: Long = None) -> Long:
         """`weights @ block`. `out` may be a part of `block` itself."""
-        weights = self.to_device(weights, block.dtype)
+        product = self.to_device(weights, block.dtype) @ block
         if out is None:
-            return weights @ block
-        stride = max(256, _MIX_ELEMENTS // len(block))
-        for start in range(0, self.n_local, stride):
-            out[:, start : start + stride] = weights @ block[:, start : start + stride]
+            return product
+        out[...] = product
         return out
+
+    def multiply_dense(self, matrix: Long, block: Long) -> Long:
+        """The images of a block under a dense matrix."""
+        return block @ matrix.T
 
     def interleave(self, block: Long, active: Small) -> Long:
         """The columns `active`, as a new n x len(active) array for an operator to act on."""

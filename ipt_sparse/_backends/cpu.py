@@ -1,5 +1,6 @@
 """The two backends for one machine's cores: plain arrays, and compiled kernels."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,63 @@ _COMPILED_BLOCK = 400_000
 _COMPILED_ENTRIES = 500_000
 # Below this many elements a second thread costs more to wake than it saves.
 _THREADED = 100_000
+_PIECE = 1 << 16
+
+
+def _pieces(rows: int, width: int) -> list[slice]:
+    """Stretches of rows that fit in cache. They do not depend on the number of threads."""
+    stride = max(512, _PIECE // max(width, 1))
+    return [slice(start, start + stride) for start in range(0, max(rows, 1), stride)]
+
+
+def _each(pieces: list[slice], work: Callable[[slice], Any]) -> list[Any]:
+    results: list[Any] = [None] * len(pieces)
+
+    def run(first: int, last: int) -> None:
+        results[first:last] = map(work, pieces[first:last])
+
+    if len(pieces) < 3:
+        run(0, len(pieces))
+    else:
+        run_chunks(run, len(pieces))
+    return results
+
+
+def sparse_residuals(adjoint: Any, vectors: Any, values: Small) -> Any:
+    scaled = vectors.copy()
+    scaled.data *= np.repeat(values, np.diff(vectors.indptr))
+    return (vectors.conj() @ adjoint).conj(copy=False) - scaled
 
 
 class PlainBackend(Backend):
     """NumPy and SciPy alone, so that small problems never wait for compilation."""
 
+    def _local_inner(self, left: Long, right: Long) -> Long:
+        pieces = _pieces(self.n_local, len(left) + len(right))
+        plain = super()._local_inner
+        return sum(_each(pieces, lambda rows: plain(left[:, rows], right[:, rows])))
+
+    def mix(self, weights: Small, block: Long, out: Long = None) -> Long:
+        weights = np.asarray(weights, block.dtype)
+        out = self.empty(len(weights), dtype=block.dtype) if out is None else out
+        pieces = _pieces(self.n_local, len(block))
+        _each(pieces, lambda rows: np.copyto(out[:, rows], weights @ block[:, rows]))
+        return out
+
+    def multiply_dense(self, matrix: Long, block: Long) -> Long:
+        out = np.empty((len(block), len(matrix)), np.result_type(matrix, block))
+        pieces = _pieces(len(matrix), matrix.shape[1])
+        _each(pieces, lambda rows: np.matmul(block, matrix[rows].T, out=out[:, rows]))
+        return out
+
     def survey_csr(self, matrix: Any) -> Survey:
         return survey_csr(matrix, self.first)
+
+    def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: Small) -> Small:
+        """|Az - value z| for each CSR row z of `vectors`, given A^H."""
+        residuals = sparse_residuals(adjoint, vectors, values)
+        owners = np.repeat(np.arange(len(values)), np.diff(residuals.indptr))
+        return np.sqrt(np.bincount(owners, abs(residuals.data) ** 2, len(values)))
 
     def multiply_csr(self, matrix: Any, block: Long, active: Small, images: Long) -> None:
         """`images[active] = (matrix @ block[active].T).T`."""
@@ -65,9 +116,15 @@ class CompiledBackend(PlainBackend):
         self._run(kernel, rows, self._sweep.CHUNK, rows * columns, *args)
 
     def _pass_over(self, kernel: Any, matrix: Any, columns: int, *args: Any) -> None:
-        starts, indices = (a.view(f"u{a.itemsize}") for a in (matrix.indptr, matrix.indices))
-        rows, work = matrix.shape[0], (len(indices) + matrix.shape[0]) * columns // 2
-        self._run(kernel, rows, self._csr.CHUNK, work, starts, indices, matrix.data, *args)
+        rows, work = matrix.shape[0], (len(matrix.data) + matrix.shape[0]) * columns // 2
+        self._run(kernel, rows, self._csr.CHUNK, work, *_unsigned(matrix), *args)
+
+    def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: Small) -> Small:
+        squares = np.empty(len(values))
+        rows = vectors.indptr, vectors.indices, vectors.data
+        args = (*_unsigned(adjoint), rows, values, squares)
+        self._run(self._csr.residual_squares, len(values), 1, 10 * vectors.nnz, *args)
+        return np.sqrt(squares)
 
     def interleave(self, block: Long, active: Small, out: Long = None) -> Long:
         if out is None:
@@ -131,6 +188,11 @@ class CompiledBackend(PlainBackend):
         x = self._scratch[:size].view(block.dtype).reshape(height, len(active))
         self.interleave(block, active, x[: self.n_local])
         return x
+
+
+def _unsigned(matrix: Any) -> tuple[Long, Long, Long]:
+    starts, columns = (a.view(f"u{a.itemsize}") for a in (matrix.indptr, matrix.indices))
+    return starts, columns, matrix.data
 
 
 def worth_compiling(n: int, columns: int, entries: int) -> bool:

@@ -84,3 +84,38 @@ def survey(
             diagonal[row], radius[row] = centre, size
             skew += _hashed(own, HASHES[0]) * right - _hashed(own, HASHES[1]) * left.conjugate()
         skews[chunk] = skew
+
+
+@kernel
+def residual_squares(
+    first: int,
+    last: int,
+    starts: Long,
+    columns: Long,
+    data: Long,
+    vectors: tuple[Small, Small, Small],
+    values: Small,
+    squares: Small,
+) -> None:
+    """|Az - value z|^2 for each CSR row z of `vectors`, from the CSR arrays of A^H."""
+    edges, rows, amplitudes = vectors
+    residual = np.zeros(len(starts) - 1, amplitudes.dtype)
+    for j in range(first, last):
+        for held in range(edges[j], edges[j + 1]):
+            row, amplitude = rows[held], amplitudes[held]
+            residual[row] -= values[j] * amplitude
+            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                residual[columns[entry]] += data[entry].conjugate() * amplitude
+        # Each entry is cleared as it is counted, so it counts once and the next vector starts clean.
+        total = 0.0
+        for row in rows[edges[j] : edges[j + 1]]:
+            total += _take_square(residual, row)
+            for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+                total += _take_square(residual, columns[entry])
+        squares[j] = total
+
+
+@kernel
+def _take_square(vector: Long, row: int) -> float:
+    value, vector[row] = vector[row], 0
+    return (value * value.conjugate()).real

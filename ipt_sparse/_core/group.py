@@ -131,6 +131,10 @@ class Group:
         context, model, pending = self._context, self._space.model, outlook.pending
         if (outlook.anchors[outlook.contenders] < 0).any() or outlook.far:
             return True
+        block = self._space.block
+        wanted = context.target.pick(block.values, block.weights)
+        if len(wanted) and block.worked[wanted].all() and not pending[wanted].any():
+            return True  # only guards are left, and they need not converge as a cluster would
         dear = context.op.free_entries and not context.op.stored
         if not dear and not (context.target.extremal and outlook.step_sizes[pending].min() > 0.1):
             return False

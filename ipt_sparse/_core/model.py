@@ -13,6 +13,7 @@ from .._types import Small, epsilon
 from .small import eigenpairs, match
 
 _WORST_CONDITION = 1e6
+_FRAGILE_CONDITION = 100.0
 _LEAST_OVERLAP = 0.2
 
 
@@ -54,6 +55,11 @@ class Model:
         """A copy whose `steps` takes and returns `xp` arrays."""
         arrays = map(backend.to_device, (self.levels, self.states, self.dual))
         return Model(self.rows, self.block, *arrays)
+
+    @property
+    def fragile(self) -> bool:
+        """Whether the states are so nearly dependent that the map would magnify errors."""
+        return bool(abs(self.dual).max() > _FRAGILE_CONDITION)
 
     def coordinates(self, parts: Small) -> Small:
         """Expand the model-space parts of vectors in the model's states."""

@@ -83,7 +83,21 @@ class Workspace:
         ):
             rows, self.doubt = row_choice.first_rows(context)
             self._set_model(rows, extra_rows)
+        self._shrink_if_fragile(extra_rows)
         self._populate(vet=not trust_start)
+
+    def _shrink_if_fragile(self, extra_rows: Small) -> None:
+        """Far from a normal matrix, a larger block has a worse basis of eigenvectors."""
+        context, op = self.context, self.context.op
+        if op.hermitian or context.options.model_space is not None or len(self.model.rows) == op.n:
+            return
+        first, least = self.model, context.target.count + row_choice.guard_count(context)
+        size = len(first.rows)
+        while self.model.fragile and size > least:
+            size = least + (size - least) // 2
+            self._set_model(context.target.nearest_rows(op.backend, op.diagonal, size), extra_rows)
+        if self.model.fragile:
+            self.model = first
 
     def _take_start(self, start: Long) -> None:
         op = self.context.op
@@ -205,7 +219,7 @@ class Workspace:
         step_sizes = np.sqrt(reading.dots[:, 0].real)
         return Outlook(anchors, parts, widths, contenders, pending, steps, step_sizes)
 
-    def add_rows(self, rows: Small) -> bool:
+    def add_rows(self, rows: Small, insist: bool = False) -> bool:
         """Grow the model by as many of `rows` as fit; return whether any did."""
         context, op, present = self.context, self.context.op, self.model.rows
         room = row_choice.largest_model(context) - len(present)
@@ -218,7 +232,11 @@ class Workspace:
             near = context.target.nearest_rows(op.backend, op.diagonal, size)
             near = near[~np.isin(near, np.hstack([present, rows]))]
             rows = np.hstack([rows, near[: max(0, size - len(present) - len(rows))]])
+        before = self.model
         self._set_model(present, rows)
+        if not op.hermitian and self.model.fragile and not before.fragile and not insist:
+            self.model = before
+            return False
         self._populate()
         return True
 
@@ -270,7 +288,7 @@ class Workspace:
         limit = row_choice.largest_model(context)
         rows = op.backend.smallest(distances, limit + 1, reach)
         # A part of a plateau is of no more use than none of it.
-        if len(rows) <= limit and self.add_rows(rows):
+        if len(rows) <= limit and self.add_rows(rows, insist=settled):
             return True
         self.doubt |= settled and not among(rows, self.model.rows).all()
         return False

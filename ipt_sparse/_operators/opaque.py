@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.arrays import Backend
+from .._backends.blas import users_blas
 from .._types import Long, Small, double, epsilon, is_single, single
 from .base import Operator, not_finite, not_hermitian
 from .products import Products
@@ -14,6 +15,7 @@ from .products import Products
 _COLOURS = 37
 _SYMMETRY_CHECKS = 5
 _SPARE_BYTES = 1 << 22
+_LONG = 100_000
 # Operators that offer exact blocks are many-body Hamiltonians, with hundreds of entries a row.
 _ENTRIES_A_ROW = 300
 
@@ -49,7 +51,9 @@ class Opaque(Operator):
             self._witness, self._checks_left = None, _SYMMETRY_CHECKS
 
     def _multiply(self, block: Long, active: Small, images: Long) -> None:
-        self._products.multiply(block, active, images)
+        with users_blas():
+            for batch in self._batches(active):
+                self._products.multiply(block, batch, images)
         if self.unit != 1:
             for column in active.tolist():
                 images[column] *= 1 / self.unit
@@ -57,9 +61,15 @@ class Opaque(Operator):
             self._checks_left -= 1
             self._check_symmetry(block[int(active[0])], images[int(active[0])])
 
+    def _batches(self, active: Small) -> list[Small]:
+        """SciPy multiplies two long vectors faster one at a time than as a block."""
+        apart = len(active) == 2 and self.n > _LONG and not self.free_entries
+        return np.split(active, 2) if apart else [active]
+
     def _add_single(self, block: Long, active: Small, images: Long) -> None:
         moves = block[self.backend.to_device(active)].astype(single(self.dtype), copy=False)
-        products = self._products.multiply_single(moves)
+        with users_blas():
+            products = self._products.multiply_single(moves)
         for column, product in zip(active.tolist(), products, strict=True):
             images[column] += product if self.unit == 1 else product * (1 / self.unit)
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.arrays import Backend
+from .._backends.blas import serial_blas
 from .._backends.cpu import PlainBackend
 from .._backends.survey import Survey, survey_dense
 from .._types import Long, Small, double, epsilon, is_single, single
@@ -23,6 +24,7 @@ class Stored(Operator):
     stored = True
     free_entries = True
 
+    @serial_blas()
     def __init__(self, backend: Backend, matrix: Any, hermitian: bool, partition: Long) -> None:
         super().__init__(backend, matrix.dtype, hermitian)
         self.matrix = matrix
@@ -158,7 +160,7 @@ class DenseMatrix(Stored):
 
     def _multiply(self, block: Long, active: Small, images: Long) -> None:
         chosen = self.backend.to_device(active)
-        images[chosen] = block[chosen] @ self.matrix.T
+        images[chosen] = self.backend.multiply_dense(self.matrix, block[chosen])
 
     def _add_single(self, block: Long, active: Small, images: Long) -> None:
         narrow = single(self.dtype)
@@ -167,14 +169,15 @@ class DenseMatrix(Stored):
             self._off_diagonal = self.matrix.astype(narrow)
             self.backend.xp.fill_diagonal(self._off_diagonal, 0)
         moves = block[self.backend.to_device(active)]
-        products = moves.astype(narrow, copy=False) @ self._off_diagonal.T
+        products = self.backend.multiply_dense(self._off_diagonal, moves.astype(narrow, copy=False))
         for column, move, product in zip(active.tolist(), moves, products, strict=True):
             images[column] += move * self.diagonal + product
 
     def images_of_start(self, block: Long, rows: Small, values: Small) -> Long:
         backend = self.backend
         self.tally.matvecs += len(values)
-        return backend.to_device(values, block.dtype) @ self.matrix[:, backend.to_device(rows)].T
+        strip = self.matrix[:, backend.to_device(rows)]
+        return backend.multiply_dense(strip, backend.to_device(values, block.dtype))
 
     def block(self, rows: Small) -> Small:
         return self.backend.gather(rows, self.matrix[self.backend.to_device(rows)])[0]

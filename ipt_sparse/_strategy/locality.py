@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._backends.blas import serial_blas
+from .._backends.cpu import sparse_residuals
 from .._core.context import Context
 from .._core.group import Group
 from .._core.monitor import logger
@@ -29,6 +31,7 @@ _LEVELS = 150
 _INNER_SHARE = 0.8
 
 
+@serial_blas()
 def solve_group(context: Context, job: Job) -> Pairs:
     """Solve one job, on few rows for as long as that is enough."""
     op = context.op
@@ -79,15 +82,15 @@ class _Local:
         monitor = self._context.monitor
         sources, distance = self._sources()
         sizes = np.ones(len(sources))
-        start, pairs, cutoff = self._job.start, None, monitor.tol / 20
+        start, pairs, cutoff = self._job.start, None, monitor.tol / 200
         if start is not None:
             sources, sizes = self._with_start(start, sources)
         for _ in range(_ROUNDS):
             if not self._spread(sources, sizes, distance, cutoff):
                 break
-            rows = np.unique(np.hstack(self._reached))
+            rows = np.sort(np.hstack(self._reached))
             inner = self._solve_on(rows, start)
-            start, pairs, residuals = self._in_whole_space(inner, rows)
+            start, pairs = self._in_whole_space(inner, rows)
             logger.debug("worked on %d of %d rows", len(rows), self._op.n)
             short = np.flatnonzero(pairs.residuals > monitor.tol)
             if not len(short) or monitor.exhausted:
@@ -95,7 +98,7 @@ class _Local:
             if inner.failure is not None:
                 return pairs, inner.residuals[short].max() < 1e4 * self._context.rounding
             distance = self._context.target.distance(pairs.values)
-            sources, sizes = self._leaks(residuals[short], distance)
+            sources, sizes = self._leaks(pairs.taken(self._op.backend, short), distance)
             cutoff /= 5
         return pairs, False
 
@@ -153,7 +156,7 @@ class _Local:
     def _will_fill(self, rows: Small, sizes: Small, cutoff: float) -> bool:
         """Many rows that are still far above the cutoff will reach the rest in a few levels."""
         op = self._op
-        far_above = np.count_nonzero(sizes * op.radius[rows] > 1e4 * cutoff)
+        far_above = np.count_nonzero(sizes * op.radius[rows] > 1e5 * cutoff)
         return bool(far_above * op.cost / op.n > _FULL * op.n)
 
     def _solve_on(self, rows: Small, start: Pairs | None) -> Pairs:
@@ -171,17 +174,12 @@ class _Local:
         context.monitor.share = 1.0
         return pairs
 
-    def _in_whole_space(self, inner: Pairs, rows: Small) -> tuple[Pairs, Pairs, Any]:
-        """All the pairs with true residuals; those that matter; and their residual vectors."""
+    def _in_whole_space(self, inner: Pairs, rows: Small) -> tuple[Pairs, Pairs]:
+        """All the pairs, with their true residuals; and those of them that matter."""
         op, context = self._op, self._context
         vectors = pruned(op, inner, context.monitor.tol, rows)
-        residuals = (vectors.conj() @ op.adjoint()).conj(copy=False)
+        norms = op.backend.sparse_residual_norms(op.adjoint(), vectors, inner.values)
         op.tally.matvecs += len(inner)
-        scaled = vectors.copy()
-        scaled.data *= np.repeat(inner.values, np.diff(vectors.indptr))
-        residuals = residuals - scaled
-        owners = np.repeat(np.arange(len(inner)), np.diff(residuals.indptr))
-        norms = np.sqrt(np.bincount(owners, abs(residuals.data) ** 2, len(inner)))
         doubt = inner.doubt or self._doubt
         whole = Pairs(inner.values, vectors, norms, inner.failure, doubt)
         # Guards at the rim of the rows only look converged; they count if they could be wanted.
@@ -193,11 +191,11 @@ class _Local:
             matters[chosen[chosen >= 0]] = True
         elif len(inner):
             matters |= target.distance(inner.values)(inner.values) <= norms
-        chosen = np.flatnonzero(matters)
-        return whole, whole.taken(op.backend, chosen), residuals[chosen]
+        return whole, whole.taken(op.backend, np.flatnonzero(matters))
 
-    def _leaks(self, residuals: Any, distance: Distance) -> tuple[Small, Small]:
+    def _leaks(self, pairs: Pairs, distance: Distance) -> tuple[Small, Small]:
         """The rows that hold all but a small part of the residuals, and their amplitudes."""
+        residuals = sparse_residuals(self._op.adjoint(), pairs.vectors, pairs.values)
         forces, rows = abs(residuals.data), residuals.indices
         ranking = np.argsort(forces)
         allowed = (0.2 * self._context.monitor.tol) ** 2
