@@ -106,7 +106,7 @@ def residual_squares(
             residual[row] -= values[j] * amplitude
             for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
                 residual[columns[entry]] += data[entry].conjugate() * amplitude
-        # Each entry is cleared as it is counted, so it counts once and the next vector starts clean.
+        # Clearing each entry as it is counted makes it count once, and readies the next vector.
         total = 0.0
         for row in rows[edges[j] : edges[j + 1]]:
             total += _take_square(residual, row)

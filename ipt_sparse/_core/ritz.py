@@ -6,6 +6,7 @@ O(n k^2) rather than O(n k), but columns cannot merge and the model need not be 
 
 import numpy as np
 
+from .._operators.base import not_finite
 from .._types import Long, Small, complex_like, double, epsilon
 from .block import Block, read_ritz_vectors
 from .context import SINGLE_ERROR, TRUSTED_DRIFT, Context
@@ -182,7 +183,10 @@ class Ritz:
     def _extend_projection(self, added: int) -> None:
         op, first, size = self._context.op, self._size, self._size + added
         if added:
-            columns = op.backend.inner(self._basis[:size], self._images[first:size])
+            with np.errstate(invalid="ignore"):
+                columns = op.backend.inner(self._basis[:size], self._images[first:size])
+            if not np.isfinite(columns).all():
+                raise not_finite("the operator's product")
             self._projected[:size, first:size] = columns
             self._projected[first:size, :first] = (
                 columns[:first].conj().T

@@ -45,12 +45,12 @@ def solve_in_groups(context: Context, job: Job) -> Pairs:
     return _solve_windows(context, job, target, width)
 
 
-def _cuts(keys: Small, width: int) -> list[int]:
+def _cuts(keys: Small, width: int, least_gap: float = 0.0) -> list[int]:
     """Positions in sorted `keys`, about `width` apart, each at the widest gap near it."""
     cuts, gaps, leeway = [0], np.diff(keys), max(1, width // 6)
     while cuts[-1] + width + leeway < len(keys):
         low = cuts[-1] + width - leeway
-        distinct = np.flatnonzero(gaps[low:] > 0)
+        distinct = np.flatnonzero(gaps[low:] > least_gap)
         if not len(distinct):
             break
         low += distinct[0]
@@ -83,12 +83,13 @@ def _solve_windows(context: Context, job: Job, target: Span, width: int) -> Pair
         size = min(op.n, covered + target.count - found + 2)
         rows = target.nearest_rows(op.backend, op.diagonal, size + 4 * width)
         keys = order.key(op.backend.gather(rows, op.diagonal)[0])
-        later = np.flatnonzero(keys[size:] > keys[size - 1])
+        least_gap = _least_gap(context, rows, keys)
+        later = np.flatnonzero(np.diff(keys[size - 1 :]) > least_gap)
         if not len(later) and len(keys) < op.n:
             # A window would have to hold all of a long plateau; one group need not.
             return run_jobs(context, [job], fresh=False)[0]
         size += later[0] if len(later) else len(keys) - size
-        cuts = [covered + cut for cut in _cuts(keys[covered:size], width)]
+        cuts = [covered + cut for cut in _cuts(keys[covered:size], width, least_gap)]
         jobs = []
         for first, end in zip(cuts, cuts[1:], strict=False):
             seams.append(_seam(context, keys, end))
@@ -105,6 +106,14 @@ def _solve_windows(context: Context, job: Job, target: Span, width: int) -> Pair
             break
     pieces = [part.taken(op.backend, share) for part, share in zip(parts, shares, strict=True)]
     return Pairs.joined(op.backend, pieces)
+
+
+def _least_gap(context: Context, rows: Small, keys: Small) -> float:
+    """A seam in a narrower gap would split a plateau, which both windows would have to solve."""
+    op, least = context.op, 0.2 * float(np.ptp(keys)) / len(keys)
+    if op.radius is None:
+        return least
+    return max(least, 0.003 * float(np.median(op.backend.gather(rows, op.radius)[0])))
 
 
 def _seam(context: Context, keys: Small, end: int) -> tuple[float, float]:
