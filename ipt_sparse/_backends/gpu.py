@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Long, Small, double, single
-from .arrays import DOTS, StepRule
-from .cpu import PlainBackend
+from .arrays import DOTS, Backend, StepRule
 from .cuda_kernels import OPTIONS, SOURCE, THREADS, TILE, WARP, instance
 from .memory import require_memory
 from .survey import Survey
@@ -23,7 +22,7 @@ def on_gpu(thing: Any) -> bool:
     return any(c.__module__.partition(".")[0] in ("cupy", "cupyx") for c in type(thing).__mro__)
 
 
-class GpuBackend(PlainBackend):
+class GpuBackend(Backend):
     """Holds whole vectors on CuPy's current device."""
 
     @property
@@ -73,25 +72,18 @@ class GpuBackend(PlainBackend):
             return np.empty(0, np.int64)
         return self.total(self.xp.stack([abs(vector).argmax() for vector in block]))
 
-    def mix(self, weights: Small, block: Long, out: Long = None) -> Long:
-        # One large product: the strips that suit a CPU's cache would each cost a launch.
-        mixed = super().mix(weights, block)
-        if out is None:
-            return mixed
-        out[...] = mixed
-        return out
-
     def interleave(self, block: Long, active: Small) -> Long:
         return block[self.to_device(active)].T
 
     def multiply_csr(self, matrix: Any, block: Long, active: Small, images: Long) -> None:
+        """`images[active] = (matrix @ block[active].T).T`, with no copy of consecutive columns."""
         first, end = int(active[0]), int(active[-1]) + 1
         if len(active) == 1:
             images[first] = matrix @ block[first]
         elif np.array_equal(active, np.arange(first, end)):
             images[first:end] = (matrix @ block[first:end].T).T
         else:
-            super().multiply_csr(matrix, block, active, images)
+            self.deinterleave(matrix @ self.interleave(block, active), active, images)
 
     def measure(
         self, vectors: Long, images: Long, rule: StepRule, history: Long, slots: Small

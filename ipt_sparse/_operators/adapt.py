@@ -44,6 +44,7 @@ def square_size(op: Any) -> int:
 def as_operator(op: Any, hermitian: bool, diag: Any, columns: int) -> Operator:
     """Adapt an `unwrapped` operator, of which about `columns` eigenpairs are wanted."""
     n = square_size(op)
+    backend: Any
     if sp.issparse(op):
         matrix = as_csr(op)
         backend = cpu_backend(n, columns, matrix.nnz)
