@@ -190,6 +190,23 @@ def test_a_penalty_on_one_row_costs_no_digits(form):
     check(matrix, result, morgan_spectrum(N, 3), atol=1e-9)
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_a_graded_matrix_keeps_the_digits_of_its_small_eigenvalues(form):
+    scales = sp.diags_array(1.03 ** np.arange(N))
+    band = sp.diags_array([0.02, 1, 0.02], offsets=[-1, 0, 1], shape=(N, N))
+    matrix = sp.csr_array(scales @ band @ scales)
+    check(matrix, eigsh_near(as_form(matrix, form), 4), spectrum(matrix[:60, :60])[:4], atol=1e-9)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_callers_floating_point_traps_do_not_fire(dtype, form):
+    matrix = morgan(N).astype(dtype)
+    with np.errstate(all="raise"):
+        result = eigsh_near(as_form(matrix, form), 3)
+    check(matrix, result, morgan_spectrum(N, 3))
+
+
 EXACT = np.linalg.eigh(DENSE)[1][:, :3]
 STARTS = {
     "exact": EXACT,

@@ -48,6 +48,13 @@ def test_sigma_may_be_an_eigenvalue_and_a_diagonal_entry(sigma, form):
     check(matrix, eigsh_near(as_form(matrix, form), 3, sigma=sigma), sigma + np.arange(-1, 2))
 
 
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("sigma", [1e18, 1e300])
+def test_sigma_far_beyond_the_spectrum(sigma, form):
+    matrix = morgan(500)
+    check(matrix, eigsh_near(as_form(matrix, form), 2, sigma=sigma), spectrum(matrix)[-2:])
+
+
 def test_sigma_midway_gives_one_of_the_two_neighbours():
     result = eigsh_near(morgan(3000), 1, sigma=1000.5)
     check(morgan(3000), result, [1000.5 + np.copysign(0.5, result.eigenvalues[0] - 1000.5)])
