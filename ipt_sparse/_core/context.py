@@ -56,7 +56,11 @@ class Context:
         if self.target.extremal and self.op.hermitian:
             worst = np.minimum(worst, np.maximum(key(block.values), key(block.estimates)))
         edge = np.sort(worst)[min(self.target.count, len(block)) - 1]
-        return key(block.estimates) - block.slack <= min(edge, self.target.ceiling)
+        best = key(block.estimates) - block.slack
+        if not self.op.stored:
+            # A nearby level can pull further than second order shows, and no proof would tell.
+            best = np.minimum(best, key(block.values) - block.residuals / 2)
+        return best <= min(edge, self.target.ceiling)
 
     def progress(self, block: Block) -> tuple[Small, Small]:
         """The eigenvalues and residuals to report for a sweep."""

@@ -15,7 +15,8 @@ from .monitor import Patience
 from .small import eigenpairs, orthonormalising
 from .targets import Span
 
-_DEFAULT_BYTES = 1 << 28
+# Up to this size the basis is as long as is useful; beyond it, as short as is workable.
+_SPARE_BYTES = 1 << 24
 
 
 class Ritz:
@@ -60,8 +61,9 @@ class Ritz:
 
     def _choose_capacity(self, count: int, itemsize: int) -> int:
         n, budget = self._context.op.n, self._context.options.max_bytes
-        vectors = (_DEFAULT_BYTES if budget is None else budget) / (n * itemsize) - 4 * count
-        least = max(3 * count, 8 if budget is None else 4)
+        vectors = (_SPARE_BYTES if budget is None else budget) / (n * itemsize) - 4 * count
+        contenders = int(np.count_nonzero(self._context.contenders(self._block)))
+        least = max(count + 2 * contenders, 2 * count, 8 if budget is None else 4)
         return min(int(np.clip(vectors // 2, least, max(6 * count, 24))), n + count)
 
     def _start(self) -> None:

@@ -111,12 +111,14 @@ class Labels:
         clear = np.flatnonzero(weights.max(axis=0) > 0.5 + 1e-6)
         chosen[clear] = weights[:, clear].argmax(axis=0)
         taken[chosen[clear]] = True
-        rest = np.flatnonzero(chosen < 0)
-        remaining = np.where(taken[:, None], -1.0, weights[:, rest].round(12))
-        for _ in range(min(len(rest), int(np.count_nonzero(~taken)))):
-            candidate, label = np.unravel_index(remaining.argmax(), remaining.shape)
-            chosen[rest[label]] = candidate
-            remaining[candidate], remaining[:, label] = -1, -1
+        rest, free = np.flatnonzero(chosen < 0), np.flatnonzero(~taken)
+        while len(rest) and len(free):
+            # A label and a candidate that prefer each other have no heavier rival to wait for.
+            remaining = weights[np.ix_(free, rest)].round(12)
+            best = remaining.argmax(axis=0)
+            mutual = remaining.argmax(axis=1)[best] == np.arange(len(rest))
+            chosen[rest[mutual]] = free[best[mutual]]
+            rest, free = rest[~mutual], np.delete(free, best[mutual])
         return chosen
 
 

@@ -8,13 +8,15 @@ Labels are split by energy, and those whose groups return the same vector are so
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
+from .._backends.cpu import sparse_residuals
 from .._core.context import Context
 from .._core.pairs import Pairs
 from .._core.rows import LARGEST_BAND, band_rows
 from .._core.small import components, shared_components
 from .._core.targets import Labels, Span
-from .._operators.stored import DenseMatrix
+from .._operators.stored import DenseMatrix, SparseMatrix
 from .._types import Small, is_single
 from .dispatch import run_jobs
 from .job import Job
@@ -68,8 +70,17 @@ def _with_values(context: Context, job: Job) -> Job:
     """A user's start vectors come without eigenvalues, which are needed to share them out."""
     if job.start is None or not np.isnan(job.start.values).any():
         return job
-    op, vectors = context.op, context.op.backend.to_device(job.start.dense())
-    values = op.backend.dots(vectors, op.images_of(vectors))
+    op, quotients = context.op, []
+    for columns in np.array_split(np.arange(len(job.start)), len(job.start) // 32 + 1):
+        part = job.start.taken(op.backend, columns)
+        if type(op) is SparseMatrix and sp.issparse(part.vectors):
+            op.tally.matvecs += len(part)
+            images = sparse_residuals(op.adjoint(), part.vectors, np.zeros(len(part)))
+            quotients.append(part.vectors.conj().multiply(images).sum(axis=1))
+        else:
+            vectors = op.backend.to_device(part.dense())
+            quotients.append(op.backend.dots(vectors, op.images_of(vectors)))
+    values = np.hstack(quotients)
     return replace(job, start=replace(job.start, values=values.real if op.hermitian else values))
 
 
