@@ -45,9 +45,7 @@ class Context:
     def contenders(self, block: Block) -> Small:
         """Which columns may yet turn out to be wanted, and so have to converge."""
         if isinstance(self.target, Labels):
-            chosen = self.target.pick(block.values, block.weights)
-            held = np.where(chosen >= 0, block.weights[chosen, np.arange(len(chosen))], 0)
-            return np.asarray((block.weights >= np.where(held > 0.6, held, held / 3)).any(axis=1))
+            return self.target.rivals(block.weights)
         if self.target.window is not None:
             return self.target.distance(block.values)(block.estimates) <= block.slack
         # The last wanted eigenvalue is itself only known so well.

@@ -28,6 +28,7 @@ class Group:
         self._coupling_rounds = _COUPLING_ROUNDS
         self._regrowths = 1
         self._label_regrowths = 2
+        self._label_searches = 6
         self._near_misses = 0
         self._stalled = False
 
@@ -81,12 +82,26 @@ class Group:
         premature = self._stalled or (isinstance(target, Span) and outlook.far)
         if not premature and space.add_guards(outlook):
             return True
-        if isinstance(target, Labels) and self._label_regrowths and not outlook.pending.any():
-            held, unseen = state_choice.label_weights(target, space.block)
-            if ((held <= 0.5) & (unseen > held)).any():
-                self._label_regrowths -= 1
-                return space.add_reached_rows(np.flatnonzero(outlook.contenders))
+        if isinstance(target, Labels) and self._context.guarded and not outlook.pending.any():
+            return self._widen_for_labels(target, outlook)
         return False
+
+    def _widen_for_labels(self, target: Labels, outlook: Outlook) -> bool:
+        """Go on while a label could weigh more in a vector that has not been found."""
+        space, weights = self._space, self._space.block.weights
+        held, unseen = target.held(weights), 1 - weights[outlook.contenders].sum(axis=0)
+        if self._label_regrowths and (1 - weights.sum(axis=0) > held).any():
+            self._label_regrowths -= 1
+            if space.add_reached_rows(np.flatnonzero(outlook.contenders)):
+                return True
+        open_rows = target.rows[(unseen > 0.5) & (held <= 0.5)]
+        if not len(open_rows) or not self._label_searches or not self._context.op.hermitian:
+            return False
+        self._label_searches -= 1
+        if self._automatic:
+            self._switch_to_ritz()
+        space.add_remainders(open_rows, outlook.contenders)
+        return True
 
     def _at_rounding(self, outlook: Outlook) -> bool:
         if self._space.block.residuals[outlook.pending].max() > self._context.rounding:

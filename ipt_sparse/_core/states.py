@@ -43,19 +43,11 @@ def reachable_states(
     return states[: max(lacking, np.count_nonzero(distances[states] < reach))]
 
 
-def label_weights(target: Labels, block: Block) -> tuple[Small, Small]:
-    """The weight that each label has in its own column, and the weight that no column holds."""
-    chosen = target.pick(block.values, block.weights)
-    held = np.zeros(target.count)
-    held[chosen >= 0] = block.weights[chosen[chosen >= 0], chosen >= 0]
-    return held, 1 - block.weights.sum(axis=0)
-
-
 def rival_states(target: Labels, model: Model, block: Block, examined: Small) -> Small:
     """States to add until no label can weigh more in one that is left out than in its own."""
     shares = abs(model.states[:, np.searchsorted(model.rows, target.rows)]) ** 2
     shares[examined] = -1
-    held, unseen = label_weights(target, block)
+    held, unseen = target.held(block.weights), 1 - block.weights.sum(axis=0)
     added = np.zeros(len(shares), bool)
     for label in np.flatnonzero(held <= 0.55):
         best, rest = held[label], unseen[label]

@@ -98,6 +98,25 @@ class Labels:
         backend.assign(score, self.rows, -1.0)
         return backend.smallest(score, size)
 
+    def held(self, weights: Small) -> Small:
+        """The weight that each label has in the candidate that it picks."""
+        chosen = self.pick(self.levels, weights)
+        held = np.zeros(self.count)
+        held[chosen >= 0] = weights[chosen[chosen >= 0], chosen >= 0]
+        return held
+
+    def rivals(self, weights: Small) -> Small:
+        """Which candidates could win a label, or are needed to show that no other vector can.
+
+        Once over half of a label is accounted for, no unseen vector can hold most of it.
+        """
+        held = self.held(weights)
+        ordered = -np.sort(-weights, axis=0)
+        needed = np.cumsum(ordered, axis=0) - ordered <= 0.5
+        least = np.where(needed & (ordered > 0.01), ordered, 1).min(axis=0)
+        least = np.where(held > 0.6, held, np.minimum(least, held / 3))
+        return np.asarray((weights >= least).any(axis=1))
+
     def pick(self, values: Small, weights: Small) -> Small:
         """For each label its candidate, one to one; -1 if the candidates run out.
 

@@ -293,6 +293,16 @@ class Workspace:
         self.doubt |= settled and not among(rows, self.model.rows).all()
         return False
 
+    def add_remainders(self, rows: Small, found: Small) -> None:
+        """Replace the columns not `found` by what the others leave of the basis states `rows`."""
+        op, backend = self.context.op, self.context.op.backend
+        self.block = block = self.block.taken(backend, np.flatnonzero(found))
+        vectors = backend.spread(np.eye(len(rows)), rows, block.vectors.dtype)
+        vectors -= backend.mix(backend.gather(rows, block.vectors)[0].conj().T, block.vectors)
+        fresh = self._new_block(vectors, op.images_of(vectors), np.zeros(len(rows)), worked=True)
+        self.block = block.joined(backend, fresh)
+        self.make_independent()
+
     def covers_model(self, outlook: Outlook) -> bool:
         """Whether the columns still hold most of each wanted state that they grew from."""
         target, model = self.context.target, self.model
