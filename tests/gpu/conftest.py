@@ -13,10 +13,17 @@ from .stand_in.kernels import COMPILER
 _why_no_gpu = cache(why_no_gpu)
 
 
+def pytest_runtest_setup(item):
+    """Skipping here, and not in the fixtures, makes one line of each reason in the summary."""
+    kind = item.callspec.params.get("device") if hasattr(item, "callspec") else None
+    if kind == "cupy" and _why_no_gpu():
+        pytest.skip(_why_no_gpu())
+    if (kind == "stand-in" or "stand_in" in item.fixturenames) and not shutil.which(COMPILER):
+        pytest.skip(f"the stand-in for CuPy needs {COMPILER} to run the kernels")
+
+
 @pytest.fixture
 def stand_in(monkeypatch):
-    if not shutil.which(COMPILER):
-        pytest.skip(f"the stand-in for CuPy needs {COMPILER} to run the kernels")
     for name, module in MODULES.items():
         monkeypatch.setitem(sys.modules, name, module)
     return Device()
@@ -24,8 +31,4 @@ def stand_in(monkeypatch):
 
 @pytest.fixture(params=["stand-in", "cupy"])
 def device(request):
-    if request.param == "stand-in":
-        return request.getfixturevalue("stand_in")
-    if reason := _why_no_gpu():
-        pytest.skip(reason)
-    return Device()
+    return request.getfixturevalue("stand_in") if request.param == "stand-in" else Device()

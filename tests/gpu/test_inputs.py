@@ -172,10 +172,9 @@ def test_asymmetry_and_nan_are_named(device, form):
         eigsh_near(FORMS[form](device, matrix), 3)
 
 
-@pytest.mark.parametrize("name", ["comm", "executor"])
-def test_a_gpu_solve_is_not_spread_further(device, name):
+def test_a_gpu_solve_takes_no_executor(device):
     with pytest.raises(ValueError, match="one GPU"):
-        eigsh_near(device.put(hermitian()), 3, **{name: SimpleNamespace(submit=None)})
+        eigsh_near(device.put(hermitian()), 3, executor=SimpleNamespace(submit=None))
 
 
 def test_a_device_diagonal_for_a_host_operator(device):

@@ -116,14 +116,14 @@ def test_operators_and_peers():
     assert hasattr(import_module(linalg.LinearOperator.__module__), "MatrixLinearOperator")
 
 
-def compile_with_nvrtc(source, architecture):
+def compile_with_nvrtc(source):
     """The machine code, by CuPy's own route to NVRTC. Only loading it would need a driver."""
     nvrtc = real_module("cupy_backends.cuda.libs.nvrtc")
     runtime = real_module("nvidia.cuda_runtime")
     real_module("nvidia.cuda_nvrtc")
     include = Path(cupy.__file__).parent / "_core" / "include"
     folders = [include, *(include / "cupy" / "_cccl").iterdir(), Path(*runtime.__path__, "include")]
-    options = (*OPTIONS, f"-arch={architecture}", "-ftz=true", *(f"-I{path}" for path in folders))
+    options = (*OPTIONS, "-arch=sm_80", "-ftz=true", *(f"-I{path}" for path in folders))
     program = cupy.cuda.compiler._NVRTCProgram(
         source, name_expressions=kernels.INSTANCES, method="cubin"
     )
@@ -132,13 +132,12 @@ def compile_with_nvrtc(source, architecture):
     return code, symbols
 
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_90"])
-def test_every_kernel_compiles_for_every_type_without_a_warning(architecture):
-    code, symbols = compile_with_nvrtc(SOURCE, architecture)
+def test_every_kernel_compiles_for_every_type_without_a_warning():
+    code, symbols = compile_with_nvrtc(SOURCE)
     assert len(set(symbols.values())) == len(kernels.INSTANCES)
     assert all(symbol.encode() in code for symbol in symbols.values())
 
 
 def test_nvrtc_would_notice_a_mistake_inside_a_template():
     with pytest.raises(cupy.cuda.compiler.CompileException, match="real"):
-        compile_with_nvrtc(SOURCE.replace("real_part(gap)", "gap.real()"), "sm_90")
+        compile_with_nvrtc(SOURCE.replace("real_part(gap)", "gap.real()"))

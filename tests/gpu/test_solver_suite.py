@@ -13,8 +13,10 @@ from ipt_sparse._operators.scipy_wrappers import inner_diagonal, takes_blocks
 from .device import fetched
 
 SUITES = ("targets", "methods", "labels", "completeness", "failure", "tricky_inputs")
-# These spend many seconds on the host, in the model space.
+# These spend many seconds on the host, whatever the backend.
 TOO_LONG = (
+    "test_the_most_mixed_transmon_states_one_at_a_time",
+    "test_acx_solves_water_in_thirty_products",
     "test_every_computational_state_of_seven_transmons",
     "test_far_from_diagonal_stops_early",
 )

@@ -7,7 +7,6 @@
 #include <string>
 #include <type_traits>
 #include <utility>
-#include <vector>
 
 using std::complex;
 
@@ -17,13 +16,15 @@ using std::complex;
 
 static struct { unsigned x, y; } gridDim, blockIdx, threadIdx;
 
-static std::vector<double> offered[32];
+constexpr int MOST_SHUFFLES = 1024;
+static double offered[32][MOST_SHUFFLES];
+static int shuffles[32];
 
 static double __shfl_down_sync(unsigned, double value, int offset) {
-    const unsigned lane = threadIdx.x % 32, call = offered[lane].size();
-    offered[lane].push_back(value);
-    if (lane + offset >= 32) return value;
-    return call < offered[lane + offset].size() ? offered[lane + offset][call] : NAN;
+    const int lane = threadIdx.x % 32, call = shuffles[lane]++;
+    if (call >= MOST_SHUFFLES) return NAN;
+    offered[lane][call] = value;
+    return lane + offset < 32 ? offered[lane + offset][call] : value;
 }
 
 template <class... Parameter, size_t... i>
@@ -40,9 +41,9 @@ bool launch(void (*kernel)(Parameter...), unsigned x, unsigned y, int threads, v
         for (blockIdx.x = 0; blockIdx.x < x; ++blockIdx.x)
             for (int thread = threads - 1; thread >= 0; --thread) {
                 threadIdx.x = thread;
-                offered[thread % 32].clear();
+                shuffles[thread % 32] = 0;
                 call(kernel, arguments, std::index_sequence_for<Parameter...>());
-                diverged |= offered[thread % 32].size() != offered[31].size();
+                diverged |= shuffles[thread % 32] != shuffles[31];
             }
     return !diverged;
 }
