@@ -28,6 +28,7 @@ from ._report import Row, progress, table
 from .problems import ising
 
 _BANDS = 4
+_STRIDE = 7919  # a prime, so it visits every row
 _MPI_PAIRS = 8
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 
@@ -36,8 +37,8 @@ def run(quick: bool) -> list[Row]:
     """``vs_serial`` is the largest difference from the eigenvalues of a serial solve."""
     repeats = 1 if quick else 3
     return [
-        *_over_ranks(200_000 if quick else 2_000_000, repeats),
-        *_over_workers(*((12, 32) if quick else (14, 128)), repeats),
+        *_over_ranks(200_000 if quick else 1_000_000, repeats),
+        *_over_workers(*((11, 32) if quick else (13, 128)), repeats),
     ]
 
 
@@ -64,11 +65,14 @@ def local_dask(workers: int) -> Iterator[Executor]:
 
 
 def banded(n: int, first: int, end: int) -> sp.csr_array:
-    """Rows ``first`` to ``end`` of the matrix with diagonal 1…n and 0.5/d at distance d ≤ 4."""
-    rows = np.arange(first, end, dtype=np.int32)[:, None]
-    offsets = np.arange(-_BANDS, _BANDS + 1, dtype=np.int32)
-    columns = rows + offsets
-    values = np.where(offsets == 0, rows + 1.0, 0.5 / np.maximum(abs(offsets), 1))
+    """Rows ``first`` to ``end`` of a matrix with 0.1/d at distance d ≤ 4 from the diagonal.
+
+    The diagonal is a shuffle of log 1…log n. In order, the model space alone would solve it.
+    """
+    rows = np.arange(first, end)[:, None]
+    offsets = np.arange(-_BANDS, _BANDS + 1)
+    columns = (rows + offsets).astype(np.int32)
+    values = np.where(offsets == 0, np.log1p(rows * _STRIDE % n), 0.1 / np.maximum(abs(offsets), 1))
     inside = (columns >= 0) & (columns < n)
     starts = np.hstack([0, np.cumsum(inside.sum(axis=1))]).astype(np.int32)
     return sp.csr_array((values[inside], columns[inside], starts), shape=(end - first, n))

@@ -48,7 +48,7 @@ def join(team: Team, op: Any, options: Options) -> tuple[Operator, Options]:
     entries = sum(piece.entries or 0 for piece in pieces) if stored else 0
     backend = rank_backend(team, edges, options.k, entries)
     diagonal = _shared_out(backend, "diag", checked_diagonal(options.diag, backend))
-    v0 = _shared_out(backend, "v0", checked_columns(options.v0, backend, options.k))
+    v0 = _shared_out(backend, "v0", checked_columns(options.v0, backend.n_local, options.k))
     options = replace(options, v0=v0, progress=options.progress and team.rank == 0)
     if not stored:
         products = JointProducts(op, backend)
@@ -106,15 +106,16 @@ def _check_agreement(team: Team, options: Options) -> None:
 
 def _shared_out(backend: RankBackend, name: str, array: Long) -> Long:
     """The local rows of an optional argument, in one type. An empty rank may leave it out."""
-    shapes = backend.team.everyone(None if array is None else array.shape[1:])
-    shapes = {shapes[rank] for rank in np.flatnonzero(np.diff(backend.edges))}
-    if len(shapes) > 1:
+    forms = backend.team.everyone(None if array is None else (array.shape[1:], sp.issparse(array)))
+    form, *others = {forms[rank] for rank in np.flatnonzero(np.diff(backend.edges))}
+    if others:
         raise ValueError(
-            f"{name} must be given on every rank or on none, with the same number of columns; "
-            "each rank passes its own rows of it"
+            f"{name} must be given on every rank or on none, in the same form and with the same "
+            "number of columns; each rank passes its own rows of it"
         )
-    shape = shapes.pop()
-    if shape is None:
+    if form is None:
         return None
-    array = array if backend.n_local else np.empty((0, *shape))
-    return array.astype(common_dtype(backend, array.dtype), copy=False)
+    if not backend.n_local:
+        array = (sp.csr_array if form[1] else np.empty)((0, *form[0]))
+    dtype = common_dtype(backend, array.dtype)
+    return array if array.dtype == dtype else array.copy().astype(dtype)

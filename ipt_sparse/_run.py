@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ._backends.blas import serial_blas, users_blas
 from ._backends.gpu import GpuBackend, on_gpu
 from ._backends.memory import require_memory
 from ._core.context import Context
@@ -20,7 +21,7 @@ from ._operators.gpu import check_gpu_options
 from ._options import Options
 from ._output import assemble
 from ._result import EigResult, Sweep
-from ._start import start_pairs
+from ._start import checked_columns, start_pairs
 from ._strategy.certify import solve_completely
 from ._strategy.job import Job
 from ._types import complex_like, working_dtype
@@ -48,6 +49,7 @@ def attempt(op: Any, options: Options) -> Outcome:
     options = options.checked(n)
     require_room = GpuBackend(n).require_memory if on_gpu(op) else require_memory
     _check_output_fits(getattr(op, "dtype", None) or float, n, options, require_room)
+    options = replace(options, v0=checked_columns(options.v0, n, options.k))
     operator = as_operator(op, options.hermitian, options.diag, options.k)
     with _listeners(options) as listeners:
         return _solve(operator, options, listeners)
@@ -67,10 +69,11 @@ def _attempt_on_ranks(op: Any, options: Options) -> Outcome:
             return _solve(operator, options, joint_listeners(team, listeners))
 
 
+@serial_blas()
 def _solve(op: Operator, options: Options, listeners: list[Callable[[Sweep], Any]]) -> Outcome:
     monitor = Monitor(op, options, listeners)
     context = Context(op, _target(op, options), options, monitor)
-    job = Job(context.target, start_pairs(op, options.v0, options.k))
+    job = Job(context.target, start_pairs(op, options.v0))
     pairs, proved = solve_completely(context, job)
     error = monitor.interruption
     if error is None:
@@ -106,7 +109,7 @@ def _target(op: Operator, options: Options) -> Target:
 
 @contextmanager
 def _listeners(options: Options) -> Iterator[list[Callable[[Sweep], Any]]]:
-    listeners = [] if options.callback is None else [options.callback]
+    listeners = [] if options.callback is None else [users_blas()(options.callback)]
     if not options.progress:
         yield listeners
         return

@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import sys
+import time
 import traceback
 import tracemalloc
 from functools import partial
@@ -173,6 +174,15 @@ def check_resuming():
     assert eigsh_near(A[ROWS], 3, v0=VECTORS[ROWS, :3], comm=comm).iterations < resumed.iterations
 
 
+def check_sparse_start_with_phases():
+    for rows in (ROWS, own_rows(N, (1, 0, 1))):
+        start = np.where(abs(VECTORS[rows, :3]) > 1e-13, VECTORS[rows, :3], 0) * [1j, 0, -1e200]
+        v0 = sp.csc_array(start) if len(start) else None
+        result = eigsh_near(A[rows], 3, v0=v0, comm=comm)
+        verify(A, result, VALUES[:3])
+        assert result.history[0].converged.tolist() == [True, False, True]
+
+
 def check_part_of_the_world():
     alone = comm.Split(comm.rank)
     result = eigsh_near(A, 1 + comm.rank, comm=alone)
@@ -227,8 +237,10 @@ def divide_by_zero():
 
 
 def check_exception_in_operator_keeps_the_work():
-    for blocks, call in ((True, 5), (False, 30)):
-        op = local_operator(A, ROWS, blocks, failing(call, divide_by_zero))
+    for blocks in (True, False):
+        counter = mock.Mock(side_effect=lambda product: product)
+        eigsh_near(local_operator(A, ROWS, blocks, counter), 3, diag=A.diagonal()[ROWS], comm=comm)
+        op = local_operator(A, ROWS, blocks, failing(counter.call_count - 3, divide_by_zero))
         with pytest.raises(ZeroDivisionError) as caught:
             eigsh_near(op, 3, diag=A.diagonal()[ROWS], comm=comm)
         assert LAST or f"rank {comm.size - 1}" in str(caught.value.__cause__)
@@ -319,7 +331,8 @@ def main(folder):
                 endings[name] = traceback.format_exc()
             Path(folder, f"{comm.rank}.json").write_text(json.dumps(endings))
             if endings[name] != "passed":
-                comm.Abort(1)  # the others may be waiting for this rank
+                time.sleep(2)  # for the others to write their reports
+                comm.Abort(1)  # they may be waiting for this rank
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
+from .._backends.blas import serial_blas
 from .._backends.threads import usable_cores
 from .._core.context import Context
 from .._core.monitor import Monitor
@@ -47,7 +48,7 @@ class _Report:
 
 
 class _Task:
-    """Some jobs. Each starts afresh, so the answer does not depend on how they were shared out."""
+    """Some jobs, with one copy of the operator. Each has its own monitor, and fails alone."""
 
     def __init__(self, context: Context, jobs: list[Job], solve: Solver, sharers: int) -> None:
         self._jobs, self._solve, self._sharers = jobs, solve, sharers
@@ -69,7 +70,7 @@ class _Task:
 
     def __call__(self) -> list[_Report]:
         op = _private_copy(self._op)
-        with sharing_cores(self._sharers):
+        with sharing_cores(self._sharers), serial_blas():
             return [self._run(op, job) for job in self._jobs if not self.abandoned.is_set()]
 
     def _run(self, op: Operator, job: Job) -> _Report:
@@ -78,7 +79,8 @@ class _Task:
         monitor.tol, monitor.digits = self._tol, self._digits
         context = Context(op, job.target, self._options, monitor)
         pairs = self._solve(context, job)
-        failure = monitor.interruption and Parcel(monitor.interruption, "a worker")
+        error = monitor.interruption
+        failure = None if error is None else Parcel(error, "a worker")
         seen = monitor.history, monitor.methods, monitor.tol, context.scale
         return _Report(pairs, op.tally.matvecs, *seen, failure)
 
@@ -109,14 +111,13 @@ def farm_out(context: Context, jobs: list[Job], solve: Solver) -> list[Pairs]:
         # Only a pool on this machine competes for our cores.
         sharers = min(workers, len(jobs)) if hasattr(executor, "_max_workers") else 1
         count = min(len(jobs), _TASKS_A_WORKER * workers)
-        with sharing_cores(sharers):
-            for first, end in pairwise(len(jobs) * i // count for i in range(count + 1)):
-                task = _Task(context, jobs[first:end], solve, sharers)
-                running[_submit(executor, task)] = task, first
-            for future in list(running):
-                future.exception()  # waits
-                for sweep in _collect(context, future, results, running.pop(future)[1]):
-                    monitor.announce(sweep)
+        for first, end in pairwise(len(jobs) * i // count for i in range(count + 1)):
+            task = _Task(context, jobs[first:end], solve, sharers)
+            running[_submit(executor, task)] = task, first
+        for future in list(running):
+            future.exception()  # waits
+            for sweep in _collect(context, future, results, running.pop(future)[1]):
+                monitor.announce(sweep)
     except (Exception, KeyboardInterrupt) as error:
         monitor.interruption = monitor.interruption or error
         for future, (task, _) in running.items():
@@ -157,7 +158,8 @@ def _collect(
         monitor.sweeps = len(report.history)
         monitor.most_sweeps = max(monitor.most_sweeps, monitor.sweeps)
         monitor.tol, context.scale = max(monitor.tol, report.tol), max(context.scale, report.scale)
-        monitor.interruption = monitor.interruption or (report.failure and report.failure.error)
+        if report.failure is not None:
+            monitor.interruption = monitor.interruption or report.failure.error
     return sweeps
 
 
