@@ -92,6 +92,13 @@ def _ring(centre: str, count: int, radius: float, height: float = 0.0) -> str:
     return "; ".join([f"{centre} 0 0 0", *ring] if centre else ring)
 
 
+def tangled_chain(atoms: int) -> System:
+    """A chain with every atom displaced at random, so that it has no point-group symmetry."""
+    places = np.random.default_rng(0).uniform(-0.15, 0.15, (atoms, 3))
+    places[:, 2] += np.arange(atoms)
+    return System(f"H{atoms}, no symmetry", "; ".join(f"H {x} {y} {z}" for x, y, z in places))
+
+
 SMALL_WATER = System("water STO-3G", WATER)
 
 # The lowest six roots with M_s = 0, of all spins and irreps.

@@ -35,6 +35,10 @@ class PlainOperator:
     def __str__(self) -> str:
         return "whole space"
 
+    def guards(self, k: int) -> int:
+        """Every symmetry that the space still holds can hide a root."""
+        return 6 + k
+
     def diagonal(self) -> np.ndarray:
         return self._diagonal
 

@@ -18,11 +18,13 @@ from ._strings import Strings, strings_for
 @dataclass(frozen=True)
 class QuantumNumber:
     """`measure(space, vectors)` is the matrix between the vectors of an operator that commutes
-    with H; wanted roots give it the eigenvalue `value`."""
+    with H; wanted roots give it the eigenvalue `value`. Unless it is `penalised`, roots with
+    other eigenvalues lie as low as the wanted ones."""
 
     name: str
     value: float
     measure: Callable[[Any, np.ndarray], np.ndarray]
+    penalised: bool
 
 
 def requested_spin(hamiltonian: Hamiltonian) -> float | None:
@@ -39,7 +41,7 @@ def total_spin(spin: float) -> QuantumNumber:
     def measure(space: Any, vectors: np.ndarray) -> np.ndarray:
         return np.array([space.spin_square(x) @ vectors for x in vectors.T])
 
-    return QuantumNumber(f"S = {spin:g}", spin * (spin + 1), measure)
+    return QuantumNumber(f"S = {spin:g}", spin * (spin + 1), measure, True)
 
 
 def axial_momentum(
@@ -55,7 +57,7 @@ def axial_momentum(
         return turned @ turned.T
 
     momentum = abs(symm.basis.linearmole_irrep2momentum(wfnsym))
-    return QuantumNumber(f"|Lz| = {momentum}", momentum**2, measure)
+    return QuantumNumber(f"|Lz| = {momentum}", momentum**2, measure, False)
 
 
 def _rotation_generator(h2e: np.ndarray, orbsym: Any) -> np.ndarray:
@@ -83,7 +85,7 @@ def _change_under(turn: np.ndarray, h2e: np.ndarray) -> np.ndarray:
 
 
 def _one_body(matrix: np.ndarray, strings: Strings) -> sparse.csr_array:
-    filled, emptied, result, sign = strings.excitations()
+    filled, emptied, result, sign = strings.excitations
     values = matrix[filled, emptied] * sign
     kept = np.nonzero(values)
     return sparse.csr_array((values[kept], (result[kept], kept[0])), shape=(len(strings),) * 2)

@@ -142,6 +142,9 @@ class SectorOperator:
     def __str__(self) -> str:
         return str(self.sector)
 
+    def guards(self, k: int) -> None:
+        """The eigensolver's default is enough, once the symmetries are split off."""
+
     @property
     def matmat_single(self) -> Any:
         """Only the compiled product has a single-precision form."""

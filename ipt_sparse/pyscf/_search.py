@@ -28,8 +28,12 @@ class _Progress:
     space: Any
     levels: np.ndarray
     floor: float = -np.inf
+    asked: int = 0
     roots: list[Root] = field(default_factory=list)
     wanted: list[Root] = field(default_factory=list)
+
+    def next_level(self) -> float:
+        return float(self.levels[min(self.asked, len(self.levels) - 1)])
 
 
 @dataclass
@@ -51,23 +55,31 @@ class Search:
     methods: list[str] = field(default_factory=list)
     doubt: float = np.inf
 
-    def lowest(self, spaces: list[Any], k: int, numbers: list[QuantumNumber]) -> list[Root]:
-        """The k lowest roots with these quantum numbers; fewer if they lie too high, or nowhere."""
-        states = [_Progress(space, _scout(space, k, len(spaces))) for space in spaces]
-        expected = _kth(np.concatenate([state.levels for state in states]), k)
-        most = 8 * k + 40 if numbers else k
+    def lowest(
+        self, spaces: list[Any], k: int, numbers: list[QuantumNumber], margin: float = 0.0
+    ) -> list[Root]:
+        """The k lowest roots with these quantum numbers, and a few more if within `margin`.
+
+        There are fewer if the spaces have no more, and none if they lie under too many others.
+        """
+        enough = 2 * k + 4 if margin else k
+        most = 8 * k + 40 if numbers else enough
+        likely = k if all(number.penalised for number in numbers) else k + k // 2
+        states = [_Progress(space, _scout(space, likely + 1, len(spaces))) for space in spaces]
+        expected = _kth(np.concatenate([state.levels for state in states]), likely)
         for state in sorted(states, key=lambda state: state.levels[0]):
-            if count := np.count_nonzero(state.levels <= expected):
-                self._extend(state, count, _ceiling(states, k), numbers)
+            if count := np.count_nonzero(state.levels[:likely] <= expected):
+                self._extend(state, count, _ceiling(states, k) + margin, numbers)
         while True:
-            ceiling = _ceiling(states, k)
-            state = min(states, key=lambda state: (state.floor, state.levels[0]))
-            if state.floor >= ceiling:
-                return _lowest([root for state in states for root in state.wanted], k)
-            if len(state.roots) >= most:
+            ceiling = _ceiling(states, k) + margin
+            unfinished = [s for s in states if s.floor < ceiling and len(s.wanted) < enough]
+            if not unfinished:
+                roots = [root for s in states for root in s.wanted if root.value <= ceiling]
+                return _lowest(roots, enough)
+            state = min(unfinished, key=_Progress.next_level)
+            if state.asked >= most:
                 return []
-            count = len(state.roots) + 1 + len(state.roots) // 4
-            self._extend(state, min(count, most), ceiling, numbers)
+            self._extend(state, min(state.asked + 1 + state.asked // 4, most), ceiling, numbers)
 
     def follow(
         self, spaces: list[Any], guesses: list[np.ndarray], k: int, numbers: list[QuantumNumber]
@@ -86,6 +98,7 @@ class Search:
         size = state.space.shape[0]
         start = _columns(state.roots) if state.roots else None
         found, exhausted = self._solve(state.space, min(count, size), start, ceiling=ceiling)
+        state.asked = count
         state.roots = [root for root in found if root.value <= ceiling or root.residual <= self.tol]
         state.wanted = state.roots if exhausted else self._select(state.roots, numbers)
         state.floor = np.inf if len(state.roots) == size else found[-1].value
@@ -110,7 +123,7 @@ class Search:
             v0=start,
             tol=self.tol,
             maxiter=self.max_cycle,
-            model_space=_model_size(space, k, follow),
+            guards=space.guards(k),
             callback=report,
             follow=follow,
             max_bytes=max(0.0, self.max_bytes - _WORKSPACE * size * space.dtype.itemsize),
@@ -173,10 +186,6 @@ def _scout(space: Any, k: int, n_spaces: int) -> np.ndarray:
         return np.zeros(min(k, len(diagonal)))
     size = min(len(diagonal), _SCOUT_SIZE + 2 * k)
     return np.linalg.eigvalsh(space.submatrix(np.argpartition(diagonal, size - 1)[:size]))[:k]
-
-
-def _model_size(space: Any, k: int, follow: bool) -> int | None:
-    return None
 
 
 def _split(spaces: list[Any], guesses: list[np.ndarray], k: int) -> list[np.ndarray]:

@@ -17,8 +17,8 @@ from ._search import Root, Search
 from ._symmetry import harmless_integral, leak_bound
 
 # A symmetry that is broken by less than this share of the largest integral, as by a loosely
-# converged SCF, still hides roots from one another.
-_NEARLY_SYMMETRIC = 1e-6
+# converged SCF or a rounded geometry, still hides roots from one another.
+_NEARLY_SYMMETRIC = 1e-3
 _LEAK_SHARE = 0.1  # of the tolerance, for what broken symmetry adds to a residual
 
 
@@ -35,6 +35,7 @@ class Solve:
     product: str = "pyscf"
     sectors: int = 1
     leak: float = 0.0
+    margin: float = 0.0
 
     def roots(self, product: Any, precond: Any) -> list[Root]:
         solver, request = self.solver, self.request
@@ -58,14 +59,22 @@ class Solve:
         self.start = lambda: [self._full(guess) for guess in given()]
         allowance = _LEAK_SHARE * self.search.tol
         negligible = harmless_integral(len(h2e), sum(self.request.nelec), allowance)
-        hamiltonian, self.leak = self._hamiltonian(h2e, _NEARLY_SYMMETRIC * np.abs(h2e).max())
+        rough = _NEARLY_SYMMETRIC * np.abs(h2e).max()
+        hamiltonian, self.leak = self._hamiltonian(h2e, rough)
         if self.leak > allowance:
             if not self.warm:
-                guesses = [root.space.embed(root.vector) for root in self._in(hamiltonian)]
-                self.start, self.warm = lambda: guesses, True
+                self._start_from_nearly_symmetric(hamiltonian, rough)
             hamiltonian, self.leak = self._hamiltonian(h2e, negligible)
         self.search.tol -= self.leak
         return self._in(hamiltonian)
+
+    def _start_from_nearly_symmetric(self, hamiltonian: Hamiltonian, rough: float) -> None:
+        """Its roots become the start, with those that the broken symmetry may bring lower."""
+        tol, self.margin = self.search.tol, min(self.leak, 2 * rough)
+        self.search.tol = max(tol, self.margin / 10)
+        guesses = [root.space.embed(root.vector) for root in self._in(hamiltonian)]
+        self.search.tol, self.margin = tol, 0.0
+        self.start, self.warm = lambda: guesses, True
 
     def _hamiltonian(self, h2e: np.ndarray, negligible: float) -> tuple[Hamiltonian, float]:
         """With the symmetries that only negligible integrals break, and the error this makes."""
@@ -82,7 +91,7 @@ class Solve:
         if spin is not None:
             spaces = hamiltonian.sectors(wfnsym, parity or (-1 if spin % 2 else 1))
             roots = self._with_numbers(spaces, [*numbers, total_spin(spin)])
-            if len(roots) == self.nroots:
+            if len(roots) >= self.nroots:
                 return roots
             self.search.log.warn(
                 "IPT did not find %d roots with S = %g. Some roots have another spin, and their "
@@ -116,7 +125,7 @@ class Solve:
             if len(roots) == self.nroots:
                 return roots
             self.search.log.info("ci0 does not lead to enough states of the requested symmetry")
-        return self.search.lowest(spaces, self.nroots, numbers)
+        return self.search.lowest(spaces, self.nroots, numbers, self.margin)
 
     def _follow_any(self, spaces: list[Any]) -> list[Root]:
         guesses = self.start()

@@ -1,6 +1,6 @@
 """The occupation strings of one spin, grouped by irrep."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from pyscf.fci import cistring
@@ -39,6 +39,7 @@ class Strings:
     def block(self, irrep: int) -> slice:
         return slice(self.starts[irrep], self.starts[irrep + 1])
 
+    @cached_property
     def excitations(self) -> tuple[np.ndarray, ...]:
         """`(filled, emptied, result, sign)` of each string's single excitations, a row a string.
 

@@ -102,7 +102,7 @@ class Links(NamedTuple):
 
 @lru_cache(maxsize=4)
 def links(strings: Strings) -> Links:
-    filled, emptied, result, sign = strings.excitations()
+    filled, emptied, result, sign = strings.excitations
     n_irreps = len(strings.sizes)
     irreps = strings.irreps[:, None] ^ strings.irreps[result]
     keys = (np.arange(len(strings))[:, None] * n_irreps + irreps).ravel()
@@ -126,7 +126,7 @@ class Gathers(NamedTuple):
 
 @lru_cache(maxsize=4)
 def gathers(strings: Strings) -> Gathers:
-    filled, emptied, result, sign = strings.excitations()
+    filled, emptied, result, sign = strings.excitations
     pair = pairs(strings.orbsym)
     irreps = np.arange(len(strings.sizes))
     strides = round_up(strings.sizes, LANES)

@@ -44,7 +44,7 @@ def with_ipt(solver: Any) -> Any:
     Returns
     -------
     solver
-        An instance of a subclass of the given solver's class.
+        It has all the methods of the given one.
 
     Raises
     ------

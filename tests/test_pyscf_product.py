@@ -1,0 +1,202 @@
+"""The FCI product, its sectors and its exact blocks, against PySCF's `contract_2e`."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+pytest.importorskip("pyscf")
+
+from pyscf import ao2mo, fci, gto, lib, mcscf, scf  # noqa: E402
+
+from bench_vs_primme.fci_problems import SMALL_WATER, diatomic, integrals  # noqa: E402
+from ipt_sparse import eigsh_near  # noqa: E402
+from ipt_sparse.pyscf import _restricted, fci_hamiltonian, with_ipt  # noqa: E402
+from ipt_sparse.pyscf._restricted import Hamiltonian, SpinPenalty, apply_by_sectors  # noqa: E402
+from ipt_sparse.pyscf._symmetry import find_irreps, leak_bound  # noqa: E402
+
+FILLINGS = [
+    ((0,) * 7, (3, 3)),
+    ((0,) * 9, (4, 4)),
+    ((0,) * 9, (2, 4)),
+    ((0, 1, 2, 3, 0, 0, 2, 1), (4, 4)),
+    ((0, 5, 6, 7, 2, 3, 0, 5), (5, 2)),
+    ((0, 1, 0, 1, 0), (1, 1)),
+    ((0, 1, 0, 1, 0), (1, 0)),
+    ((0, 1, 0, 1, 0), (0, 3)),
+    ((0, 1, 0, 1, 0), (5, 2)),
+    ((0, 1, 0, 1, 0), (4, 4)),
+    ((0, 1, 0), (3, 3)),
+    ((0, 1, 0), (0, 0)),
+    ((0,), (1, 1)),
+]
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    monkeypatch.setattr(_restricted, "COMPILED_FROM", 0)
+
+
+def random_h2e(orbsym, seed=0):
+    labels, pairs = np.array(orbsym), len(orbsym) * (len(orbsym) + 1) // 2
+    packed = np.random.default_rng(seed).normal(size=(pairs, pairs))
+    of_pairs = labels[:, None] ^ labels
+    return ao2mo.restore(1, packed + packed.T, len(labels)) * np.equal.outer(of_pairs, of_pairs)
+
+
+def noise(size):
+    return np.random.default_rng(1).normal(size=size)
+
+
+@pytest.mark.parametrize(("orbsym", "nelec"), FILLINGS)
+def test_product_matches_pyscf_in_both_precisions(compiled, orbsym, nelec):
+    h2e = random_h2e(orbsym)
+    hamiltonian = Hamiltonian(h2e, nelec)
+    civec = noise(hamiltonian.size)
+    expected = fci.direct_spin1.contract_2e(h2e, civec, len(orbsym), nelec)
+    scale = max(1, abs(expected).max())
+    for dtype, error in ((np.float64, 1e-13), (np.float32, 3e-6)):
+        product = apply_by_sectors(hamiltonian.sectors(), civec, dtype)
+        assert abs(product - expected).max() <= error * scale
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+@pytest.mark.parametrize("ss", [None, 0, 2])
+@pytest.mark.parametrize("nelec", [(3, 3), (4, 2), (1, 2)])
+def test_blocks_and_spin_penalty_match_pyscf(nelec, ss, is_compiled):
+    h2e, solver, penalty = random_h2e((0, 1, 0, 1, 0, 0)), fci.direct_spin1.FCI(), None
+    if ss is not None:
+        solver = fci.addons.fix_spin(solver, 0.3, ss)
+        spin = abs(nelec[0] - nelec[1]) / 2
+        penalty = SpinPenalty(0.3, ss, squared=ss > spin * (spin + 1))
+    hamiltonian = Hamiltonian(h2e, nelec, penalty=penalty)
+    hamiltonian.compiled = is_compiled
+    for space in hamiltonian.sectors():
+        rows = np.random.default_rng(2).permutation(space.shape[0])[:12]
+        units = np.eye(space.shape[0])[:, rows]
+        images = [solver.contract_2e(h2e, space.embed(x), 6, nelec) for x in units.T]
+        expected = np.array([space.project(image) for image in images]).T
+        np.testing.assert_allclose(space.matmat(units), expected, atol=1e-11)
+        np.testing.assert_allclose(space.submatrix(rows), expected[rows], atol=1e-11)
+        if not space.sector.parity:
+            np.testing.assert_allclose(space.diagonal()[rows], expected[rows].diagonal())
+
+
+def test_single_precision_error_ignores_a_huge_diagonal(compiled):
+    h2e = random_h2e((0,) * 6)
+    h2e[np.arange(6)[:, None], np.arange(6)[:, None], np.arange(6), np.arange(6)] += 1e5
+    space = Hamiltonian(h2e, (3, 3)).sectors()[0]
+    x = noise((space.shape[0], 1)).astype(np.float32)
+    assert abs(space.matmat_single(x) - space.matmat(x.astype(float))).max() < 1e-3
+
+
+def test_product_is_the_same_bit_for_bit_on_any_number_of_threads():
+    space = Hamiltonian(random_h2e((0,) * 10), (4, 4)).sectors()[0]
+    x = noise((space.shape[0], 1))
+    with lib.with_omp_threads(1):
+        alone = space.matmat(x)
+    with lib.with_omp_threads(2):
+        assert np.array_equal(space.matmat(x), alone)
+
+
+def test_same_spin_tables_do_not_outgrow_pyscfs_links():
+    """A string-by-string matrix would take 1.3 GB here, for a vector of 100 kB."""
+    from ipt_sparse.pyscf._tables import families
+
+    hamiltonian = Hamiltonian(random_h2e((0,) * 16), (8, 0))
+    links = fci.cistring.gen_linkstr_index(range(16), 8)
+    assert sum(table.nbytes for table in families(hamiltonian.alpha)) < links.nbytes
+    assert hamiltonian.coefficients(np.float64).alpha.nbytes < 1e6
+
+
+def test_symmetry_is_found_and_its_breaking_bounded():
+    orbsym = (0, 5, 6, 7, 2, 3)
+    flaw = 1e-9 * random_h2e((0,) * 6, seed=3)
+    h2e = random_h2e(orbsym) + flaw
+    irreps = find_irreps(h2e, 1e-7)
+    assert len(set(irreps)) == 6 and not any(find_irreps(h2e, 1e-12))
+    hamiltonian = Hamiltonian(h2e, (3, 3), negligible=1e-7)
+    civec = noise(400) / np.linalg.norm(noise(400))
+    kept = apply_by_sectors(hamiltonian.sectors(), civec, float)
+    leak = np.linalg.norm(kept - hamiltonian.plain_product(civec))
+    assert 1e-10 < leak <= leak_bound(h2e, 6, irreps, 0) < 1e-5
+
+
+@pytest.mark.parametrize("kind", ["spin1", "spin0", "spin1_symm", "spin0_symm"])
+def test_contract_2e_of_a_wrapped_solver_is_ours_and_agrees(kind, monkeypatch):
+    space = integrals(diatomic("N", "N", 1.1))
+    stock = getattr(fci, f"direct_{kind}").FCI(space.mol).set(orbsym=space.orbsym, wfnsym=2)
+    h2e, civec = stock.absorb_h1e(*space[:4], 0.5), noise((120, 120))
+    civec = civec + civec.T if "spin0" in kind else civec
+    expected = stock.contract_2e(h2e, civec, *space[2:4])
+    monkeypatch.setattr(getattr(fci, f"direct_{kind}"), "contract_2e", None)
+    product = with_ipt(stock).contract_2e(h2e, civec, *space[2:4])
+    assert type(product) is fci.FCIvector
+    np.testing.assert_allclose(product, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", [scf.RHF, scf.UHF, scf.GHF])
+def test_hamiltonian_of_a_mean_field_has_pyscfs_ground_state(method):
+    mf = method(gto.M(atom="H 0 0 0; H 0 0 1; H 0 0 2.2; H 0 0 3.1; H 0 1 4", spin=1, verbose=0))
+    operator = fci_hamiltonian(mf.run())
+    result = eigsh_near(operator, 1, model_space=10)
+    assert result.method != "dense"
+    assert result.eigenvalues[0] + operator.ecore == pytest.approx(
+        fci.FCI(mf).kernel()[0], abs=1e-8
+    )
+
+
+@pytest.mark.parametrize("threshold", [0, np.inf])
+def test_hamiltonian_is_a_whole_linear_operator(threshold, monkeypatch):
+    monkeypatch.setattr(_restricted, "COMPILED_FROM", threshold)
+    mc = mcscf.CASCI(SMALL_WATER.mean_field(symmetry=False), 5, 6)
+    operator = fci_hamiltonian(mc)
+    matrix, rows = operator @ np.eye(100), np.array([41, 3, 77, 0])
+    assert np.linalg.eigvalsh(matrix)[0] + operator.ecore == pytest.approx(mc.kernel()[0], abs=1e-9)
+    assert (operator.norb, operator.nelec) == (5, (3, 3))
+    np.testing.assert_allclose(operator.diagonal(), matrix.diagonal())
+    np.testing.assert_allclose(operator.submatrix(rows), matrix[np.ix_(rows, rows)], atol=1e-12)
+    x = noise(100) * (1 + 2j)
+    np.testing.assert_allclose(operator.H @ x, matrix @ x, atol=1e-11)
+
+
+def test_hamiltonian_of_complex_hopping():
+    h1 = np.diag(np.arange(4.0)) + 0.3j * (np.eye(4, k=1) - np.eye(4, k=-1))
+    operator = fci_hamiltonian(h1, np.zeros((4,) * 4), 4, (2, 1), ecore=1.5)
+    levels = np.linalg.eigvalsh(h1)
+    lowest = np.linalg.eigvalsh(operator @ np.eye(24))[0]
+    assert (lowest, operator.ecore) == pytest.approx((2 * levels[0] + levels[1], 1.5))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((np.eye(3),), "h1, eri, norb, nelec"),
+        ((np.eye(3), np.zeros(21), 4, 2), "norb x norb"),
+        ((np.eye(3), np.zeros(20), 3, 2), "81, 36 or 21"),
+        ((np.eye(3), np.zeros(21), 3, (4, 1)), "cannot put"),
+        ((np.eye(3), np.full(21, np.nan), 3, 2), "NaN"),
+        ((scf.RHF(gto.M(atom="He", verbose=0)),), "run it first"),
+    ],
+)
+def test_bad_hamiltonians_are_refused(arguments, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        fci_hamiltonian(*arguments)
+
+
+def python(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+
+
+def test_import_without_pyscf_names_the_install_command():
+    child = python("import sys; sys.modules['pyscf'] = None; import ipt_sparse.pyscf")
+    assert 'pip install ".[pyscf]"' in child.stderr
+
+
+def test_small_molecules_do_not_load_the_compiler():
+    child = python(
+        "import sys; from ipt_sparse.pyscf import FCI; import bench_vs_primme.fci_problems as p;"
+        "FCI(p.chain(8, 1.0).mean_field()).kernel(); print('numba' in sys.modules)"
+    )
+    assert child.stdout.split() == ["False"], child.stderr
