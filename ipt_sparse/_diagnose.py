@@ -95,6 +95,7 @@ def diagnose(
     sigma: complex | None = None,
     indices: Sequence[int] | Any = None,
     diag: Any = None,
+    hermitian: bool | None = None,
 ) -> Diagnosis:
     """Say, without solving, whether a problem suits iterative perturbation theory.
 
@@ -104,7 +105,9 @@ def diagnose(
     Parameters
     ----------
     op, k, which, sigma, indices, diag
-        As in `eigsh_near`, on the CPU. Whether `op` is Hermitian is detected.
+        As in `eigsh_near`, on the CPU.
+    hermitian : bool, optional
+        By default this is detected.
 
     Returns
     -------
@@ -119,7 +122,7 @@ def diagnose(
     >>> report.verdict, report.guaranteed, report.ratios, report.partners
     ('easy', True, array([0.01, 0.01]), array([1, 2]))
     """
-    probe = Probe.of(op)
+    probe = Probe.of(op, hermitian)
     options = Options(k=k, which=which, sigma=sigma, indices=indices, hermitian=probe.hermitian)
     options = options.checked(probe.operator.n)
     spent = probe.matvecs

@@ -60,6 +60,7 @@ def follow(
     method: str = "auto",
     model_space: int | None = None,
     strict: bool = True,
+    hermitian: bool | None = None,
 ) -> list[FollowResult]:
     """Follow eigenpairs along a sequence of operators, keeping each state in its column.
 
@@ -77,6 +78,8 @@ def follow(
         As in `eigsh_near`, for every step.
     strict : bool
         If False, warn of a step that did not converge and go on.
+    hermitian : bool, optional
+        By default this is detected for each operator.
 
     Returns
     -------
@@ -111,7 +114,7 @@ def follow(
     path = _Path(replace(settings, k=k, which=which, sigma=sigma, indices=indices, v0=v0), settings)
     try:
         for number, op in enumerate(operators):
-            step, outcome = path.solve(op)
+            step, outcome = path.solve(Probe.of(op, hermitian))
             if outcome.failure is not None:
                 message = f"At step {number}: {explain(step, outcome.failure, outcome.options)}"
                 if strict:
@@ -133,14 +136,13 @@ class _Path:
         self._extrapolator = Extrapolator()
         self.steps: list[FollowResult] = []
 
-    def solve(self, op: Any) -> tuple[FollowResult, Outcome]:
-        probe = Probe.of(op)
+    def solve(self, probe: Probe) -> tuple[FollowResult, Outcome]:
         self._check_size(probe.operator.n)
         self._extrapolator.move_to(probe.times(probe.operator.backend.noise(0)[None])[0])
         outcome, overlaps, doubtful = (self._go_on if self.steps else self._begin)(probe)
         result = outcome.result
         self._extrapolator.record(result.eigenvectors.T)
-        fields = vars(result) | {"matvecs": result.matvecs + probe.matvecs}
+        fields = vars(replace(result, matvecs=result.matvecs + probe.matvecs))
         step = FollowResult(**fields, overlaps=overlaps, doubtful=doubtful | ~result.converged)
         return step, outcome
 

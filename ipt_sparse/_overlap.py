@@ -61,8 +61,8 @@ def solve_by_overlap(
     outcome = attempt(probe.source, _aimed_at(start, settings))
     matching = _Matching(probe, references, outcome.result)
     matching.align_eigenspaces()
-    for column in np.flatnonzero(matching.poor()).tolist():
-        matching.search(column, replace(settings, tol=outcome.result.tol))
+    if outcome.failure not in (Failure.MAXITER, Failure.ROUNDING):
+        matching.improve(replace(settings, tol=outcome.result.tol))
     result, overlaps = matching.finished()
     failure = None if result.converged.all() else outcome.failure or Failure.STALLED
     return Outcome(result, failure, replace(settings, k=len(references))), overlaps
@@ -89,12 +89,6 @@ class _Matching:
         self._values, self._residuals = found.eigenvalues[order], found.residual_norms[order]
         self._converged = found.converged[order]
 
-    def _own_overlaps(self) -> Small:
-        return self._probe.operator.backend.dots(self._references, self._vectors)
-
-    def poor(self) -> Small:
-        return ~self._converged | (abs(self._own_overlaps()) ** 2 <= _CLEAR)
-
     def align_eigenspaces(self) -> None:
         """The solver's basis for a repeated eigenvalue is arbitrary: take the nearest instead."""
         tol, done = self._work.tol, np.flatnonzero(self._converged)
@@ -114,7 +108,15 @@ class _Matching:
                 self._vectors[columns], self._values[columns] = vectors, values
                 self._residuals[columns] = residuals
 
-    def search(self, column: int, settings: Options) -> None:
+    def improve(self, settings: Options) -> None:
+        """Search for each reference that has no clear match, until one shows that it is futile."""
+        overlaps = abs(self._probe.operator.backend.dots(self._references, self._vectors)) ** 2
+        for column in np.flatnonzero(~self._converged | (overlaps <= _CLEAR)).tolist():
+            self._search(column, settings)
+            if not self._converged[column]:
+                return
+
+    def _search(self, column: int, settings: Options) -> None:
         reference = self._references[column]
         for options in self._searches(reference, settings):
             found = run(self._probe.source, options)
@@ -141,8 +143,10 @@ class _Matching:
         vector = found.eigenvectors[:, candidate]
         shared = abs(self._vectors @ vector.conj()) * self._converged
         shared[column] = 0
-        limit = max(1e-6, 1e3 * epsilon(vector.dtype)) if self._probe.hermitian else 0.99
-        if shared.max() > limit:
+        # Vectors from different solves are orthogonal only to residual over gap.
+        tol, gaps = self._work.tol, abs(self._values - found.eigenvalues[candidate])
+        limits = 2 * tol / np.maximum(gaps, 2e3 * tol) + 1e3 * epsilon(vector.dtype)
+        if (shared > (limits if self._probe.hermitian else 0.99)).any():
             return False
         self._vectors[column], self._values[column] = vector, found.eigenvalues[candidate]
         self._residuals[column], self._converged[column] = found.residual_norms[candidate], True

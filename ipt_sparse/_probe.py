@@ -1,5 +1,6 @@
-"""A first look at an operator that the user has not declared Hermitian or general."""
+"""A first look at an operator that may be Hermitian or general."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,20 +22,22 @@ class Probe:
     hermitian: bool
 
     @classmethod
-    def of(cls, op: Any) -> "Probe":
+    def of(cls, op: Any, hermitian: bool | None) -> "Probe":
         op = unwrapped(op)
         n = square_size(op)
         if on_gpu(op):
             raise TypeError("refine, follow and diagnose run on the CPU; move the operator there")
-        if sp.issparse(op) or isinstance(op, np.ndarray):
-            try:
-                return cls(op, as_operator(op, True, None, 1), hermitian=True)
-            except ValueError:
-                # Any fault other than asymmetry is raised again here.
-                return cls(op, as_operator(op, False, None, 1), hermitian=False)
+        stored = sp.issparse(op) or isinstance(op, np.ndarray)
         # Given a diagonal, an opaque operator spends no products on finding its own.
-        probe = cls(op, as_operator(op, False, np.zeros(n), 1), hermitian=False)
-        probe.hermitian = probe._acts_hermitian()
+        diagonal = None if stored else np.zeros(n)
+        if hermitian is not None:
+            return cls(op, as_operator(op, hermitian, diagonal, 1), hermitian)
+        if stored:
+            # Any fault other than asymmetry is raised again below.
+            with suppress(ValueError):
+                return cls.of(op, hermitian=True)
+        probe = cls.of(op, hermitian=False)
+        probe.hermitian = not stored and probe._acts_hermitian()
         return probe
 
     @property

@@ -32,6 +32,7 @@ def refine(
     maxiter: int | None = None,
     method: str = "auto",
     strict: bool = True,
+    hermitian: bool | None = None,
 ) -> EigResult:
     """Turn approximate eigenvectors into accurate ones.
 
@@ -41,7 +42,7 @@ def refine(
     Parameters
     ----------
     A : array, sparse matrix or LinearOperator
-        Hermitian or general, which is detected. The result has its precision.
+        Hermitian or general. The result has its precision.
     V : array, shape (n, m) with m <= n, or (n,)
         Independent approximate right eigenvectors, of any precision, length and order. They need
         not be orthogonal, and may be mixed within clusters of close eigenvalues.
@@ -50,6 +51,8 @@ def refine(
         precision) times the scale of the eigenvalues.
     maxiter, method, strict
         As in `eigsh_near`.
+    hermitian : bool, optional
+        By default this is detected.
 
     Returns
     -------
@@ -79,7 +82,7 @@ def refine(
     >>> bool(refine(A, V, tol=1e-12).residual_norms.max() <= 1e-12)
     True
     """
-    probe = Probe.of(A)
+    probe = Probe.of(A, hermitian)
     n = probe.operator.n
     settings = Options(tol=tol, maxiter=maxiter, method=method, hermitian=probe.hermitian)
     settings.checked(n)

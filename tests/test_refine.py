@@ -148,6 +148,16 @@ def test_failure_keeps_the_partial_result():
         assert not refine(matrix, start, tol=1e-17, strict=False).converged.any()
 
 
+def test_symmetry_can_be_declared():
+    matrix = with_spectrum(np.arange(20.0))
+    start = scipy.linalg.eigh(single(matrix))[1]
+    noisy = opaque(matrix + 1e-11 * gaussian(20))
+    assert np.iscomplexobj(refine(noisy, start).eigenvalues)
+    assert np.isrealobj(refine(noisy, start, hermitian=True).eigenvalues)
+    with pytest.raises(ValueError, match="not Hermitian"):
+        refine(gaussian(20), start, hermitian=True)
+
+
 def test_defective_matrix_is_reported():
     matrix = np.diag(np.arange(100.0))
     matrix[0, :2] = 1
