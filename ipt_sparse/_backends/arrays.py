@@ -34,6 +34,12 @@ class StepRule:
     model_steps: Small
 
 
+def selection(columns: Small) -> Any:
+    """An index for ascending `columns`: a slice if possible, which spares a copy."""
+    first, end = int(columns[0]), int(columns[-1]) + 1
+    return slice(first, end) if end - first == len(columns) else columns
+
+
 class Backend:
     """Holds rows `first` to `first + n_local` of vectors of length `n`, as `xp` arrays."""
 
@@ -97,13 +103,15 @@ class Backend:
 
     def held(self, rows: Small) -> tuple[Small, Small]:
         """The positions in `rows` of those that are held here, and their local numbers."""
+        if self.n_local == self.n:
+            return np.arange(len(rows)), rows
         positions = np.flatnonzero((rows >= self.first) & (rows < self.first + self.n_local))
         return positions, rows[positions] - self.first
 
     def gather(self, rows: Small, *arrays: Long) -> list[Small]:
         """The entries on `rows` of each of `arrays`, in double precision."""
         local = self.to_device(rows)
-        return [np.asarray(array[..., local], dtype=double(array.dtype)) for array in arrays]
+        return [array.take(local, -1).astype(double(array.dtype), copy=False) for array in arrays]
 
     def gather_on_device(self, rows: Small, *arrays: Long) -> list[Any]:
         """As `gather`, but as `xp` arrays, so that nothing has to be waited for."""
@@ -206,26 +214,29 @@ class Backend:
         The sums are <r, r>, <z, z> and <z, r>; then, outside the model rows, sum |r| |f| and
         <r, f>; then <g, f> for the step g in each of `slots`. They need `to_host`.
         """
-        z = vectors[rule.active]
-        r = images[rule.active] - np.diag(rule.multipliers).astype(z.dtype)[:, None] * z
+        active = selection(rule.active)
+        z = vectors[active]
+        r = images[active] - np.diag(rule.multipliers).astype(z.dtype)[:, None] * z
         couplings = rule.multipliers - np.diag(np.diag(rule.multipliers))
         if couplings.any():
             r -= couplings.astype(z.dtype) @ z
         gaps = rule.shifts[:, None] - rule.diagonal
-        floors = rule.floors[:, None]
-        f = r / np.where(abs(gaps) >= floors, gaps, np.where(gaps.real > 0, floors, -floors))
+        narrow = np.nonzero(abs(gaps) < rule.floors[:, None])
+        gaps[narrow] = np.where(gaps[narrow].real > 0, 1, -1) * rule.floors[narrow[0]]
+        f = r / gaps
         positions, local = self.held(rule.model_rows)
         f[:, local] = 0
         sums = [_dot(r, r), _dot(z, z), _dot(z, r), _dot(abs(r), abs(f)), _dot(r, f)]
         f[:, local] = rule.model_steps[:, positions]
-        history[slots[-1], rule.active] = f
-        sums += [_dot(history[slot, rule.active], f) for slot in slots]
+        history[slots[-1], active] = f
+        sums += [_dot(history[slot, active], f) for slot in slots]
         return self.total(np.stack(sums, axis=1).astype(double(z.dtype)))
 
     def advance(
         self, vectors: Long, active: Small, weights: Small, history: Long, slots: Small, out: int
     ) -> None:
         """Add to each active vector its weighted `slots`, and keep that move in slot `out`."""
+        active = selection(active)
         move = sum(weights[:, [i]] * history[slot, active] for i, slot in enumerate(slots))
         history[out, active] = move
         vectors[active] += history[out, active]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Long, Small, double, single
-from .arrays import DOTS, Backend, StepRule
+from .arrays import DOTS, Backend, StepRule, selection
 from .survey import Survey, survey_csr
 from .threads import run_chunks
 
@@ -56,6 +56,11 @@ class PlainBackend(Backend):
         out = self.empty(len(weights), dtype=block.dtype) if out is None else out
         pieces = _pieces(self.n_local, len(block))
         _each(pieces, lambda rows: np.copyto(out[:, rows], weights @ block[:, rows]))
+        return out
+
+    def interleave(self, block: Long, active: Small) -> Long:
+        out = np.empty((self.n_local, len(active)), block.dtype)
+        out[...] = block[selection(active)].T
         return out
 
     def multiply_dense(self, matrix: Long, block: Long) -> Long:

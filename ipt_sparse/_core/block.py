@@ -163,7 +163,7 @@ class Gauge:
 
     def _interpret(self, sums: Small, model_pull: Small, hermitian: bool) -> Reading:
         squares = sums[:, NORM].real
-        own = np.diag(self.multipliers)
+        own = self.multipliers.diagonal()
         coupling = abs(self.multipliers - np.diag(own)).sum(axis=1)
         offsets = np.where(coupling > 0, 0, sums[:, RAYLEIGH] / squares)
         residuals = np.sqrt(abs(sums[:, RESIDUAL].real / squares - abs(offsets) ** 2))
@@ -173,7 +173,7 @@ class Gauge:
         slack = np.minimum(2 * residuals, 2 * _SECOND_ORDER_MARGIN * pull + residuals / 4)
         if hermitian:
             values = values.real
-            shift = np.clip(sums[:, SHIFT].real / squares, -pull, pull)
+            shift = np.minimum(np.maximum(sums[:, SHIFT].real / squares, -pull), pull)
             estimates = values + shift
             slack = np.minimum(residuals + abs(shift), _SECOND_ORDER_MARGIN * pull)
         return Reading(

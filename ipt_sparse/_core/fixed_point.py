@@ -103,16 +103,17 @@ class FixedPoint:
     def _gauge(self) -> Gauge:
         """All of it stays on the device, so that a sweep waits only for its final sums."""
         model, block, active = self._model, self._block, self._active
-        backend, together = self._context.op.backend, self._together[np.ix_(active, active)]
+        backend, together = self._context.op.backend, self._together[active[:, None], active]
         columns, anchors, floors, frozen = map(
             backend.to_device,
             (active, self._anchors[active], self._floors[active], self._frozen[active]),
         )
         whole = backend.gather_on_device(model.rows, block.vectors, block.images)
         parts, image_parts = (part[columns] for part in whole)
-        held, pushed = (part @ model.dual[:, anchors] for part in (parts, image_parts))
+        dual = model.dual[:, anchors]
+        held, pushed = parts @ dual, image_parts @ dual
         if np.count_nonzero(together) == len(active):
-            multipliers = np.diag(np.diag(pushed) / np.diag(held))
+            multipliers = np.diag(pushed.diagonal() / held.diagonal())
         else:
             together = backend.to_device(together)
             multipliers = np.linalg.solve((held * together).T, (pushed * together).T).T * together
@@ -123,7 +124,7 @@ class FixedPoint:
     def _retire(self, reading: Reading) -> None:
         """Clusters leave whole: when converged, clear of the wanted range, or going nowhere."""
         context, active = self._context, self._active
-        together = self._together[np.ix_(active, active)]
+        together = self._together[active[:, None], active]
         # Diagonalising a cluster mixes its residuals, so their total has to be small enough.
         residuals = np.sqrt(together @ reading.residuals**2)
         drift = together @ self._drift[active]
@@ -139,12 +140,13 @@ class FixedPoint:
     def step(self) -> None:
         op, block, active = self._context.op, self._block, self._active
         slots = self._step_slots()
-        steps, moves = self._accelerator.weights(self._gram[np.ix_(active, slots, slots)])
+        gram = self._gram[active[:, None, None], slots[:, None], slots]
+        steps, moves = self._accelerator.weights(gram)
         ring = np.arange(self._sweep - moves.shape[1], self._sweep + 1) % self._move_slots
         ring += self._accelerator.depth
         rough = self._choose_single()
         block.stale[active] = block.worked[active] = True
-        weights, slots = np.hstack([steps, moves]), np.hstack([slots, ring[:-1]])
+        weights, slots = np.concatenate([steps, moves], 1), np.concatenate([slots, ring[:-1]])
         op.backend.advance(block.vectors, active, weights, self._history, slots, int(ring[-1]))
         op.add_single(self._history[int(ring[-1])], active[rough], block.images)
         op.apply(block.vectors, active[~rough], block.images)

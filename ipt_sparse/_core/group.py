@@ -151,7 +151,8 @@ class Group:
         if len(wanted) and block.worked[wanted].all() and not pending[wanted].any():
             return True  # only guards are left, and they need not converge as a cluster would
         dear = context.op.free_entries and not context.op.stored
-        if not dear and not (context.target.extremal and outlook.step_sizes[pending].min() > 0.1):
+        slow = context.target.extremal and outlook.step_sizes[pending].min() > 0.1
+        if not dear and not (slow and context.target.count > 1):
             return False
         taken = np.zeros(len(model.rows), bool)
         taken[outlook.anchors[outlook.contenders]] = True

@@ -25,7 +25,7 @@ def guard_count(context: Context) -> int:
         return 0
     if context.options.guards is not None:
         return context.options.guards
-    return (1 if context.target.extremal else 2) + context.target.count // 16
+    return (1 if context.target.extremal else 2) + min(context.target.count // 16, 4)
 
 
 def _first_size(context: Context) -> int:

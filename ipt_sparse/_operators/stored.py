@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.arrays import Backend
+from .._backends.arrays import Backend, selection
 from .._backends.blas import serial_blas
 from .._backends.cpu import PlainBackend
 from .._backends.survey import Survey, survey_dense
 from .._types import Long, Small, double, epsilon, is_single, single
 from .base import Couplings, Operator, asymmetry_limit, not_finite, not_hermitian
 
-# How many times faster a multiply-add is in a dense product than in a sparse one.
-_DENSE_SPEED = 50
+# Dense products are so fast, and a larger model helps them so little, that they count as cheap.
+_DENSE_SPEED = 1000
 _SINGLE_PAYS = 1000
 
 
@@ -126,7 +126,6 @@ class SparseCouplings(Couplings):
         self._backend = backend
         self._reached, places = np.unique(columns, return_inverse=True)
         values = np.where(np.isin(self._reached, rows)[places], 0, values)
-        self._sums = np.bincount(places, abs(values), len(self._reached))
         shape = (len(rows), len(self._reached))
         if shape[0] ** 2 * shape[1] < 10_000_000 or len(values) > shape[0] * shape[1] / 20:
             self._matrix = np.zeros(shape, double(values.dtype))
@@ -135,7 +134,8 @@ class SparseCouplings(Couplings):
             self._matrix = sp.csr_array((values, (owners, places)), shape, double(values.dtype))
 
     def column_sums(self) -> Long:
-        return self._backend.spread(self._sums[None], self._reached, np.float64)[0]
+        sums = abs(self._matrix).sum(axis=0)
+        return self._backend.spread(sums[None], self._reached, np.float64)[0]
 
     def weighted_square(self, weights: Long) -> Small:
         (weights,) = self._backend.gather(self._reached, weights)
@@ -159,8 +159,12 @@ class DenseMatrix(Stored):
         return survey_dense(self.matrix)
 
     def _multiply(self, block: Long, active: Small, images: Long) -> None:
-        chosen = self.backend.to_device(active)
+        chosen = self._selection(active)
         images[chosen] = self.backend.multiply_dense(self.matrix, block[chosen])
+
+    def _selection(self, active: Small) -> Any:
+        index = selection(active)
+        return index if isinstance(index, slice) else self.backend.to_device(index)
 
     def _add_single(self, block: Long, active: Small, images: Long) -> None:
         narrow = single(self.dtype)
@@ -168,7 +172,7 @@ class DenseMatrix(Stored):
             # The diagonal stays in double precision: its rounding would swamp the rest.
             self._off_diagonal = self.matrix.astype(narrow)
             self.backend.xp.fill_diagonal(self._off_diagonal, 0)
-        moves = block[self.backend.to_device(active)]
+        moves = block[self._selection(active)]
         products = self.backend.multiply_dense(self._off_diagonal, moves.astype(narrow, copy=False))
         for column, move, product in zip(active.tolist(), moves, products, strict=True):
             images[column] += move * self.diagonal + product
@@ -176,7 +180,7 @@ class DenseMatrix(Stored):
     def images_of_start(self, block: Long, rows: Small, values: Small) -> Long:
         backend = self.backend
         self.tally.matvecs += len(values)
-        strip = self.matrix[:, backend.to_device(rows)]
+        strip = self.matrix[:, self._selection(rows)]
         return backend.multiply_dense(strip, backend.to_device(values, block.dtype))
 
     def block(self, rows: Small) -> Small:

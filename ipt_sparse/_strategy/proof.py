@@ -19,8 +19,8 @@ from .._core.targets import Order
 from .._operators.base import Operator
 from .._types import Small, epsilon
 
-# P holds the rows within this many radii of mu, and a second attempt widens that.
-_WIDTHS = (2.0, 12.0)
+# P holds the rows within this many radii of mu, and further attempts widen that.
+_WIDTHS = (1.3, 3.0, 12.0)
 
 
 @dataclass
@@ -88,12 +88,15 @@ def _count_below(
     """At most how many eigenvalues of `sign` * A lie below `mu`; None if P would be too large."""
     backend = op.backend
     gaps = op.diagonal - mu if sign > 0 else -mu - op.diagonal
-    near = backend.xp.flatnonzero(abs(gaps) <= width * op.radius)
-    if backend.count(abs(gaps[near]) <= op.radius[near]) > limit:
-        return None, np.empty(0, np.int64)
-    radii = backend.xp.full(len(gaps), np.inf)
-    radii[near] = abs(gaps[near]) / (op.radius[near] + 1e-300)
-    rows = np.sort(backend.smallest(radii, limit, below=2 * width))
+    clearance = abs(gaps)
+    clearance -= width * op.radius
+    rows = backend.smallest(clearance, limit + 1, below=0)
+    if len(rows) > limit:
+        clearance += (width - 1) * op.radius
+        if backend.count(clearance < 0) > limit:
+            return None, rows[:0]
+        rows = backend.smallest(clearance, limit)
+    rows = np.sort(rows)
     gaps -= op.radius
     if not len(rows):
         return backend.count(gaps < 0), rows
@@ -102,7 +105,8 @@ def _count_below(
     backend.assign(gaps, rows, np.inf)
     if backend.count(gaps == 0):
         gaps[gaps == 0] = -epsilon(float) * (abs(mu) + backend.largest(op.radius))
-    reduced = sign * op.block(rows) - mu * np.eye(len(rows)) - couplings.weighted_square(1 / gaps)
+    weights = backend.xp.divide(1, gaps, out=clearance)
+    reduced = sign * op.block(rows) - mu * np.eye(len(rows)) - couplings.weighted_square(weights)
     return backend.count(gaps < 0) + _negatives(reduced), rows
 
 
