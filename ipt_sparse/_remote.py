@@ -4,9 +4,7 @@ import copy
 import pickle
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cache
-from typing import Any
+from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import ThreadpoolController
 
@@ -14,24 +12,23 @@ from ._backends.threads import thread_limit, usable_cores
 
 
 @contextmanager
-def sharing_cores(sharers: int) -> Iterator[None]:
-    """Use at most one in `sharers` of the cores, for kernels and for BLAS."""
-    if sharers == 1:
+def sharing_cores(sharers: int, forked: bool = False) -> Iterator[None]:
+    """Use at most one in `sharers` of the cores, for kernels, BLAS and OpenMP.
+
+    In a `forked` process OpenMP gets one thread: GNU's would wait for ever for the parent's.
+    """
+    if sharers == 1 and not forked:
         yield
         return
     share = max(1, len(usable_cores()) // sharers)
-    greedy = [pool["filepath"] for pool in _blas().info() if pool["num_threads"] > share]
-    token = thread_limit.set(share)
-    try:
-        with _blas().select(filepath=greedy).limit(limits=share):
-            yield
-    finally:
-        thread_limit.reset(token)
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+    with ExitStack() as stack:
+        stack.callback(thread_limit.reset, thread_limit.set(share))
+        for pool in ThreadpoolController().lib_controllers:
+            limit = 1 if forked and pool.user_api == "openmp" else share
+            if pool.num_threads > limit:
+                stack.callback(pool.set_num_threads, pool.num_threads)
+                pool.set_num_threads(limit)
+        yield
 
 
 class RemoteTraceback(Exception):

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import sys
 import threading
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
@@ -217,6 +218,25 @@ def test_an_operator_that_cannot_be_pickled(processes):
     op = LinearOperator(A.shape, lambda x: A @ x, dtype=float)
     with pytest.raises(TypeError, match="cannot be sent to another process"):
         eigsh_near(op, 20, executor=processes)
+
+
+class OpenMPProduct(Trapped):
+    def matmat(self, block):
+        from pyscf import lib
+
+        # Checked first, since more threads would hang in a forked process.
+        assert lib.num_threads() == 1 or multiprocessing.parent_process() is None
+        return lib.dot(A.toarray(), block)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forking is safe only on Linux")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_openmp_in_a_forked_worker():
+    pytest.importorskip("pyscf")
+    op = OpenMPProduct(None)
+    op.matmat(np.ones((N, 8)))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        verify(A, eigsh_near(op, 12, executor=pool), reference()[0][:12])
 
 
 def test_dask_takes_a_lambda(dask):

@@ -34,6 +34,11 @@ def worker_count(executor: Any) -> int:
     return getattr(executor, "_max_workers", None) or len(usable_cores())
 
 
+def _forks(executor: Any) -> bool:
+    starter = getattr(executor, "_mp_context", None)
+    return starter is not None and starter.get_start_method() == "fork"
+
+
 @dataclass
 class _Report:
     """What one job found, and what the caller's own monitor would have seen of it."""
@@ -52,7 +57,7 @@ class _Task:
 
     def __init__(self, context: Context, jobs: list[Job], solve: Solver, sharers: int) -> None:
         self._jobs, self._solve, self._sharers = jobs, solve, sharers
-        self._op = context.op
+        self._op, self._forked = context.op, _forks(context.options.executor)
         self._options = replace(context.options, executor=None, callback=None, diag=None, v0=None)
         self._tol, self._digits = context.monitor.tol, context.monitor.digits
         self._token = uuid.uuid4().hex
@@ -70,7 +75,7 @@ class _Task:
 
     def __call__(self) -> list[_Report]:
         op = _private_copy(self._op)
-        with sharing_cores(self._sharers), serial_blas():
+        with sharing_cores(self._sharers, self._forked), serial_blas():
             return [self._run(op, job) for job in self._jobs if not self.abandoned.is_set()]
 
     def _run(self, op: Operator, job: Job) -> _Report:
