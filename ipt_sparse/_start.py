@@ -16,7 +16,7 @@ def checked_columns(v0: Any, rows: int, k: int) -> Any:
     if v0 is None:
         return None
     if on_gpu(v0):
-        v0 = v0.toarray() if hasattr(v0, "toarray") else v0
+        v0 = v0.get() if hasattr(v0, "toarray") else v0  # sparse pairs live on the host
     elif not isinstance(v0, list | tuple) and not hasattr(v0, "dtype"):
         raise TypeError(f"v0 must be an array, such as a result's eigenvectors, not {type(v0)}")
     elif not sp.issparse(v0):
