@@ -148,7 +148,7 @@ class Group:
             return True
         block = self._space.block
         wanted = context.target.pick(block.values, block.weights)
-        if len(wanted) and block.worked[wanted].all() and not pending[wanted].any():
+        if context.target.extremal and block.worked[wanted].all() and not pending[wanted].any():
             return True  # only guards are left, and they need not converge as a cluster would
         dear = context.op.free_entries and not context.op.stored
         slow = context.target.extremal and outlook.step_sizes[pending].min() > 0.1

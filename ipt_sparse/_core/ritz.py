@@ -52,7 +52,8 @@ class Ritz:
         self._patience = Patience(1, 0.5, window)
         self._first_residual = 0.0
         self.gained = False
-        self._fewest_active = count
+        self._locked = np.zeros(count, bool)
+        self._most_locked = 0
         self.stalled = False
         self._single = op.has_single and context.options.method == "auto"
         self._drift = 0.0
@@ -88,7 +89,7 @@ class Ritz:
     def read(self) -> tuple[Small, Small]:
         context, block = self._context, self._block
         op, size, count = context.op, self._size, min(len(block), self._size)
-        values, weights = eigenpairs(self._projected[:size, :size], op.hermitian)
+        values, weights = eigenpairs(self._with_locked_apart(), op.hermitian)
         ranking = self._rank(values, weights)
         self._previous = self._selected[self._active[self._active < len(self._selected)]]
         self._ranked = weights[ranking]
@@ -103,6 +104,23 @@ class Ritz:
         read_ritz_vectors(op, self._model, part, labels, floors, self._steps[:count])
         self._retire(part)
         return context.progress(part)
+
+    def _with_locked_apart(self) -> Small:
+        """The projected matrix, less the couplings of vectors that have converged.
+
+        Those couplings are within the tolerance. Left in, they would let a spurious Ritz value
+        that passes by inside the spectrum spoil a finished vector.
+        """
+        context, size = self._context, self._size
+        projected = self._projected[:size, :size]
+        if context.target.extremal or not context.op.hermitian or not self._locked.any():
+            return projected
+        locked = self._selected[self._locked].T
+        locked = np.pad(locked, ((0, size - len(locked)), (0, 0)))
+        forces = projected @ locked
+        forces -= locked * (locked.conj() * forces).sum(axis=0)
+        coupling = (forces - locked @ (locked.conj().T @ forces) / 2) @ locked.conj().T
+        return projected - coupling - coupling.conj().T
 
     def _rank(self, values: Small, weights: Small) -> Small:
         """Inside the spectrum a Ritz value proves nothing, so there the vectors are followed."""
@@ -124,13 +142,14 @@ class Ritz:
             self._drift = SINGLE_ERROR * block.residuals[contenders].max(initial=0)
         if self._drift > TRUSTED_DRIFT * goal:
             goal = max(0.97 * goal, 0.1 * self._drift)
-        self._active = np.flatnonzero(contenders & (block.residuals > goal))
+        self._locked = block.residuals <= goal
+        self._active = np.flatnonzero(contenders & ~self._locked)
         if len(self._active):
             worst = np.exp(np.log(block.residuals[self._active]).mean(keepdims=True))
             self._first_residual = self._first_residual or worst[0]
             self.gained |= bool(worst[0] < self._first_residual / 10)
-            if len(self._active) < self._fewest_active:
-                self._fewest_active = len(self._active)
+            if self._locked.sum() > self._most_locked:
+                self._most_locked = self._locked.sum()
                 self._patience.forgive()
             self.stalled = self._patience.stalled(np.zeros(1, int), worst, context.rounding)[0]
 
