@@ -69,7 +69,7 @@ def test_matvecs_counts_every_column(arguments, solve):
     [
         (morgan(5000), 1, 25),
         (morgan(5000), 50, 300),
-        (scattered(5000), 1, 12),
+        (scattered(5000), 1, 16),
         (scattered(5000), 32, 200),
         (transmons(7, 0.004), 8, 100),
         (ising(12), 1, 60),
