@@ -136,6 +136,20 @@ def test_contract_2e_of_a_wrapped_solver_is_ours_and_agrees(kind, monkeypatch):
     np.testing.assert_allclose(product, expected, atol=1e-10)
 
 
+@pytest.mark.parametrize(("orbsym", "nelec"), FILLINGS)
+def test_density_matrices_match_pyscf_whatever_the_symmetry_of_the_state(compiled, orbsym, nelec):
+    hamiltonian, solver = Hamiltonian(random_h2e(orbsym), nelec), with_ipt(fci.direct_spin1.FCI())
+    solver._ipt_irreps = hamiltonian.irreps
+    states = [space.embed(noise(space.shape[0])) for space in hamiltonian.sectors()[-3:]]
+    for state in (*states, sum(states), noise(hamiltonian.size)):
+        arguments = (state / np.linalg.norm(state), len(orbsym), nelec, None, nelec[0] != 4)
+        pairs = zip(
+            solver.make_rdm12(*arguments), fci.direct_spin1.make_rdm12(*arguments), strict=True
+        )
+        for ours, expected in pairs:
+            np.testing.assert_allclose(ours, expected, atol=1e-12)
+
+
 @pytest.mark.parametrize("method", [scf.RHF, scf.UHF, scf.GHF])
 def test_hamiltonian_of_a_mean_field_has_pyscfs_ground_state(method):
     mf = method(gto.M(atom="H 0 0 0; H 0 0 1; H 0 0 2.2; H 0 0 3.1; H 0 1 4", spin=1, verbose=0))

@@ -70,17 +70,26 @@ def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
     return spare[start : start + size]
 
 
+def work_matrices(sector: Sector, dtype: np.dtype) -> list[tuple[np.ndarray, Layout]]:
+    """Zeros for a CI matrix, and for its transpose unless spin-flip symmetry makes them one."""
+    spins = (sector.alpha, sector.beta)
+    orders = [spins] if sector.parity else [spins, spins[::-1]]
+    layouts = [_layout(*order, sector.symmetry) for order in orders]
+    return [(_aligned_zeros(layout.offsets[-1], dtype), layout) for layout in layouts]
+
+
+def thread_limit() -> int:
+    """PySCF's setting counts too, so that `solver.threads` and `lib.num_threads` are obeyed."""
+    return int(min(thread_count(), lib.num_threads()))
+
+
 class Product:
     """Applies diagonal + off-diagonal integrals + exchange · (off-diagonal S²) in one sector."""
 
     def __init__(self, sector: Sector) -> None:
         alpha, beta = sector.alpha, sector.beta
-        self.rows = sector.rows
-        self.layouts = [_layout(alpha, beta, sector.symmetry)]
-        self.families = [_tables.families(alpha)]
-        if not sector.parity:
-            self.layouts.append(_layout(beta, alpha, sector.symmetry))
-            self.families.append(_tables.families(beta))
+        self.sector, self.rows = sector, sector.rows
+        self.families = [_tables.families(alpha), _tables.families(beta)]
         self.tables = (_tables.links(alpha), _tables.pairs(alpha.orbsym), _tables.gathers(beta))
         self.threaded = sector.size >= _THREADED_FROM
 
@@ -93,8 +102,8 @@ class Product:
         exchange: float,
     ) -> None:
         """Off-diagonal terms are summed in the precision of `x`; `out` is always double."""
-        chunks = min(thread_count(), lib.num_threads()) if self.threaded else 1
-        sources, sums = self._matrices(x.dtype), self._matrices(x.dtype)
+        chunks = thread_limit() if self.threaded else 1
+        sources, sums = (work_matrices(self.sector, x.dtype) for _ in range(2))
         run_chunks(_kernels.spread, chunks, chunks, x, self.rows, sources[0], sources[-1])
         mixed = np.zeros((0, 0), dtype=x.dtype)
         if integrals is not None:
@@ -107,10 +116,8 @@ class Product:
         run_chunks(_kernels.opposite_spin, chunks, chunks, *mixing)
         run_chunks(_kernels.collect, chunks, chunks, out, self.rows, sums[0], sums[-1], diagonal, x)
 
-    def _matrices(self, dtype: np.dtype) -> list[tuple[np.ndarray, Layout]]:
-        return [(_aligned_zeros(layout.offsets[-1], dtype), layout) for layout in self.layouts]
-
     def _scratch(self, chunks: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
         """For each thread, the intermediate and one row of the result."""
-        sizes = (self.tables[2].offsets.max(), self.layouts[0].strides.max())
+        longest_row = _tables.round_up(self.sector.beta.sizes, _tables.LANES).max()
+        sizes = (self.tables[2].offsets.max(), longest_row)
         return tuple(_aligned_zeros(chunks * size, dtype).reshape(chunks, size) for size in sizes)

@@ -1,7 +1,6 @@
 """What a PySCF solver is being asked for, as far as its `eig` method is not told."""
 
 from dataclasses import dataclass
-from math import comb
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from pyscf import fci
 from pyscf.fci import addons, direct_spin0, direct_spin0_symm, direct_spin1, direct_spin1_symm
 
 from ._restricted import SpinPenalty
+from ._strings import determinant_count
 
 RESTRICTED = (direct_spin1, direct_spin0, direct_spin1_symm, direct_spin0_symm)
 _POINT_GROUP = (direct_spin1_symm.FCISolver, direct_spin0_symm.FCISolver)
@@ -79,7 +79,7 @@ def allowed_determinants(solver: Any) -> np.ndarray | None:
 
 def full_vector(solver: Any, request: Request, vector: np.ndarray) -> np.ndarray:
     """A vector of the solver's iteration, over all determinants."""
-    size = comb(request.norb, request.nelec[0]) * comb(request.norb, request.nelec[1])
+    size = determinant_count(request.norb, request.nelec)
     if vector.size == size:
         return vector
     addresses = allowed_determinants(solver)

@@ -12,7 +12,7 @@ from pyscf.fci import cistring, direct_spin1, spin_op
 
 from ._elements import hamiltonian_couplings, spin_square_columns
 from ._sector import Sector
-from ._strings import MAX_ORBITALS, irrep_count, strings_for
+from ._strings import MAX_ORBITALS, determinant_count, irrep_count, strings_for
 from ._symmetry import find_irreps
 
 # Multiplications in PySCF's product below which it takes milliseconds, and nothing is compiled.
@@ -21,8 +21,7 @@ _ROUNDING = 1e-13  # of the largest integral
 
 
 def worth_compiling(norb: int, nelec: tuple[int, int]) -> bool:
-    determinants = comb(norb, nelec[0]) * comb(norb, nelec[1])
-    return determinants * comb(norb + 1, 2) ** 2 >= COMPILED_FROM
+    return determinant_count(norb, nelec) * comb(norb + 1, 2) ** 2 >= COMPILED_FROM
 
 
 def unpack_if_supported(h2e: Any, norb: int) -> np.ndarray | None:
@@ -246,7 +245,7 @@ class SectorOperator:
 
 def apply_by_sectors(sectors: list[SectorOperator], civec: np.ndarray, dtype: Any) -> np.ndarray:
     """H times the part of a full CI vector that lies in these sectors. Empty ones cost nothing."""
-    out = np.zeros(civec.size)
+    out, civec = np.zeros(civec.size), np.ascontiguousarray(civec, dtype=float)
     for sector in sectors:
         x = sector.project(civec)
         if x.any():

@@ -1,6 +1,5 @@
 """A symmetry sector of the determinant space, and the maps between it and a full CI vector."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -56,77 +55,45 @@ class Sector:
         first_beta = self.beta.starts[rows.irrep[row] ^ self.symmetry]
         return rows.string[row], first_beta + states - rows.starts[row]
 
-    def blocks(self) -> Iterator[tuple[slice, slice, slice, np.ndarray | None]]:
-        """The α strings, β strings and basis states of each block, and its mask if triangular."""
-        rows = self.rows
-        for irrep in np.unique(rows.irrep):
-            first, last = np.searchsorted(rows.irrep, [irrep, irrep + 1])
-            mask = None
-            if self.parity and not self.symmetry:
-                mask = np.tri(self.alpha.sizes[irrep], k=min(self.parity, 0), dtype=bool)
-            states = slice(rows.starts[first], rows.starts[last])
-            yield self.alpha.block(irrep), self.beta.block(irrep ^ self.symmetry), states, mask
-
     def tabulate(self, of_alpha: np.ndarray, of_beta: np.ndarray) -> np.ndarray:
         """`of_alpha[I] · of_beta[J]` for every basis state."""
-        values = np.empty(self.size)
-        for rows, columns, states, mask in self.blocks():
+        blocks = []
+        for irrep in dict.fromkeys(self.rows.irrep.tolist()):
+            rows, columns = self.alpha.block(irrep), self.beta.block(irrep ^ self.symmetry)
             block = of_alpha[rows] @ of_beta[columns].T
-            values[states] = block.ravel() if mask is None else block[mask]
-        return values
+            if self.parity and not self.symmetry:
+                block = block[np.tri(len(block), k=min(self.parity, 0), dtype=bool)]
+            blocks.append(block.ravel())
+        return np.concatenate(blocks)
 
     @cached_property
-    def _closed_shells(self) -> np.ndarray:
-        """The basis states (I, I), which are their own mirror image."""
+    def _addresses(self) -> list[np.ndarray]:
+        """Where (I, J), and with a parity (J, I), lie in a flat vector in PySCF's layout."""
+        rows, lengths = self.rows, np.diff(self.rows.starts)
+        shifts = self.beta.starts[rows.irrep ^ self.symmetry] - rows.starts[:-1]
+        i = np.repeat(self.alpha.address[rows.string], lengths)
+        j = self.beta.address[np.arange(self.size) + np.repeat(shifts, lengths)]
+        orders = [(i, j), (j, i)] if self.parity else [(i, j)]
+        return [row * len(self.beta) + column for row, column in orders]
+
+    def _weighted(self, x: np.ndarray) -> np.ndarray:
+        """A state (I, I) is its own mirror image, and so is counted twice."""
+        x = x * _ROOT_HALF
         if self.parity > 0 and not self.symmetry:
-            return self.rows.starts[1:] - 1
-        return np.zeros(0, dtype=int)
+            x[self.rows.starts[1:] - 1] *= _ROOT_HALF
+        return x
 
     def project(self, civec: np.ndarray) -> np.ndarray:
         """The component in this sector of a vector in PySCF's layout."""
-        matrix = np.ascontiguousarray(civec).reshape(len(self.alpha), len(self.beta))
-        x = np.empty(self.size)
-        for rows, columns, states, mask in self.blocks():
-            i, j = self.alpha.address[rows], self.beta.address[columns]
-            block = _block(matrix, i, j)
-            if self.parity:
-                mirror = block if mask is not None else _block(matrix, j, i)
-                block = block + mirror.T if self.parity > 0 else block - mirror.T
-            x[states] = block.ravel() if mask is None else block[mask]
-        if self.parity:
-            x *= _ROOT_HALF
-            x[self._closed_shells] *= _ROOT_HALF
-        return x
+        x, *mirror = (np.asarray(civec).take(addresses) for addresses in self._addresses)
+        return self._weighted(x + self.parity * mirror[0]) if mirror else x
 
     def embed(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """`x` as a flat vector in PySCF's layout, added to `out` if that is given."""
         if out is None:
             out = np.zeros(len(self.alpha) * len(self.beta))
-        matrix = out.reshape(len(self.alpha), len(self.beta))
         if self.parity:
-            x = x * _ROOT_HALF
-            x[self._closed_shells] *= _ROOT_HALF
-        for rows, columns, states, mask in self.blocks():
-            i, j = self.alpha.address[rows], self.beta.address[columns]
-            if mask is None:
-                block = x[states].reshape(len(i), len(j))
-                if self.parity:
-                    _add_block(matrix, j, i, self.parity * block.T)
-            else:
-                block = np.zeros(mask.shape)
-                block[mask] = x[states]
-                block = block + block.T if self.parity > 0 else block - block.T
-            _add_block(matrix, i, j, block)
+            x = self._weighted(x)
+            out[self._addresses[1]] += self.parity * x
+        out[self._addresses[0]] += x
         return out
-
-
-def _block(matrix: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-    whole = (len(i), len(j)) == matrix.shape
-    return matrix if whole else matrix.ravel().take(i[:, None] * matrix.shape[1] + j)
-
-
-def _add_block(matrix: np.ndarray, i: np.ndarray, j: np.ndarray, block: np.ndarray) -> None:
-    if block.shape == matrix.shape:
-        matrix += block
-    else:
-        matrix.ravel()[(i[:, None] * matrix.shape[1] + j).ravel()] += block.ravel()

@@ -36,6 +36,7 @@ class Solve:
     sectors: int = 1
     leak: float = 0.0
     margin: float = 0.0
+    irreps: tuple[int, ...] = ()
 
     def roots(self, product: Any, precond: Any) -> list[Root]:
         solver, request = self.solver, self.request
@@ -87,6 +88,7 @@ class Solve:
         solver, numbers = self.solver, self._momentum()
         wfnsym = solver.wfnsym if _request.uses_point_group(solver) else 0
         parity, spin = _request.required_parity(solver), requested_spin(hamiltonian)
+        self.irreps = hamiltonian.irreps
         self.product = "compiled" if hamiltonian.compiled else "pyscf"
         if spin is not None:
             spaces = hamiltonian.sectors(wfnsym, parity or (-1 if spin % 2 else 1))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyscf import ao2mo, lib
-from pyscf.fci import direct_spin1
+from pyscf.fci import direct_spin1, rdm
 from pyscf.lib import logger
 
 from . import _request
@@ -21,7 +21,7 @@ from ._restricted import (
 )
 from ._search import Root, Search
 from ._solve import Solve
-from ._strings import MAX_ORBITALS, strings_for
+from ._strings import MAX_ORBITALS, determinant_count, strings_for
 
 # An energy's error is about residual² / gap. PySCF also watches the energy change; this margin
 # on its default residual does the same job.
@@ -64,6 +64,7 @@ class IPTSolver(_Base):
 
     ipt_report: Report | None = None
     _ipt_request: Request | None = None
+    _ipt_irreps: tuple[int, ...] = ()
 
     def undo_ipt(self) -> Any:
         """A copy of this solver that uses Davidson's method again."""
@@ -138,15 +139,35 @@ class IPTSolver(_Base):
         product = apply_by_sectors(sectors, fcivec, float)
         return product.reshape(fcivec.shape).view(direct_spin1.FCIvector)
 
+    def _ipt_compiles(self, fcivec: Any, norb: int, nelec: Any) -> bool:
+        """Whether this is a full real CI vector, large enough for the compiled kernels."""
+        real = isinstance(fcivec, np.ndarray) and fcivec.dtype == np.float64
+        if not (real and _request.has_stock_product(self) and norb <= MAX_ORBITALS):
+            return False
+        nelec = _request.electrons(self, nelec)
+        return fcivec.size == determinant_count(norb, nelec) and worth_compiling(norb, nelec)
+
+    def make_rdm12(
+        self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True
+    ) -> Any:
+        inherited = super().make_rdm12
+        stock = inherited.__module__ in {module.__name__ for module in _request.RESTRICTED}
+        if not (stock and self._ipt_compiles(fcivec, norb, nelec)):
+            return inherited(fcivec, norb, nelec, link_index, reorder)
+        from ._density import excitation_products
+
+        nelec = _request.electrons(self, nelec)
+        irreps = self._ipt_irreps if len(self._ipt_irreps) == norb else (0,) * norb
+        dm2 = excitation_products(np.asarray(fcivec), nelec, irreps)
+        dm1 = np.einsum("pqrr->qp", dm2) / max(sum(nelec), 1)
+        return rdm.reorder_rdm(dm1, dm2, inplace=True) if reorder else (dm1, dm2)
+
     def _ipt_sectors(self, eri: Any, fcivec: Any, norb: int, nelec: Any, kwargs: Any) -> Any:
-        if not (_request.has_stock_product(self) and getattr(fcivec, "dtype", None) == float):
+        if kwargs or not self._ipt_compiles(fcivec, norb, nelec):
             return None
         nelec = _request.electrons(self, nelec)
-        rows, columns = (comb(norb, count) for count in nelec)
-        if kwargs or fcivec.size != rows * columns or not worth_compiling(norb, nelec):
-            return None
         h2e, parity = unpack_if_supported(eri, norb), _request.required_parity(self)
-        matrix = fcivec.reshape(rows, columns)
+        matrix = fcivec.reshape(comb(norb, nelec[0]), -1)
         if h2e is None or (parity and not np.allclose(matrix, matrix.T, rtol=0, atol=1e-14)):
             return None
         if not _request.uses_point_group(self):
@@ -187,6 +208,7 @@ class IPTSolver(_Base):
         converged = residuals <= threshold
         converged &= [root.value - threshold <= search.doubt for root in roots]
         self.converged = bool(converged[0]) if solve.nroots == 1 else converged
+        self._ipt_irreps = solve.irreps
         method = "+".join(search.methods)
         self.ipt_report = Report(
             method, solve.product, solve.sectors, search.matvecs, search.iterations, residuals

@@ -1,6 +1,7 @@
 """The occupation strings of one spin, grouped by irrep."""
 
 from functools import cached_property, lru_cache
+from math import comb
 
 import numpy as np
 from pyscf.fci import cistring
@@ -11,6 +12,10 @@ MAX_ORBITALS = 62  # a string is held in the bits of one signed integer
 def irrep_count(orbsym: tuple[int, ...]) -> int:
     """The order of the group. Irreps are bit patterns, and multiply by exclusive or."""
     return 1 << max(orbsym).bit_length()
+
+
+def determinant_count(norb: int, nelec: tuple[int, int]) -> int:
+    return comb(norb, nelec[0]) * comb(norb, nelec[1])
 
 
 class Strings:

@@ -97,7 +97,7 @@ class Links(NamedTuple):
 
     terms: np.ndarray
     starts: np.ndarray  # of each (string, irrep) in `terms`
-    emptied: np.ndarray  # the orbital that is left, or -1 if it is filled again
+    moves: np.ndarray  # norb times the orbital that is emptied, plus the one that is filled
 
 
 @lru_cache(maxsize=4)
@@ -110,8 +110,8 @@ def links(strings: Strings) -> Links:
     codes = 2 * pairs(strings.orbsym).place[pair_index(filled, emptied)] + (sign < 0)
     terms = np.column_stack([strings.rank[result].ravel(), codes.ravel()])[order]
     starts = _offsets(np.bincount(keys, minlength=len(strings) * n_irreps))
-    left = np.where(filled == emptied, -1, emptied).ravel()[order]
-    return Links(terms.astype(np.int32), starts, left.astype(np.int8))
+    moves = (emptied * strings.norb + filled).ravel()[order]
+    return Links(terms.astype(np.int32), starts, moves.astype(np.uint16))
 
 
 class Gathers(NamedTuple):
