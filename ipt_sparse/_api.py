@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+from ._interface.output import explain, listed
 from ._options import Options
-from ._output import explain, listed
 from ._result import AmbiguousLabelWarning, ConvergenceWarning, EigResult, NoConvergence, Sweep
 from ._run import attempt
 

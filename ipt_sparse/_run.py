@@ -15,13 +15,13 @@ from ._core.monitor import Monitor
 from ._core.pairs import Failure
 from ._core.targets import Labels, Order, Span, Target
 from ._extras import require
+from ._interface.output import assemble
+from ._interface.start import checked_columns, start_pairs
 from ._operators.adapt import as_operator, square_size, unwrapped
 from ._operators.base import Operator
 from ._operators.gpu import check_gpu_options
 from ._options import Options
-from ._output import assemble
 from ._result import EigResult, Sweep
-from ._start import checked_columns, start_pairs
 from ._strategy.certify import solve_completely
 from ._strategy.job import Job
 from ._types import complex_like, working_dtype
@@ -39,6 +39,8 @@ def run(op: Any, options: Options) -> EigResult:
     return attempt(op, options).result
 
 
+@serial_blas()
+@np.errstate(under="ignore")
 def attempt(op: Any, options: Options) -> Outcome:
     """Solve. An exception from within carries the work so far as its `result` attribute."""
     if options.comm is not None:
@@ -58,7 +60,7 @@ def attempt(op: Any, options: Options) -> Outcome:
 def _attempt_on_ranks(op: Any, options: Options) -> Outcome:
     require("mpi4py", "mpi", "comm=")
     from ._backends.team import Team
-    from ._ranks import join, joint_listeners
+    from ._interface.ranks import join, joint_listeners
 
     with Team(options.comm) as team:
         check_gpu_options(op, options)
@@ -69,10 +71,9 @@ def _attempt_on_ranks(op: Any, options: Options) -> Outcome:
             return _solve(operator, options, joint_listeners(team, listeners))
 
 
-@serial_blas()
 def _solve(op: Operator, options: Options, listeners: list[Callable[[Sweep], Any]]) -> Outcome:
     monitor = Monitor(op, options, listeners)
-    context = Context(op, _target(op, options), options, monitor)
+    context = Context(op, target_of(op, options), options, monitor)
     job = Job(context.target, start_pairs(op, options.v0))
     pairs, proved = solve_completely(context, job)
     error = monitor.interruption
@@ -98,13 +99,23 @@ def _check_output_fits(
         )
 
 
-def _target(op: Operator, options: Options) -> Target:
+def target_of(op: Operator, options: Options) -> Target:
     if options.indices is not None:
         return Labels(options.indices, op.backend.gather(options.indices, op.diagonal)[0])
     sigma = options.sigma
     if sigma is not None:
         sigma = (complex(sigma) if np.imag(sigma) else float(np.real(sigma))) / op.unit
-    return Span(Order(options.which or "SA", sigma), options.k, ceiling=options.ceiling / op.unit)
+    order = Order(options.which or "SA", sigma)
+    if sigma is not None and abs(sigma.real) > max(_far_away(op), 1e9 * abs(sigma.imag)):
+        # Distances from so far would all round to the same number.
+        order = Order("LA" if sigma.real > 0 else "SA")
+    return Span(order, options.k, ceiling=options.ceiling / op.unit)
+
+
+def _far_away(op: Operator) -> float:
+    """A size beyond which the nearest eigenvalues are those with extreme real parts."""
+    size = op.backend.largest(abs(op.diagonal) + (0 if op.radius is None else op.radius))
+    return size if op.stored and op.hermitian else 1e9 * size or np.inf
 
 
 @contextmanager
@@ -114,7 +125,7 @@ def _listeners(options: Options) -> Iterator[list[Callable[[Sweep], Any]]]:
         yield listeners
         return
     require("tqdm", "progress", "progress=True")
-    from ._progress import ProgressBar
+    from ._interface.progress import ProgressBar
 
     with ProgressBar(options.k) as bar:
         yield [*listeners, bar.show]

@@ -4,6 +4,7 @@ NumPy and SciPy each bring a BLAS whose idle workers spin. They would slow each 
 threads several times over, so the solver splits its large dense products itself.
 """
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -36,7 +37,7 @@ def _in_solver(inside: bool) -> Iterator[None]:
 def _move(thread: int, inside: bool) -> None:
     """The setting belongs to the process, so it lasts while any thread is in the solver."""
     with _lock:
-        if inside and not _solving:
+        if inside and not _settings:
             _settings[:] = [(library, library.num_threads) for library in _libraries()]
             for library, _ in _settings:
                 library.set_num_threads(1)
@@ -44,6 +45,16 @@ def _move(thread: int, inside: bool) -> None:
         while _settings and not _solving:
             library, threads = _settings.pop()
             library.set_num_threads(threads)
+
+
+def _forget_other_threads() -> None:
+    global _lock
+    _lock = threading.RLock()
+    _solving.intersection_update({threading.get_ident()})
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
 
 
 def serial_blas() -> Any:

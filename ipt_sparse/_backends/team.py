@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from .._remote import Parcel, sharing_cores
 from .._types import Small
+from .remote import Parcel, sharing_cores
 from .threads import usable_cores
 
 T = TypeVar("T")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._core import states as state_choice
 from .._types import Long, Small
-from . import states as state_choice
 from .context import Context
 from .fixed_point import FixedPoint
 from .loop import iterate

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core import rows as row_choice
+from .._core import states as state_choice
 from .._types import Long, Small, able_to_hold, epsilon
-from . import rows as row_choice
-from . import states as state_choice
 from .block import Block, read_ritz_vectors
 from .context import Context
 from .model import Model

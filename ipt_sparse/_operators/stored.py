@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.arrays import Backend, selection
-from .._backends.blas import serial_blas
 from .._backends.cpu import PlainBackend
 from .._backends.survey import Survey, survey_dense
 from .._types import Long, Small, double, epsilon, is_single, single
@@ -24,7 +23,6 @@ class Stored(Operator):
     stored = True
     free_entries = True
 
-    @serial_blas()
     def __init__(self, backend: Backend, matrix: Any, hermitian: bool, partition: Long) -> None:
         super().__init__(backend, matrix.dtype, hermitian)
         self.matrix = matrix

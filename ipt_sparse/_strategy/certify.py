@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backends.blas import serial_blas
 from .._core.context import Context
 from .._core.monitor import logger
 from .._core.pairs import Failure, Pairs
@@ -17,7 +16,6 @@ from .proof import Verdict, prove
 from .search import Inconclusive, search_general, search_hermitian
 
 
-@serial_blas()
 def solve_completely(context: Context, job: Job) -> tuple[Pairs, bool]:
     """The pairs for `job`, and whether it is proved that none was missed."""
     target, monitor = context.target, context.monitor

@@ -12,12 +12,12 @@ from itertools import pairwise
 from typing import Any
 
 from .._backends.blas import serial_blas
+from .._backends.remote import Parcel, sharing_cores
 from .._backends.threads import usable_cores
 from .._core.context import Context
 from .._core.monitor import Monitor
 from .._core.pairs import Failure, Pairs
 from .._operators.base import Operator, Tally
-from .._remote import Parcel, sharing_cores
 from .._result import Sweep
 from .job import Job
 

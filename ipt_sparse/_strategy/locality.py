@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.blas import serial_blas
 from .._backends.cpu import sparse_residuals
 from .._core.context import Context
 from .._core.group import Group
@@ -31,7 +30,6 @@ _LEVELS = 150
 _INNER_SHARE = 0.8
 
 
-@serial_blas()
 def solve_group(context: Context, job: Job) -> Pairs:
     """Solve one job, on few rows for as long as that is enough."""
     op = context.op

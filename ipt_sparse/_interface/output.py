@@ -3,13 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ._core.context import Context
-from ._core.pairs import Failure, Pairs
-from ._core.targets import Labels
-from ._options import DEFAULT_MAXITER, Options
-from ._result import EigResult
-from ._strategy.defects import defective
-from ._types import Small, complex_like
+from .._core.context import Context
+from .._core.pairs import Failure, Pairs
+from .._core.targets import Labels
+from .._options import DEFAULT_MAXITER, Options
+from .._result import EigResult
+from .._strategy.defects import defective
+from .._types import Small, complex_like
 
 _LISTED = 8
 _AMPLITUDE_BATCH = 256

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._backends.gpu import on_gpu
-from ._core.pairs import Pairs
-from ._operators.base import Operator, not_finite
-from ._types import Long, Small, able_to_hold, double, namespace, working_dtype
+from .._backends.gpu import on_gpu
+from .._core.pairs import Pairs
+from .._operators.base import Operator, not_finite
+from .._types import Long, Small, able_to_hold, double, namespace, working_dtype
 
 
 def checked_columns(v0: Any, rows: int, k: int) -> Any:

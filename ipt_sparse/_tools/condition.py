@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ._probe import Probe
-from ._types import Long
+from .._types import Long
+from .probe import Probe
 
 LIMIT = 3 - 2 * 2**0.5
 # Up to this size a singular value decomposition takes no time to speak of.

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import ThreadpoolController
 
-from ._backends.threads import thread_limit, usable_cores
+from .threads import thread_limit, usable_cores
 
 
 @contextmanager

@@ -8,17 +8,17 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from ._backends.memory import require_memory
-from ._core.pairs import Failure, Pairs
-from ._operators.base import not_finite
-from ._options import Options
-from ._output import explain, listed
-from ._overlap import phases, solve_by_overlap, unit_rows
-from ._probe import Probe
-from ._result import AmbiguousLabelWarning, ConvergenceWarning, EigResult, NoConvergence
-from ._run import Outcome, attempt
-from ._strategy.defects import defective
-from ._types import Long, able_to_hold, complex_like, double, epsilon, is_single, working_dtype
+from .._backends.memory import require_memory
+from .._core.pairs import Failure, Pairs
+from .._interface.output import explain, listed
+from .._operators.base import not_finite
+from .._options import Options
+from .._result import AmbiguousLabelWarning, ConvergenceWarning, EigResult, NoConvergence
+from .._run import Outcome, attempt
+from .._strategy.defects import defective
+from .._types import Long, able_to_hold, complex_like, double, epsilon, is_single, working_dtype
+from .overlap import phases, solve_by_overlap, unit_rows
+from .probe import Probe
 
 _SQUARES_IN_USE = 6
 _LEAST_PIVOT = 1e-6

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ._overlap import unit_rows
-from ._types import Long
+from .._types import Long
+from .overlap import unit_rows
 
 _DEGREE = 6
 _LARGEST_TERM = 0.3

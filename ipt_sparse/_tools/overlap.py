@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._core.pairs import Failure
-from ._core.small import components, match, shared_components
-from ._options import Options
-from ._probe import Probe
-from ._result import EigResult
-from ._run import Outcome, attempt, run
-from ._types import Long, Small, epsilon
+from .._core.pairs import Failure
+from .._core.small import components, match, shared_components
+from .._options import Options
+from .._result import EigResult
+from .._run import Outcome, attempt, run
+from .._types import Long, Small, epsilon
+from .probe import Probe
 
 # No other eigenvector of a Hermitian operator can beat a squared overlap above this.
 _CLEAR = 0.5

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ._backends.mpi import RankBackend, rank_backend
-from ._backends.team import Team
-from ._operators.adapt import as_csr, checked_diagonal, unwrapped
-from ._operators.base import Operator
-from ._operators.distributed import DistributedRows, JointProducts, common_dtype
-from ._operators.opaque import Opaque
-from ._options import Options
-from ._result import Sweep
-from ._start import checked_columns
-from ._types import Long, working_dtype
+from .._backends.mpi import RankBackend, rank_backend
+from .._backends.team import Team
+from .._operators.adapt import as_csr, checked_diagonal, unwrapped
+from .._operators.base import Operator
+from .._operators.distributed import DistributedRows, JointProducts, common_dtype
+from .._operators.opaque import Opaque
+from .._options import Options
+from .._result import Sweep
+from .._types import Long, working_dtype
+from .start import checked_columns
 
 _SAME_EVERYWHERE = (
     *("hermitian", "k", "which", "sigma", "indices", "tol", "maxiter", "method"),

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from . import _condition
-from ._core.context import Context
-from ._core.monitor import Monitor
-from ._core.rows import largest_model
-from ._core.targets import Labels
-from ._operators.adapt import as_operator
-from ._operators.base import Operator
-from ._operators.stored import Stored
-from ._options import Options
-from ._probe import Probe
-from ._run import _target
-from ._types import Long, Small
+from .._core.context import Context
+from .._core.monitor import Monitor
+from .._core.rows import largest_model
+from .._core.targets import Labels
+from .._operators.adapt import as_operator
+from .._operators.base import Operator
+from .._operators.stored import Stored
+from .._options import Options
+from .._run import target_of
+from .._types import Long, Small
+from . import condition as _condition
+from .probe import Probe
 
 _TABLE_ROWS = 8
 _BATCH_ELEMENTS = 1 << 22
@@ -129,7 +129,7 @@ def diagnose(
     if diag is not None or not probe.operator.stored:
         probe = replace(probe, operator=as_operator(probe.source, probe.hermitian, diag, options.k))
     operator = probe.operator
-    context = Context(operator, _target(operator, options), options, Monitor(operator, options))
+    context = Context(operator, target_of(operator, options), options, Monitor(operator, options))
     rows = context.target.nearest_rows(operator.backend, operator.diagonal, options.k)
     couplings = _Couplings(operator, rows)
     g_norm, delta_norm, norms = _norms(probe)

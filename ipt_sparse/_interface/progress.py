@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 from tqdm.auto import tqdm
 
-from ._result import Sweep
+from .._result import Sweep
 
 
 class ProgressBar:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._backends.gpu import on_gpu
-from ._operators.adapt import as_operator, square_size, unwrapped
-from ._operators.base import Operator, not_finite
-from ._types import Long, Small, able_to_hold, double, epsilon
+from .._backends.gpu import on_gpu
+from .._operators.adapt import as_operator, square_size, unwrapped
+from .._operators.base import Operator, not_finite
+from .._types import Long, Small, able_to_hold, double, epsilon
 
 
 @dataclass

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ._extrapolation import Extrapolator
-from ._options import Options
-from ._output import explain, listed
-from ._overlap import solve_by_overlap
-from ._probe import Probe
-from ._result import AmbiguousLabelWarning, ConvergenceWarning, EigResult, NoConvergence
-from ._run import Outcome, attempt
-from ._types import Small
+from .._interface.output import explain, listed
+from .._options import Options
+from .._result import AmbiguousLabelWarning, ConvergenceWarning, EigResult, NoConvergence
+from .._run import Outcome, attempt
+from .._types import Small
+from .extrapolation import Extrapolator
+from .overlap import solve_by_overlap
+from .probe import Probe
 
 # A state is in doubt once it has moved this share of the way to its nearest rival.
 _DOUBT = 0.2
