@@ -40,11 +40,15 @@ def run(op: Any, options: Options) -> EigResult:
 
 
 @serial_blas()
-@np.errstate(under="ignore")
 def attempt(op: Any, options: Options) -> Outcome:
     """Solve. An exception from within carries the work so far as its `result` attribute."""
-    if options.comm is not None:
-        return _attempt_on_ranks(op, options)
+    with np.errstate(under="ignore"):
+        return (
+            _attempt_here(op, options) if options.comm is None else _attempt_on_ranks(op, options)
+        )
+
+
+def _attempt_here(op: Any, options: Options) -> Outcome:
     check_gpu_options(op, options)
     op = unwrapped(op)
     n = square_size(op)

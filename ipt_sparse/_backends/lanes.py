@@ -74,7 +74,10 @@ class _RowProduct:
         builder.store(totals[0], self._at(8, self._arguments[9], self._vector), align=4)
 
 
-@intrinsic(prefer_literal=True)
+_intrinsic: Any = intrinsic  # callers leave out the first argument
+
+
+@_intrinsic(prefer_literal=True)
 def row_times(
     typing: Any,
     lanes: Any,

@@ -18,7 +18,7 @@ from .._operators.stored import Stored
 from .._options import Options
 from .._run import target_of
 from .._types import Long, Small
-from . import condition as _condition
+from . import condition
 from .probe import Probe
 
 _TABLE_ROWS = 8
@@ -69,12 +69,12 @@ class Diagnosis:
     def __repr__(self) -> str:
         product = self.g_norm * self.delta_norm if self.delta_norm else 0.0
         status = "not met" if self.norms == "exact" or self.g_norm == np.inf else "not shown"
-        if product < _condition.LIMIT:
+        if product < condition.LIMIT:
             status = "met" if self.guaranteed else "probably met"
         worst = np.argsort(-self.ratios, kind="stable")[:_TABLE_ROWS]
         lines = [
             f"Diagnosis: {self.verdict} ({'Hermitian' if self.hermitian else 'general'} operator)",
-            f"Sufficient condition ||G|| ||Delta|| < {_condition.LIMIT:.3f}: {status}",
+            f"Sufficient condition ||G|| ||Delta|| < {condition.LIMIT:.3f}: {status}",
             f"  {self.g_norm:.3g} * {self.delta_norm:.3g} = {product:.3g} ({self.norms})"
             + ("; D has equal entries" if self.g_norm == np.inf else ""),
             f"{'target':>10}  coupling/gap  {'with state':>10}",
@@ -133,7 +133,7 @@ def diagnose(
     rows = context.target.nearest_rows(operator.backend, operator.diagonal, options.k)
     couplings = _Couplings(operator, rows)
     g_norm, delta_norm, norms = _norms(probe)
-    proved = operator.stored and (not delta_norm or g_norm * delta_norm < _condition.LIMIT)
+    proved = operator.stored and (not delta_norm or g_norm * delta_norm < condition.LIMIT)
     verdict, advice = _judge(context, couplings)
     return Diagnosis(
         verdict=verdict,
@@ -152,11 +152,11 @@ def diagnose(
 
 def _norms(probe: Probe) -> tuple[float, float, str]:
     op = probe.operator
-    g_norm = _condition.inverse_gaps_norm(op.partition) / op.unit
+    g_norm = condition.inverse_gaps_norm(op.partition) / op.unit
     if not isinstance(op, Stored):
-        return g_norm, _condition.estimated_delta_norm(probe, op.partition * op.unit), "estimates"
-    kind = "exact" if op.n <= _condition.EXACT_SIZE else "upper bounds"
-    return g_norm, _condition.stored_delta_norm(op.matrix, op.partition) * op.unit, kind
+        return g_norm, condition.estimated_delta_norm(probe, op.partition * op.unit), "estimates"
+    kind = "exact" if op.n <= condition.EXACT_SIZE else "upper bounds"
+    return g_norm, condition.stored_delta_norm(op.matrix, op.partition) * op.unit, kind
 
 
 class _Couplings:
