@@ -114,3 +114,16 @@ def test_verify_leaves_a_right_answer_alone_and_counts_its_products():
 
 def test_verify_costs_nothing_where_there_is_a_proof():
     assert eigsh_near(morgan(3000), 4, verify=True).matvecs == eigsh_near(morgan(3000), 4).matvecs
+
+
+@pytest.mark.parametrize("which", ["SA", "LA"])
+def test_a_hidden_pair_among_discs_too_wide_for_a_proof(which):
+    n, sign = 1200, 1 if which == "SA" else -1
+    noise = np.random.default_rng(0).standard_normal((n, n))
+    matrix = np.diag(np.arange(1.0, n + 1)) + 0.85 * (noise + noise.T)
+    matrix[-2:], matrix[:, -2:] = 0, 0
+    matrix[-2:, -2:] = [[350, 360], [360, 350]]
+    result = eigsh_near(sign * matrix, 6, which=which)
+    lowest = np.linalg.eigvalsh(matrix)[:6]
+    assert abs(lowest + 10).min() < 1e-9
+    np.testing.assert_allclose(np.sort(sign * result.eigenvalues), lowest, atol=1e-7)

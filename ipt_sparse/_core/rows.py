@@ -75,17 +75,19 @@ def reaching_discs(context: Context, nearest: Small, limit: int) -> tuple[Small,
     """Rows whose Gershgorin discs reach the range of the rows `nearest`.
 
     Where there are over `limit` of them, discs say little. Then only those count that are far
-    wider than the discs of `nearest`. Also returns whether these are all within `limit`.
+    wider than the discs of `nearest`. Also returns False if that leaves cause for a search, as
+    it always does for a stored general matrix, which no proof will follow.
     """
     op = context.op
     levels, radii = op.backend.gather(nearest, op.diagonal, op.radius)
     clearance = context.target.distance(levels)(op.diagonal)
     clearance -= op.radius
     rows = op.backend.smallest(clearance, limit + 1, below=0)
-    if len(rows) > limit:
-        clearance[op.radius <= 3 * radii.max()] = np.inf
-        rows = op.backend.smallest(clearance, limit + 1, below=0)
-    return rows[:limit], len(rows) <= limit
+    if len(rows) <= limit:
+        return rows, True
+    clearance[op.radius <= 3 * radii.max()] = np.inf
+    rows = op.backend.smallest(clearance, limit + 1, below=0)
+    return rows[:limit], len(rows) <= limit and (op.hermitian or not op.stored)
 
 
 def heavy_rows(context: Context, block: Long, columns: Small, rows: Small, least: float) -> Small:

@@ -13,7 +13,11 @@ from .._types import Long, epsilon
 from .groups import solve_in_groups
 from .job import Job
 from .proof import Verdict, prove
-from .search import Inconclusive, search_general, search_hermitian
+from .search import HermitianSearch, Inconclusive, search_general
+
+# The chance that a missed eigenvalue escapes the search: with cause for it, and without.
+_RISK = 1e-6
+_ROUTINE_RISK = 1e-3
 
 
 def solve_completely(context: Context, job: Job) -> tuple[Pairs, bool]:
@@ -70,7 +74,8 @@ class _Check:
             self.verdict = prove(op, order, self._keys, count, self._margin(), self._proof_limit())
         if self.verdict.proved:
             return True
-        if not (self._doubt or self.verdict.attempted or context.options.verify):
+        # A stored matrix is always vouched for in one way or the other.
+        if not (self._doubt or context.options.verify or (op.stored and op.hermitian)):
             return True
         missed = self._search()
         if missed is None and not self.verdict.refuted:
@@ -100,14 +105,21 @@ class _Check:
 
     def _search(self) -> Long:
         context, op, order = self._context, self._context.op, self._target.order
-        found = op.backend.to_device(self._pairs.dense())
         edge = float(self.wanted[-1] - 2 * self._margin())
         if not op.hermitian:
+            found = op.backend.to_device(self._pairs.dense())
             return search_general(op, order, found, edge, self._attempt)
-        peaks = np.unique(self._pairs.peaks(op.backend))[:1]
-        unit = op.backend.spread(np.ones((1, 1)), peaks, op.dtype)
-        (level,) = op.backend.gather(peaks, op.diagonal)
-        coupling = op.backend.residual_norms(unit, op.images_of(unit), level)[0]
-        spread = float(max(coupling, np.ptp(self._keys) / len(self._keys), context.monitor.tol))
+        thorough = context.options.verify or self._doubt or self.verdict.attempted
+        search = HermitianSearch(op, order, self._pairs, edge, self._spread())
         steps = 5 * max(context.monitor.maxiter, 1000)
-        return search_hermitian(op, order, found, edge, spread or 1.0, steps, self._attempt)
+        return search.run(_RISK if thorough else _ROUTINE_RISK, steps, self._attempt)
+
+    def _spread(self) -> float:
+        """The size of the couplings of a wanted state, or else of the gaps between such states."""
+        op = self._context.op
+        peak = self._pairs.taken(op.backend, np.zeros(1, int)).peaks(op.backend)
+        unit = op.backend.spread(np.ones((1, 1)), peak, op.dtype)
+        (level,) = op.backend.gather(peak, op.diagonal)
+        coupling = op.backend.residual_norms(unit, op.images_of(unit), level)[0]
+        gap = np.ptp(self._keys) / len(self._keys)
+        return float(max(coupling, gap, self._context.monitor.tol)) or 1.0
