@@ -15,6 +15,8 @@ from .targets import Labels
 
 # A level that has no column is assumed to move at most this much further than any that has.
 _REACH = 1.5
+# Beyond this many more rows, a search for missed eigenvalues takes fewer products than they do.
+_SEARCH_COST = 20
 _BLOCKS_IN_USE = 9
 
 
@@ -271,7 +273,7 @@ class Workspace:
             )
         else:
             near = outlook.contenders if outlook.contenders.any() else ~outlook.contenders
-            reach = _REACH * outlook.widths[near].max() - context.least_gap
+            reach = self._with_resonances(_REACH * outlook.widths[near].max()) - context.least_gap
             if self._add_rows_within(reach, settled=not outlook.pending.any()):
                 return True
             states = state_choice.reachable_states(target, model, block, self.examined, reach)
@@ -281,6 +283,17 @@ class Workspace:
             return False
         self._join(self._columns_for(states[: min(room, len(block) + 8)]))
         return True
+
+    def _with_resonances(self, reach: float) -> float:
+        """An unread row may be in resonance, and then moves by a coupling, not by its square."""
+        context, op = self.context, self.context.op
+        if op.coupling <= reach:
+            return reach
+        distances = context.target.distance(self.block.estimates)(op.diagonal)
+        if op.backend.count(distances < op.coupling) <= 2 * context.target.count + _SEARCH_COST:
+            return op.coupling
+        self.doubt = True
+        return reach
 
     def _add_rows_within(self, reach: float, settled: bool) -> bool:
         context, op = self.context, self.context.op

@@ -48,6 +48,8 @@ class Operator:
         Whether `diagonal` and `radius` are exact Gershgorin discs, and `couplings` works.
     free_entries
         Whether `block` costs no products.
+    coupling
+        Where rows cost products, the largest norm of the couplings of any that was read.
     cost
         The rough price of a product, in multiply-adds of a sparse matrix.
     n_whole
@@ -62,6 +64,7 @@ class Operator:
     stored = False
     free_entries = False
     has_single = False
+    coupling = 0.0
     cost = 0.0
     unit = 1.0
 

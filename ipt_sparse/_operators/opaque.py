@@ -32,7 +32,6 @@ class Opaque(Operator):
         self.cost = _ENTRIES_A_ROW * self.n if self.free_entries else 0.0
         self._batch = max(columns + 4, _SPARE_BYTES // (self.n * self.dtype.itemsize))
         self._columns: list[tuple[Small, Long]] = []
-        self._coupling = 0.0
         self._witness: tuple[Long, Long] | None = None
         self._checks_left = _SYMMETRY_CHECKS
         self._trusted = diagonal is None
@@ -138,7 +137,7 @@ class Opaque(Operator):
         signs = self._signs()
         error = abs(self.images_of(signs[None])[0] * signs - self.diagonal)
         rounding = 100 * epsilon(self.dtype) * self.backend.largest(abs(self.diagonal))
-        large = error > 6 * self._coupling + rounding
+        large = error > 6 * self.coupling + rounding
         if not self.backend.count(large):
             return False
         return self.backend.count(large & (distance(self.diagonal) < 4 * error)) > 0
@@ -167,7 +166,7 @@ class Opaque(Operator):
         if not np.isfinite(squares).all():
             raise not_finite("the operator's product")
         own = entries[np.arange(len(columns)), np.searchsorted(rows, columns)]
-        self._coupling = max(self._coupling, np.sqrt(abs(squares - abs(own) ** 2).max()))
+        self.coupling = max(self.coupling, np.sqrt(abs(squares - abs(own) ** 2).max()))
         if sum(len(known) for known, _ in self._columns) + len(columns) <= 3 * self._batch:
             self._columns.append((columns, images))
         return entries

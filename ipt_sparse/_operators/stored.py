@@ -152,6 +152,10 @@ class DenseMatrix(Stored):
         self.has_single = (
             self.n >= _SINGLE_PAYS and columns >= self.n // 8 and not is_single(self.dtype)
         )
+        if self.has_single:
+            # The diagonal stays in double precision: its rounding would swamp the rest.
+            self._off_diagonal = self.matrix.astype(single(self.dtype))
+            self.backend.xp.fill_diagonal(self._off_diagonal, 0)
 
     def _survey(self) -> Survey:
         return survey_dense(self.matrix)
@@ -165,15 +169,12 @@ class DenseMatrix(Stored):
         return index if isinstance(index, slice) else self.backend.to_device(index)
 
     def _add_single(self, block: Long, active: Small, images: Long) -> None:
-        narrow = single(self.dtype)
-        if self._off_diagonal is None:
-            # The diagonal stays in double precision: its rounding would swamp the rest.
-            self._off_diagonal = self.matrix.astype(narrow)
-            self.backend.xp.fill_diagonal(self._off_diagonal, 0)
-        moves = block[self._selection(active)]
-        products = self.backend.multiply_dense(self._off_diagonal, moves.astype(narrow, copy=False))
-        for column, move, product in zip(active.tolist(), moves, products, strict=True):
-            images[column] += move * self.diagonal + product
+        chosen = self._selection(active)
+        moves = block[chosen]
+        change = moves * self.diagonal
+        narrow = moves.astype(self._off_diagonal.dtype, copy=False)
+        change += self.backend.multiply_dense(self._off_diagonal, narrow)
+        images[chosen] += change
 
     def images_of_start(self, block: Long, rows: Small, values: Small) -> Long:
         backend = self.backend

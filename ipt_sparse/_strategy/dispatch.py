@@ -1,25 +1,39 @@
 """Running the jobs of a solve."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
+import numpy as np
+
+from .._backends.threads import thread_count
 from .._core.context import Context
 from .._core.pairs import Failure, Pairs
+from .._operators.stored import DenseMatrix
+from .executor import farm_out
 from .job import Job
 from .locality import pruned, solve_group
 
 
 def run_jobs(context: Context, jobs: list[Job], fresh: bool) -> list[Pairs]:
     """The pairs of each job. If `fresh`, each has `maxiter` sweeps of its own."""
-    if context.options.executor is not None and len(jobs) > 1:
-        from .executor import farm_out
-
-        return farm_out(context, jobs, run_job)
+    if len(jobs) > 1 and context.options.executor is not None:
+        return farm_out(context, jobs, run_job, context.options.executor)
+    if len(jobs) > 1 and _better_side_by_side(context):
+        with ThreadPoolExecutor(thread_count()) as pool:
+            return farm_out(context, jobs, run_job, pool)
     results = []
     for job in jobs:
         if fresh:
             context.monitor.next_group()
         results.append(run_job(context, job))
     return results
+
+
+def _better_side_by_side(context: Context) -> bool:
+    """Half the work of a wide, dense group is small algebra, which threads cannot share."""
+    op, options = context.op, context.options
+    watched = options.callback is not None or options.progress
+    return type(op) is DenseMatrix and op.has_single and op.backend.xp is np and not watched
 
 
 def run_job(context: Context, job: Job) -> Pairs:

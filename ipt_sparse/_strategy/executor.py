@@ -11,6 +11,8 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from .._backends.blas import serial_blas
 from .._backends.remote import Parcel, sharing_cores
 from .._backends.threads import usable_cores
@@ -55,9 +57,11 @@ class _Report:
 class _Task:
     """Some jobs, with one copy of the operator. Each has its own monitor, and fails alone."""
 
-    def __init__(self, context: Context, jobs: list[Job], solve: Solver, sharers: int) -> None:
+    def __init__(
+        self, context: Context, jobs: list[Job], solve: Solver, sharers: int, forked: bool
+    ) -> None:
         self._jobs, self._solve, self._sharers = jobs, solve, sharers
-        self._op, self._forked = context.op, _forks(context.options.executor)
+        self._op, self._forked = context.op, forked
         self._options = replace(context.options, executor=None, callback=None, diag=None, v0=None)
         self._tol, self._digits = context.monitor.tol, context.monitor.digits
         self._token = uuid.uuid4().hex
@@ -75,7 +79,7 @@ class _Task:
 
     def __call__(self) -> list[_Report]:
         op = _private_copy(self._op)
-        with sharing_cores(self._sharers, self._forked), serial_blas():
+        with sharing_cores(self._sharers, self._forked), serial_blas(), np.errstate(under="ignore"):
             return [self._run(op, job) for job in self._jobs if not self.abandoned.is_set()]
 
     def _run(self, op: Operator, job: Job) -> _Report:
@@ -102,13 +106,12 @@ def _private_copy(op: Operator) -> Operator:
     return own
 
 
-def farm_out(context: Context, jobs: list[Job], solve: Solver) -> list[Pairs]:
+def farm_out(context: Context, jobs: list[Job], solve: Solver, executor: Any) -> list[Pairs]:
     """The pairs of each job. Never raises: the first exception is left with the monitor.
 
     A task that fails does not stop the others; Ctrl-C or an exception from a listener does.
     """
-    executor, monitor = context.options.executor, context.monitor
-    op = context.op
+    op, monitor = context.op, context.monitor
     results = [Pairs.none(op.backend, op.dtype, Failure.INTERRUPTED) for _ in jobs]
     running: dict[Future[list[_Report]], tuple[_Task, int]] = {}
     try:
@@ -117,7 +120,7 @@ def farm_out(context: Context, jobs: list[Job], solve: Solver) -> list[Pairs]:
         sharers = min(workers, len(jobs)) if hasattr(executor, "_max_workers") else 1
         count = min(len(jobs), _TASKS_A_WORKER * workers)
         for first, end in pairwise(len(jobs) * i // count for i in range(count + 1)):
-            task = _Task(context, jobs[first:end], solve, sharers)
+            task = _Task(context, jobs[first:end], solve, sharers, _forks(executor))
             running[_submit(executor, task)] = task, first
         for future in list(running):
             future.exception()  # waits
