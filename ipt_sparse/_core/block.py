@@ -6,9 +6,9 @@ import numpy as np
 
 from .._backends.arrays import DOTS, NORM, PULL, RAYLEIGH, RESIDUAL, SHIFT, Backend, StepRule
 from .._operators.base import Operator, not_finite
-from .._types import Long, Small, able_to_hold
+from .._types import Long, Small, able_to_hold, epsilon
 from .model import Model
-from .small import ritz_pairs
+from .small import eigenpairs, ritz_pairs
 
 # A guard's eigenvalue is trusted to within this many times its second-order correction.
 _SECOND_ORDER_MARGIN = 2.0
@@ -87,6 +87,24 @@ class Block:
         for column, norm in zip(columns.tolist(), norms.tolist(), strict=True):
             self.vectors[column] *= 1 / norm
             self.images[column] *= 1 / norm
+
+    def open_out(self, op: Operator) -> None:
+        """Make the columns orthonormal without losing any, however nearly parallel they are.
+
+        The eigenvectors of a general matrix can be, and their differences are then what is left
+        of their invariant subspace.
+        """
+        backend, floor = op.backend, 100 * epsilon(op.dtype)
+        for _ in range(4):
+            sizes, directions = eigenpairs(backend.inner(self.vectors, self.vectors), True)
+            weights = directions / np.sqrt(np.maximum(sizes, floor))[:, None]
+            self.stale[:] = stale = self.stale.any() or sizes[0] < 1e-2
+            for block in (self.vectors,) if stale else (self.vectors, self.images):
+                backend.mix(weights, block, out=block)
+            if sizes[0] > 1e-2:
+                break
+        op.apply(self.vectors, np.flatnonzero(self.stale), self.images)
+        self.stale[:] = False
 
     def rotate(self, op: Operator, columns: Small, gram: Small | None = None) -> None:
         """Replace independent `columns` by the unit Ritz vectors of their span."""

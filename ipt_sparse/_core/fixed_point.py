@@ -16,8 +16,10 @@ from .monitor import Patience
 from .small import independent_shares, shared_components
 
 _DEPTH = 5
-_SMALL_DEPTH = 8
-_SMALL_BYTES = 1 << 20
+_BUDGETED_DEPTH = 8
+# A history this small costs next to nothing to keep long.
+_SMALL_DEPTH = 12
+_SMALL_BYTES = 1 << 17
 
 
 class FixedPoint:
@@ -73,11 +75,11 @@ class FixedPoint:
         dtype = self._block.vectors.dtype
         slot_bytes = count * backend.n * backend.history_dtype(dtype).itemsize
         depth = _DEPTH - (backend.history_dtype(dtype) == dtype)
-        if slot_bytes <= _SMALL_BYTES // 8:
+        if slot_bytes <= _SMALL_BYTES:
             depth = _SMALL_DEPTH
         if options.max_bytes is not None:
             spare = options.max_bytes - 4 * len(self._block) * backend.n * dtype.itemsize
-            depth = int(np.clip((spare / slot_bytes + 1) // 2, 2, _SMALL_DEPTH))
+            depth = int(np.clip((spare / slot_bytes + 1) // 2, 2, _BUDGETED_DEPTH))
         return Anderson(depth, 1e-6 if is_single(dtype) else 1e-12)
 
     @property

@@ -57,7 +57,7 @@ class Group:
             if self._widen(outlook):
                 continue
             if not outlook.pending.any():
-                return self._pairs(outlook, None)
+                return self._pairs(outlook, Failure.MISSED if space.falls_short(outlook) else None)
             if self._at_rounding(outlook):
                 return self._pairs(outlook, Failure.ROUNDING)
             if self._stalled:

@@ -69,15 +69,8 @@ class Ritz:
 
     def _start(self) -> None:
         op, block, count = self._context.op, self._block, len(self._block)
-        gram = op.backend.inner(block.vectors, block.vectors)
-        weights = orthonormalising(gram, 0.01)
-        if len(weights) == count:
-            op.backend.mix(weights, block.vectors, out=self._basis[:count])
-            op.backend.mix(weights, block.images, out=self._images[:count])
-        else:
-            # Nearly parallel vectors would magnify the rounding errors of their images.
-            count = self._append(block.vectors, np.arange(count))
-            op.apply(self._basis, np.arange(count), self._images)
+        block.open_out(op)
+        self._basis[:count], self._images[:count] = block.vectors, block.images
         self._extend_projection(count)
         self._ranked = self._selected = np.eye(count, dtype=self._projected.dtype)
         self._previous = self._selected[:0]
@@ -88,22 +81,19 @@ class Ritz:
 
     def read(self) -> tuple[Small, Small]:
         context, block = self._context, self._block
-        op, size, count = context.op, self._size, min(len(block), self._size)
+        op, size, count = context.op, self._size, len(block)
         values, weights = eigenpairs(self._with_locked_apart(), op.hermitian)
         ranking = self._rank(values, weights)
-        self._previous = self._selected[self._active[self._active < len(self._selected)]]
+        self._previous = self._selected[self._active]
         self._ranked = weights[ranking]
         self._selected = self._ranked[:count]
-        part = block.taken(op.backend, np.arange(count))
         block.stale[:] = block.worked[:] = True
-        op.backend.mix(self._selected, self._basis[:size], out=part.vectors)
-        op.backend.mix(self._selected, self._images[:size], out=part.images)
-        part.values[:] = values[ranking[:count]]
-        part.stale[:] = False
-        labels, floors = context.target.rows, self._floors[:count]
-        read_ritz_vectors(op, self._model, part, labels, floors, self._steps[:count])
-        self._retire(part)
-        return context.progress(part)
+        op.backend.mix(self._selected, self._basis[:size], out=block.vectors)
+        op.backend.mix(self._selected, self._images[:size], out=block.images)
+        block.values[:], block.stale[:] = values[ranking[:count]], False
+        read_ritz_vectors(op, self._model, block, context.target.rows, self._floors, self._steps)
+        self._retire(block)
+        return context.progress(block)
 
     def _with_locked_apart(self) -> Small:
         """The projected matrix, less the couplings of vectors that have converged.

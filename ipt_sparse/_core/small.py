@@ -22,9 +22,10 @@ def eigenpairs(matrix: Small, hermitian: bool) -> tuple[Small, Small]:
 
 def ritz_pairs(gram: Small, projected: Small, hermitian: bool) -> tuple[Small, Small]:
     """Ritz values, and the weights that make unit Ritz vectors, from <z, z> and <z, Mz>."""
-    inverse = np.linalg.inv(np.linalg.cholesky(gram)).conj().T
-    values, vectors = eigenpairs(inverse.conj().T @ projected @ inverse, hermitian)
-    return values, vectors @ inverse.T
+    sizes, directions = eigenpairs(gram, hermitian=True)
+    basis = directions / np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]))[:, None]
+    values, vectors = eigenpairs(basis.conj() @ projected @ basis.T, hermitian)
+    return values, vectors @ basis
 
 
 def independent_shares(gram: Small, precision: float) -> Small:

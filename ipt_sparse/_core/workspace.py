@@ -183,9 +183,10 @@ class Workspace:
     def make_independent(self) -> None:
         """Drop columns that add little to those before them, and take Ritz vectors of the rest."""
         op, block = self.context.op, self.block
+        if not op.hermitian and len(block) <= op.n:
+            block.open_out(op)
         gram = op.backend.inner(block.vectors, block.vectors)
-        least = 0.02 if op.hermitian else np.sqrt(epsilon(op.dtype))
-        kept = np.flatnonzero(independent_shares(gram, epsilon(op.dtype)) > least)
+        kept = np.flatnonzero(independent_shares(gram, epsilon(op.dtype)) > 0.02)
         self.block = block.taken(op.backend, kept)
         self.block.rotate(op, np.arange(len(kept)), gram[np.ix_(kept, kept)])
 
@@ -315,6 +316,16 @@ class Workspace:
         fresh = self._new_block(vectors, op.images_of(vectors), np.zeros(len(rows)), worked=True)
         self.block = block.joined(backend, fresh)
         self.make_independent()
+
+    def falls_short(self, outlook: Outlook) -> bool:
+        """Whether the model has more levels deep in the wanted range than there are values."""
+        context, target = self.context, self.context.target
+        if isinstance(target, Labels) or not context.guarded:
+            return False
+        distance = target.distance(self.block.values)
+        depth = 2 * _REACH * outlook.widths.max() + 20 * context.monitor.tol
+        levels = np.count_nonzero(distance(self.model.levels) < -depth)
+        return bool(levels > np.count_nonzero(distance(self.block.values) < -depth / 10))
 
     def covers_model(self, outlook: Outlook) -> bool:
         """Whether the columns still hold most of each wanted state that they grew from."""

@@ -32,7 +32,9 @@ def solve_completely(context: Context, job: Job) -> tuple[Pairs, bool]:
             if not check.applies:
                 return pairs, False
             if check.passes():
-                return replace(pairs, failure=None), check.verdict.proved
+                # Only for a Hermitian operator does passing clear the doubts of the iteration.
+                cleared = context.op.hermitian or check.verdict.proved
+                return replace(pairs, failure=None) if cleared else pairs, check.verdict.proved
             if monitor.exhausted or context.options.bare or check.repair is None:
                 break
             logger.info("an eigenvalue was missed; solving again with a wider model space")
