@@ -251,8 +251,9 @@ def _peak_memory(system: System, ipt: bool, settings: dict[str, Any]) -> Row:
 
 def memory(quick: bool) -> Iterator[Row]:
     """The peak resident memory of a whole process, as Linux records it."""
-    system, small = (chain(12, 1.0), 280) if quick else (chain(14, 1.0), 800)
-    for case in ((False, {"max_cycle": _MEMORY_CYCLES}), (True, {}), (True, {"max_memory": small})):
+    system, small = (chain(12, 1.0), 400) if quick else (chain(14, 1.0), 1100)
+    stock = {"max_cycle": 2 * _MEMORY_CYCLES if quick else _MEMORY_CYCLES}
+    for case in ((False, stock), (True, {}), (True, {"max_memory": small})):
         progress(f"fci: memory, {system.name}")
         yield _in_new_process(_peak_memory, system, *case)
 

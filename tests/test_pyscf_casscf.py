@@ -44,9 +44,10 @@ def test_casscf_of_a_linear_molecule():
     assert ours.fcisolver.ipt_report.product == "compiled"
 
 
-def test_gradient_scanner(water):
-    scanners = [mc.Gradients().as_scanner() for mc in both(lambda: mcscf.CASSCF(water, 4, 4))]
-    moved = "O 0 0 0.02; H 0 0.78 0.587; H 0 -0.757 0.6"
+def test_gradient_scanner():
+    mf = diatomic("N", "N", 1.2).mean_field(symmetry=False)
+    scanners = [mc.Gradients().as_scanner() for mc in both(lambda: mcscf.CASSCF(mf, 6, 6))]
+    moved = "N 0 0 0; N 0 0.1 1.3"
     (expected, stock_forces), (energy, forces) = (scanner(moved) for scanner in scanners)
     assert energy == pytest.approx(expected, abs=1e-6)
     np.testing.assert_allclose(forces, stock_forces, atol=2e-4)
@@ -88,8 +89,10 @@ def test_state_specific(water):
     both(lambda: mcscf.CASCI(water, 5, 6).state_specific_(2))
 
 
-def test_newton_casscf(water):
-    both(lambda: mcscf.CASSCF(water, 4, 4).newton())
+@pytest.mark.parametrize("symmetry", [False, "D2h"])
+def test_newton_casscf(symmetry):
+    mf = diatomic("N", "N", 1.2).mean_field(symmetry)
+    both(lambda: mcscf.CASSCF(mf, 6, 6).newton())
 
 
 def test_unrestricted_casci(water):

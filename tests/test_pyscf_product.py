@@ -13,6 +13,8 @@ from pyscf import ao2mo, fci, gto, lib, mcscf, scf  # noqa: E402
 from bench_vs_primme.fci_problems import SMALL_WATER, diatomic, integrals  # noqa: E402
 from ipt_sparse import eigsh_near  # noqa: E402
 from ipt_sparse.pyscf import _restricted, fci_hamiltonian, with_ipt  # noqa: E402
+from ipt_sparse.pyscf._operator import _PlainHamiltonian  # noqa: E402
+from ipt_sparse.pyscf._request import Request  # noqa: E402
 from ipt_sparse.pyscf._restricted import Hamiltonian, SpinPenalty, apply_by_sectors  # noqa: E402
 from ipt_sparse.pyscf._symmetry import find_irreps, leak_bound  # noqa: E402
 
@@ -152,7 +154,7 @@ def test_density_matrices_match_pyscf_whatever_the_symmetry_of_the_state(compile
 
 @pytest.mark.parametrize("method", [scf.RHF, scf.UHF, scf.GHF])
 def test_hamiltonian_of_a_mean_field_has_pyscfs_ground_state(method):
-    mf = method(gto.M(atom="H 0 0 0; H 0 0 1; H 0 0 2.2; H 0 0 3.1; H 0 1 4", spin=1, verbose=0))
+    mf = method(gto.M(atom="H 0 0 0; H 0 0 1; H 0 0 2.2; H 0 1 3.1", verbose=0))
     operator = fci_hamiltonian(mf.run())
     result = eigsh_near(operator, 1, model_space=10)
     assert result.method != "dense"
@@ -173,6 +175,26 @@ def test_hamiltonian_is_a_whole_linear_operator(threshold, monkeypatch):
     np.testing.assert_allclose(operator.submatrix(rows), matrix[np.ix_(rows, rows)], atol=1e-12)
     x = noise(100) * (1 + 2j)
     np.testing.assert_allclose(operator.H @ x, matrix @ x, atol=1e-11)
+
+
+@pytest.mark.parametrize("kind", ["complex", "spinor", "unrestricted"])
+def test_exact_blocks_of_the_other_hamiltonians(kind):
+    rng = np.random.default_rng(0)
+    h1, eri = rng.normal(size=(4, 4, 2)) @ [1, 1j], rng.normal(size=(4, 4, 4, 4, 2)) @ [1, 1j]
+    h1, eri = h1 + h1.conj().T, eri + eri.transpose(2, 3, 0, 1)
+    eri = eri + eri.conj().transpose(1, 0, 3, 2)
+    if kind == "spinor":
+        operator = _PlainHamiltonian(
+            fci.fci_dhf_slow.FCI(), Request(h1e=h1, eri=eri, norb=4, nelec=2), 0
+        )
+    elif kind == "complex":
+        operator = fci_hamiltonian(h1, eri, 4, (2, 1))
+    else:
+        eris = [random_h2e((0,) * 4, seed) for seed in range(3)]
+        operator = fci_hamiltonian([h1.real, 2 * h1.real], eris, 4, (2, 1))
+    rows = rng.permutation(operator.shape[0])
+    matrix = operator @ np.eye(len(rows))
+    np.testing.assert_allclose(operator.submatrix(rows), matrix[np.ix_(rows, rows)], atol=1e-11)
 
 
 def test_hamiltonian_of_complex_hopping():

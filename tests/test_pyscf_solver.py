@@ -249,6 +249,13 @@ def test_ci0_continues_from_excited_states(system):
     assert np.array_equal(guesses, kept)
 
 
+@pytest.mark.parametrize("nroots", [1, 3])
+def test_ci0_that_resembles_no_state_leads_to_the_lowest(nroots):
+    ci0 = list(np.random.default_rng(0).normal(size=(nroots, 70, 70)))
+    energies, _ = solve(plain(), integrals(CARBON), ci0=ci0, nroots=nroots)
+    np.testing.assert_allclose(energies, KNOWN_ROOTS[CARBON][:nroots], atol=2e-8, rtol=0)
+
+
 def test_a_converged_ci0_costs_one_product():
     space, solver = integrals(NITROGEN), plain()
     solve(solver, space, ci0=solve(solver, space)[1])
@@ -297,7 +304,7 @@ def test_tolerances():
 
 def test_small_max_memory_shortens_the_history():
     space, peaks = integrals(chain(10, 1.0)), {}
-    solver = with_ipt(fci.direct_spin0_symm.FCI(space.mol))
+    solver = with_ipt(fci.direct_spin0_symm.FCI(space.mol)).set(verbose=2, stdout=io.StringIO())
     expected = solve(solver, space, nroots=2)[0]
     for megabytes in (4000, 1):
         tracemalloc.start()
@@ -306,6 +313,7 @@ def test_small_max_memory_shortens_the_history():
         tracemalloc.stop()
         np.testing.assert_allclose(energies, expected, atol=1e-8, rtol=0)
     assert peaks[1] < 0.9 * peaks[4000]
+    assert solver.stdout.getvalue().count("more than max_memory") == 1
 
 
 def test_results_are_the_same_bit_for_bit():

@@ -12,11 +12,24 @@ from scipy import sparse
 def hamiltonian_couplings(
     one_body: list[np.ndarray], two_body: list[np.ndarray], alpha: np.ndarray, beta: np.ndarray
 ) -> np.ndarray:
-    """H off its diagonal, between the determinants with bit strings `alpha` and `beta`.
+    """A Hermitian H off its diagonal, between the determinants with bit strings `alpha` and `beta`.
 
     The integrals are [h1] and [eri], or [α, β] and [αα, αβ, ββ], unpacked. This is the routine
     behind PySCF's `pspace`, which does not let its caller choose the determinants.
     """
+    if np.iscomplexobj(one_body[0]) or np.iscomplexobj(two_body[0]):
+        real, imaginary = (
+            _lower_triangle([part(h) for h in one_body], [part(g) for g in two_body], alpha, beta)
+            for part in (np.real, np.imag)
+        )
+        return real + real.T + 1j * (imaginary - imaginary.T)
+    lower = _lower_triangle(one_body, two_body, alpha, beta)
+    return lower + lower.T
+
+
+def _lower_triangle(
+    one_body: list[Any], two_body: list[Any], alpha: np.ndarray, beta: np.ndarray
+) -> np.ndarray:
     restricted = len(one_body) == 1
     fill = cistring.libfci.FCIpspace_h0tril if restricted else cistring.libfci.FCIpspace_h0tril_uhf
     lower = np.zeros((len(alpha), len(alpha)))
@@ -26,7 +39,7 @@ def hamiltonian_couplings(
     # OpenMP workers would go on spinning, on the cores that the next product needs.
     with lib.with_omp_threads(1 if lib.num_threads() > 1 else None):
         fill(*pointers, ctypes.c_int(len(one_body[0])), ctypes.c_int(len(alpha)))
-    return lower + lower.T
+    return lower
 
 
 def spin_square_columns(

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 from pyscf import ao2mo, fci
-from pyscf.fci import cistring, direct_spin1, direct_uhf
+from pyscf.fci import cistring, direct_nosym, direct_spin1, direct_uhf, fci_dhf_slow
 from scipy import sparse
 
 from ._elements import hamiltonian_couplings
-from ._request import Request, allowed_determinants, is_stock, required_parity
+from ._request import Request, allowed_determinants, is_stock, required_parity, spin_penalty
 from ._strings import MAX_ORBITALS
 
 _SELECTED_WITH_SYMMETRY = (fci.selected_ci_symm.SelectedCI, fci.selected_ci_spin0_symm.SelectedCI)
@@ -31,13 +31,14 @@ class PlainOperator:
         self._diagonal = hdiag if basis is None else basis.power(2).T @ hdiag
         self.dtype, self.shape = np.dtype(dtype), (len(self._diagonal),) * 2
         self.submatrix: Any = None
+        self.selected = False  # for the roots in hand, which leaves little room for others
 
     def __str__(self) -> str:
         return "whole space"
 
-    def guards(self, k: int) -> int:
+    def guards(self, k: int) -> int | None:
         """Every symmetry that the space still holds can hide a root."""
-        return 6 + k
+        return None if self.selected else 6 + k
 
     def diagonal(self) -> np.ndarray:
         return self._diagonal
@@ -61,30 +62,37 @@ def plain_operator(
     hdiag = request.hdiag
     if hdiag is None or hdiag.size != guess.size:
         hdiag = _diagonal_behind(precond, guess)
+    hdiag = np.real(hdiag).ravel()
     known = isinstance(request.h2e, np.ndarray | tuple) and not request.own_product
     dtype = np.result_type(float, guess, request.h2e[0] if known else product(guess))
-    operator = PlainOperator(product, np.real(hdiag).ravel(), dtype, _valid_subspace(solver, guess))
-    if known and has_unrestricted_product(solver) and request.norb <= MAX_ORBITALS:
-        operator.submatrix = unrestricted_submatrix(request, hdiag)
+    operator = PlainOperator(product, hdiag, dtype, _valid_subspace(solver, guess))
+    operator.selected = isinstance(solver, fci.SelectedCI)
+    if known:
+        operator.submatrix = exact_blocks(solver, request, hdiag)
     return operator
 
 
-def has_unrestricted_product(solver: Any) -> bool:
-    methods = ("contract_2e", "absorb_h1e", "make_hdiag")
-    modules = (direct_uhf, direct_spin1)
-    return isinstance(solver, direct_uhf.FCISolver) and all(
-        is_stock(solver, method, modules) for method in methods
-    )
-
-
-def unrestricted_submatrix(request: Request, hdiag: np.ndarray) -> Callable[..., np.ndarray]:
-    two_body = [ao2mo.restore(1, eri, request.norb) for eri in request.eri]
-    alpha, beta = (cistring.make_strings(range(request.norb), count) for count in request.nelec)
+def exact_blocks(solver: Any, request: Request, hdiag: np.ndarray) -> Any:
+    """A `submatrix` method, if the solver's Hamiltonian is known to be PySCF's own; else None."""
+    modules = (direct_spin1, direct_uhf, direct_nosym, fci_dhf_slow)
+    stock = all(is_stock(solver, m, modules) for m in ("contract_2e", "absorb_h1e", "make_hdiag"))
+    if not stock or spin_penalty(solver, (0, 0)) or request.norb > MAX_ORBITALS:
+        return None
+    norb, nelec = request.norb, request.nelec
+    if isinstance(solver, direct_uhf.FCISolver):
+        one_body, two_body = list(request.h1e), [ao2mo.restore(1, g, norb) for g in request.eri]
+    elif isinstance(solver, direct_nosym.FCISolver | fci_dhf_slow.FCISolver):
+        h2e = request.h2e.reshape((norb,) * 4)
+        one_body, two_body = [np.einsum("pqqs->ps", h2e)], [h2e + h2e.transpose(2, 3, 0, 1)]
+    else:
+        return None
+    if isinstance(solver, fci_dhf_slow.FCISolver):
+        nelec = (int(np.sum(nelec)), 0)  # spinors are like orbitals that hold only α electrons
+    alpha, beta = (cistring.make_strings(range(norb), count) for count in nelec)
 
     def submatrix(rows: np.ndarray) -> np.ndarray:
         i, j = np.divmod(rows, len(beta))
-        block = hamiltonian_couplings(list(request.h1e), two_body, alpha[i], beta[j])
-        return block + np.diag(hdiag[rows])
+        return hamiltonian_couplings(one_body, two_body, alpha[i], beta[j]) + np.diag(hdiag[rows])
 
     return submatrix
 

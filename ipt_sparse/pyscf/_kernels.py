@@ -8,6 +8,7 @@ every sum is fixed, so the result does not depend on the number of threads.
 from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from .._backends.jit import kernel
 from ._simd import add_tile, multiply_tile, signed_gather, tile_width
@@ -103,7 +104,7 @@ def opposite_spin(
                     values[j] = line[j]
 
 
-@kernel
+@register_jitable
 def _contract_alpha(work: Any, row: int, rows: Any, by_alpha: Any, tables: Any, table: Any) -> None:
     matrix, layout = by_alpha
     links, pairs, gathers = tables
@@ -123,7 +124,7 @@ def _contract_alpha(work: Any, row: int, rows: Any, by_alpha: Any, tables: Any, 
                     multiply_tile((work, at, pairs.terms, tile), inputs, stride, table, width)
 
 
-@kernel
+@register_jitable
 def _exchange_spins(
     work: Any, row: int, rows: Any, by_alpha: Any, tables: Any, exchange: float
 ) -> None:

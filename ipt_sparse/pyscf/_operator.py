@@ -9,10 +9,9 @@ from pyscf import fci, scf
 from pyscf.fci import addons, direct_nosym, direct_spin1, direct_uhf
 from scipy.sparse.linalg import LinearOperator
 
-from ._generic import unrestricted_submatrix
+from ._generic import exact_blocks
 from ._request import Request
 from ._restricted import Hamiltonian, apply_by_sectors, unpack_if_supported
-from ._strings import MAX_ORBITALS
 
 _SYMMETRY_TOLERANCE = 1e-8
 
@@ -167,8 +166,8 @@ class _PlainHamiltonian(_FCIHamiltonian):
         self._hdiag = np.real(solver.make_hdiag(*integrals)).ravel()
         super().__init__(request, ecore, len(self._hdiag))
         self._solver, self._h2e = solver, solver.absorb_h1e(*integrals, 0.5)
-        if isinstance(solver, direct_uhf.FCISolver) and request.norb <= MAX_ORBITALS:
-            self.submatrix = unrestricted_submatrix(request, self._hdiag)
+        request.h2e = self._h2e
+        self.submatrix = exact_blocks(solver, request, self._hdiag)
 
     def _product(self, vector: np.ndarray) -> np.ndarray:
         return self._solver.contract_2e(self._h2e, vector, self.norb, self.nelec)

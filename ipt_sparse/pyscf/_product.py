@@ -29,7 +29,7 @@ class Coefficients(NamedTuple):
     mixed: np.ndarray
 
 
-def coefficients(h2e: np.ndarray, alpha: Strings, beta: Strings, dtype: type) -> Coefficients:
+def coefficients(h2e: np.ndarray, alpha: Strings, beta: Strings, dtype: np.dtype) -> Coefficients:
     """Tables for H = Σ h2e[p, q, r, s] E_pq E_rs."""
     of_alpha = _same_spin_table(h2e, alpha.nelec).astype(dtype)
     of_beta = of_alpha if beta is alpha else _same_spin_table(h2e, beta.nelec).astype(dtype)

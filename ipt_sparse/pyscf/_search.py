@@ -11,7 +11,9 @@ from ._quantum_numbers import QuantumNumber
 
 _SCOUT_SIZE = 60  # determinants whose block tells which sectors lie lowest
 _IMPURITY = 0.05  # in S² or Lz², whose eigenvalues within a sector are at least 2 apart
-_WORKSPACE = 6  # vectors that a product, its input and the diagonal take
+_SCATTERED = 0.15  # a guess with no more weight than this in any sector names no state
+_LEAST_VECTORS = 7  # for each column of the iteration, with the shortest history
+_WORKSPACE = 8  # vectors that a product takes, with its input and output
 
 
 class Root(NamedTuple):
@@ -42,6 +44,8 @@ class Search:
 
     Attributes
     ----------
+    reserved_bytes
+        The part of `max_bytes` that is taken by other things than the iteration.
     doubt
         The lowest energy at which a root may have been missed because the sweeps ran out.
     """
@@ -50,10 +54,12 @@ class Search:
     max_cycle: int
     max_bytes: float
     log: Any
+    reserved_bytes: float = 0.0
     matvecs: int = 0
     iterations: int = 0
     methods: list[str] = field(default_factory=list)
     doubt: float = np.inf
+    short_of_memory: bool = False
 
     def lowest(
         self, spaces: list[Any], k: int, numbers: list[QuantumNumber], margin: float = 0.0
@@ -68,7 +74,7 @@ class Search:
         states = [_Progress(space, _scout(space, likely + 1, len(spaces))) for space in spaces]
         expected = _kth(np.concatenate([state.levels for state in states]), likely)
         for state in sorted(states, key=lambda state: state.levels[0]):
-            if count := np.count_nonzero(state.levels[:likely] <= expected):
+            if count := int(np.sum(state.levels[:likely] <= expected)):
                 self._extend(state, count, _ceiling(states, k) + margin, numbers)
         while True:
             ceiling = _ceiling(states, k) + margin
@@ -82,13 +88,23 @@ class Search:
             self._extend(state, min(state.asked + 1 + state.asked // 4, most), ceiling, numbers)
 
     def follow(
-        self, spaces: list[Any], guesses: list[np.ndarray], k: int, numbers: list[QuantumNumber]
+        self,
+        spaces: list[Any],
+        guesses: list[np.ndarray],
+        k: int,
+        numbers: list[QuantumNumber],
+        downhill: bool = False,
     ) -> list[Root]:
-        """The roots that these full vectors lead to; fewer than k if they do not span enough."""
+        """The roots that these full vectors lead to; fewer than k if they do not span enough.
+
+        Guesses that resemble no root, and all if `downhill`, lead to their sectors' lowest.
+        """
         roots = []
         for space, start in zip(spaces, _split(spaces, guesses, k), strict=True):
-            if start.shape[1]:
-                found, exhausted = self._solve(space, start.shape[1], start, follow=True)
+            if count := start.shape[1]:
+                found, exhausted = self._solve(space, count, start, follow=not downhill)
+                if not (downhill or exhausted or _resembles(start, found)):
+                    found, exhausted = self._solve(space, count, _columns(found))
                 roots += found if exhausted else self._select(found, numbers)
         return _lowest(roots, k)
 
@@ -112,7 +128,6 @@ class Search:
         self, space: Any, k: int, start: Any, follow: bool = False, ceiling: float = np.inf
     ) -> tuple[list[Root], bool]:
         """The roots, and whether the sweeps ran out before they had converged."""
-        size = space.shape[0]
 
         def report(sweep: Any) -> None:
             details = (sweep.iteration, sweep.method, sweep.residual_norms.max(), sweep.eigenvalues)
@@ -126,7 +141,7 @@ class Search:
             guards=space.guards(k),
             callback=report,
             follow=follow,
-            max_bytes=max(0.0, self.max_bytes - _WORKSPACE * size * space.dtype.itemsize),
+            max_bytes=self._bytes_for(space, k),
             ceiling=ceiling,
         )
         result = run(space, options)
@@ -138,6 +153,18 @@ class Search:
         stopped = result.iterations >= self.max_cycle
         exhausted = any(r.residual > self.tol and (stopped or r.value <= ceiling) for r in roots)
         return _lowest(roots, k), exhausted
+
+    def _bytes_for(self, space: Any, k: int) -> float:
+        vector = space.shape[0] * space.dtype.itemsize
+        left = self.max_bytes - self.reserved_bytes - _WORKSPACE * vector
+        lacking = _LEAST_VECTORS * (k + 1) * vector - left
+        if lacking > 0 and not self.short_of_memory:
+            self.short_of_memory = True
+            self.log.warn(
+                "IPT needs about %.0f MB more than max_memory allows, even with its shortest history",
+                lacking / 1e6,
+            )
+        return max(0.0, left)
 
     def _select(self, roots: list[Root], numbers: list[QuantumNumber]) -> list[Root]:
         """The roots in the span of these that have the quantum numbers.
@@ -165,6 +192,11 @@ class Search:
 
 def _columns(roots: list[Root]) -> np.ndarray:
     return np.array([root.vector for root in roots]).T
+
+
+def _resembles(start: np.ndarray, roots: list[Root]) -> bool:
+    """Whether the orthonormal `start` holds more than half of every mixture of the roots."""
+    return bool(np.linalg.svd(start.conj().T @ _columns(roots), compute_uv=False).min() ** 2 > 0.5)
 
 
 def _lowest(roots: list[Root], k: int) -> list[Root]:
@@ -199,7 +231,8 @@ def _split(spaces: list[Any], guesses: list[np.ndarray], k: int) -> list[np.ndar
     parts = [np.array([space.project(x) for x in guesses]).T @ whitening for space in spaces]
     spectra = [np.linalg.eigh(part.conj().T @ part) for part in parts]
     weights = np.concatenate([weights for weights, _ in spectra])
-    least = max(1e-6, -0.1 * _kth(-weights, k))
+    last = -_kth(-weights, k)
+    least = 0.1 * last if last > _SCATTERED else np.inf
     return [
         part @ (axes[:, weights > least] / np.sqrt(weights[weights > least]))
         for part, (weights, axes) in zip(parts, spectra, strict=True)

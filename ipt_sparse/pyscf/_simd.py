@@ -8,13 +8,13 @@ vectors to fit whatever registers the host has.
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from ._tables import LANES, TILE_ROWS
 
 _INT32 = ir.IntType(32)
+intrinsic: Any = extending.intrinsic  # its annotations count the typing context as an argument
 
 
 def _widest_tile(context: Any, array: Any) -> int:

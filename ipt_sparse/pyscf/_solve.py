@@ -19,6 +19,7 @@ from ._symmetry import harmless_integral, leak_bound
 # A symmetry that is broken by less than this share of the largest integral, as by a loosely
 # converged SCF or a rounded geometry, still hides roots from one another.
 _NEARLY_SYMMETRIC = 1e-3
+_COMPILER_BYTES = 1.3e8  # what importing Numba and loading the kernels takes
 _LEAK_SHARE = 0.1  # of the tolerance, for what broken symmetry adds to a residual
 
 
@@ -47,6 +48,11 @@ class Solve:
         space = plain_operator(solver, request, product, precond, self.start()[0])
         if isinstance(solver, direct_spin1_cyl_sym.FCISolver):
             return self._follow_any([space])  # it keeps to Σ⁺ or Σ⁻ only through its start
+        if space.selected:
+            roots = self.search.follow([space], self.start(), self.nroots, [], not self.warm)
+            return (
+                roots if len(roots) == self.nroots else self.search.lowest([space], self.nroots, [])
+            )
         return self._find([space], self._momentum())
 
     def vector(self, root: Root) -> np.ndarray:
@@ -89,6 +95,8 @@ class Solve:
         wfnsym = solver.wfnsym if _request.uses_point_group(solver) else 0
         parity, spin = _request.required_parity(solver), requested_spin(hamiltonian)
         self.irreps = hamiltonian.irreps
+        # PySCF's diagonal and ours, which are made after PySCF has measured what memory is left.
+        self.search.reserved_bytes = 16 * hamiltonian.size + _COMPILER_BYTES * hamiltonian.compiled
         self.product = "compiled" if hamiltonian.compiled else "pyscf"
         if spin is not None:
             spaces = hamiltonian.sectors(wfnsym, parity or (-1 if spin % 2 else 1))
@@ -131,7 +139,8 @@ class Solve:
 
     def _follow_any(self, spaces: list[Any]) -> list[Root]:
         guesses = self.start()
-        return self.search.follow(spaces, guesses, min(self.nroots, len(guesses)), [])
+        roots = self.search.follow(spaces, guesses, min(self.nroots, len(guesses)), [])
+        return roots or self.search.lowest(spaces, self.nroots, [])
 
     def _momentum(self) -> list[QuantumNumber]:
         solver, request = self.solver, self.request

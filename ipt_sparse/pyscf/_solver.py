@@ -100,6 +100,12 @@ class IPTSolver(_Base):
         return super().make_precond(hdiag, *args, **kwargs)
 
     def make_hdiag(self, *args: Any, **kwargs: Any) -> Any:
+        hdiag = self._ipt_hdiag(*args, **kwargs)
+        if self._ipt_request:
+            self._ipt_request.hdiag = hdiag
+        return hdiag
+
+    def _ipt_hdiag(self, *args: Any, **kwargs: Any) -> Any:
         """Within `kernel`, by one matrix product: PySCF's loop takes longer than a sweep."""
         stock = _request.is_stock(self, "make_hdiag", _request.RESTRICTED)
         if not (self._ipt_request and stock and len(args) == 4):
@@ -188,7 +194,7 @@ class IPTSolver(_Base):
         values = np.array([root.value for root in roots])
         return (values[0], vectors[0]) if nroots == 1 else (values, vectors)
 
-    def _ipt_search(self, kwargs: dict[str, Any]) -> tuple[Search, float]:
+    def _ipt_search(self, kwargs: Any) -> tuple[Search, float]:
         """The settings, and the residual up to which PySCF calls a root converged."""
         threshold = kwargs.get("tol", self.conv_tol) ** 0.5
         goal = _ENERGY_MARGIN * threshold
