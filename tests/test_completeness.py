@@ -127,3 +127,14 @@ def test_a_hidden_pair_among_discs_too_wide_for_a_proof(which):
     lowest = np.linalg.eigvalsh(matrix)[:6]
     assert abs(lowest + 10).min() < 1e-9
     np.testing.assert_allclose(np.sort(sign * result.eigenvalues), lowest, atol=1e-7)
+
+
+@pytest.mark.parametrize("with_diag", [True, False])
+def test_resonant_sites_of_a_disordered_lattice_are_seen_without_verify(with_diag):
+    side = 32
+    hop = sp.diags_array([np.ones(side - 1)] * 2, offsets=[1, -1])
+    levels = 40 * np.random.default_rng(0).uniform(-0.5, 0.5, side**2)
+    matrix = sp.csr_array(sp.kronsum(hop, hop) + sp.diags_array(levels))
+    result = eigsh_near(opaque(matrix), 6, diag=levels if with_diag else None)
+    lowest = np.linalg.eigvalsh(matrix.toarray())[:6]
+    np.testing.assert_allclose(result.eigenvalues, lowest, atol=1e-8)

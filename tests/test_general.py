@@ -179,3 +179,26 @@ def test_full_spectrum(kind):
     matrix = dense(400)
     result = eigs_near(kind(matrix), 400, tol=1e-9)
     check_general(matrix, result, np.linalg.eigvals(matrix), atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_copy_is_lost_from_a_plateau_with_one_way_couplings(seed):
+    rng, n = np.random.default_rng(seed), 350
+    places = rng.integers(n, size=(2, n))
+    couplings = sp.coo_array((0.1 * rng.normal(size=n), places), shape=(n, n))
+    matrix = (np.diag(np.repeat(5.0 * np.arange(n // 5), 5)) + couplings).astype(np.float32)
+    try:
+        values = eigs_near(matrix, 6, sigma=184.8).eigenvalues
+    except NoConvergence as error:
+        assert "defective" in str(error)
+        values = error.result.eigenvalues
+    assert_allclose(values.real, [180] + [185] * 5, atol=0.3)
+
+
+def test_a_false_lead_of_the_search_is_no_failure():
+    rng, n = np.random.default_rng(88), 400
+    levels = 1j * rng.uniform(0, n, n) + 3 * rng.normal(size=n)
+    places = rng.integers(n, size=(2, 8 * n))
+    matrix = np.diag(levels) + sp.coo_array((0.6 * rng.normal(size=8 * n), places), (n, n))
+    lowest = np.sort(np.linalg.eigvals(matrix))[:2]
+    assert_allclose(eigs_near(matrix, 2).eigenvalues, lowest, atol=1e-6)

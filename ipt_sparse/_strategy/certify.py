@@ -42,7 +42,9 @@ def solve_completely(context: Context, job: Job) -> tuple[Pairs, bool]:
             before, pairs = check.wanted, solve_in_groups(context, job)
             after = np.sort(target.order.key(pairs.values))[: target.count]
             if pairs.failure is None and after.sum() > before.sum() - monitor.tol:
-                break
+                if context.op.hermitian:
+                    break
+                return pairs, False  # Arnoldi's method gives false leads
     except Inconclusive:
         return replace(pairs, failure=Failure.UNVERIFIED), False
     except (Exception, KeyboardInterrupt) as error:
