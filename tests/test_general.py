@@ -202,3 +202,16 @@ def test_a_false_lead_of_the_search_is_no_failure():
     matrix = np.diag(levels) + sp.coo_array((0.6 * rng.normal(size=8 * n), places), (n, n))
     lowest = np.sort(np.linalg.eigvals(matrix))[:2]
     assert_allclose(eigs_near(matrix, 2).eigenvalues, lowest, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_levels_that_move_past_many_others_are_not_missed(seed):
+    rng, count, size = np.random.default_rng(seed), 500, 10
+    blocks = 0.5 * rng.normal(size=(count, size, size)) * (rng.random((count, size, size)) < 0.3)
+    levels = rng.uniform(0, 200, (count, 1)) + rng.uniform(0, 10, (count, size))
+    blocks[:, range(size), range(size)] = levels
+    nearest = np.sort(abs(np.linalg.eigvals(blocks).ravel() - 100))[:4]
+    matrix = sp.csr_array(sp.bsr_array((blocks, np.arange(count), np.arange(count + 1))))
+    matrix.eliminate_zeros()
+    values = eigs_near(matrix, 4, sigma=100.0).eigenvalues
+    assert_allclose(np.sort(abs(values - 100)), nearest, atol=1e-6)

@@ -99,3 +99,13 @@ def test_labels_within_an_exactly_repeated_eigenvalue(form):
 def test_without_indices_the_heaviest_state_is_the_label():
     result = eigsh_near(scattered(3000), 6)
     assert_array_equal(result.indices, abs(result.eigenvectors).argmax(axis=0))
+
+
+def test_labels_inside_the_band_of_a_disordered_lattice():
+    side, indices = 32, [0, 3, 10, 512]
+    hop = sp.diags_array([np.ones(side - 1)] * 2, offsets=[1, -1])
+    levels = 40 * np.random.default_rng(0).uniform(-0.5, 0.5, side**2)
+    matrix = sp.csr_array(sp.kronsum(hop, hop) + sp.diags_array(levels))
+    values, vectors = np.linalg.eigh(matrix.toarray())
+    expected = values[abs(vectors[indices]).argmax(axis=1)]
+    np.testing.assert_allclose(eigsh_near(matrix, indices=indices).eigenvalues, expected, atol=1e-9)

@@ -26,9 +26,10 @@ class Group:
         self._automatic = context.options.method == "auto"
         self._use_ritz = context.options.method == "ritz"
         self._coupling_rounds = _COUPLING_ROUNDS
-        self._regrowths = 1
+        self._regrowths = 2 if context.op.stored else 1
         self._label_regrowths = 2
         self._label_searches = 6
+        self._first_residual = 0.0
         self._near_misses = 0
         self._stalled = False
 
@@ -92,7 +93,7 @@ class Group:
         held, unseen = target.held(weights), 1 - weights[outlook.contenders].sum(axis=0)
         if self._label_regrowths and (1 - weights.sum(axis=0) > held).any():
             self._label_regrowths -= 1
-            if space.add_reached_rows(np.flatnonzero(outlook.contenders)):
+            if space.add_reached_rows(outlook, outlook.contenders):
                 return True
         open_rows = target.rows[(unseen > 0.5) & (held <= 0.5)]
         if not len(open_rows) or not self._label_searches or not self._context.op.hermitian:
@@ -112,9 +113,11 @@ class Group:
     def _escalate(self, outlook: Outlook) -> bool:
         """Change something after a stall; return False if nothing is left to change."""
         self._stalled = False
-        if self._regrowths:
+        # If even Rayleigh-Ritz has gained next to nothing, the operator is far from diagonal.
+        gained = self._space.block.residuals[outlook.pending].min() < self._first_residual / 20
+        if self._regrowths and (gained or not self._use_ritz):
             self._regrowths -= 1
-            if self._space.add_reached_rows(np.flatnonzero(outlook.pending)):
+            if self._space.add_reached_rows(outlook, outlook.pending):
                 return True
         if self._use_ritz or not self._automatic:
             return False
@@ -122,11 +125,12 @@ class Group:
         return True
 
     def _switch_to_ritz(self) -> None:
-        self._use_ritz, self._regrowths = True, 2
+        self._use_ritz, self._regrowths = True, 4
 
     def _iterate(self, outlook: Outlook) -> None:
         context, space = self._context, self._space
         context.op.release()
+        self._first_residual = max(self._first_residual, space.block.residuals.max())
         outlook.steps, self._coupling_rounds = None, 0
         floors = np.maximum(outlook.widths * (not context.options.bare), context.least_gap)
         if self._automatic and not self._use_ritz and self._unsuited_to_map(outlook):
@@ -135,7 +139,6 @@ class Group:
             ritz = Ritz(context, space.model, space.block, floors)
             iterate(ritz, context.monitor)
             self._stalled = ritz.stalled
-            self._regrowths *= ritz.gained
         elif (outlook.anchors[outlook.pending] < 0).any():
             space.replace_lost(outlook.anchors < 0)
         else:

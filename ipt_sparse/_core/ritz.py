@@ -26,8 +26,6 @@ class Ritz:
     ----------
     stalled
         Whether it gave up.
-    gained
-        Whether the residuals fell a good way first, so that more effort could pay.
     """
 
     name = "ritz"
@@ -50,8 +48,6 @@ class Ritz:
         # Only at the ends of the spectrum is Rayleigh-Ritz sure to get there in the end.
         window = max(40, context.monitor.maxiter // 20) if context.target.extremal else 20
         self._patience = Patience(1, 0.5, window)
-        self._first_residual = 0.0
-        self.gained = False
         self._locked = np.zeros(count, bool)
         self._most_locked = 0
         self.stalled = False
@@ -136,8 +132,6 @@ class Ritz:
         self._active = np.flatnonzero(contenders & ~self._locked)
         if len(self._active):
             worst = np.exp(np.log(block.residuals[self._active]).mean(keepdims=True))
-            self._first_residual = self._first_residual or worst[0]
-            self.gained |= bool(worst[0] < self._first_residual / 10)
             if self._locked.sum() > self._most_locked:
                 self._most_locked = self._locked.sum()
                 self._patience.forgive()

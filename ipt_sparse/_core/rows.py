@@ -75,10 +75,12 @@ def reaching_discs(context: Context, nearest: Small, limit: int) -> tuple[Small,
     """Rows whose Gershgorin discs reach the range of the rows `nearest`.
 
     Where there are over `limit` of them, discs say little. Then only those count that are far
-    wider than the discs of `nearest`. Also returns False if that leaves cause for a search, as
-    it always does for a stored general matrix, which no proof will follow.
+    wider than the discs of `nearest`. Also returns False if that leaves cause for doubt.
+    No proof will follow for a general matrix, so it gets a higher limit and no such allowance.
     """
     op = context.op
+    if op.stored and not op.hermitian:
+        limit = max(limit, largest_model(context))
     levels, radii = op.backend.gather(nearest, op.diagonal, op.radius)
     clearance = context.target.distance(levels)(op.diagonal)
     clearance -= op.radius

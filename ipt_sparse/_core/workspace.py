@@ -253,11 +253,15 @@ class Workspace:
         rows = row_choice.heavy_rows(self.context, outlook.steps, columns, self.model.rows, least)
         return self.add_rows(rows if op.free_entries else rows[: len(self.model.rows) + 16])
 
-    def add_reached_rows(self, columns: Small) -> bool:
-        """Double the model, with the rows on which `columns` have most weight."""
-        present = self.model.rows
-        rows = row_choice.heavy_rows(self.context, self.block.vectors, columns, present, 1e-3)
-        return self.add_rows(rows[: len(present) + 24])
+    def add_reached_rows(self, outlook: Outlook, columns: Small) -> bool:
+        """Double the model or more, with the rows where `columns` or their steps are largest."""
+        context, present = self.context, self.model.rows
+        count = len(present) + 24 if context.op.free_entries else len(present) // 2 + 12
+        heavy = [
+            row_choice.heavy_rows(context, block, np.flatnonzero(columns), present, 0.0)[:count]
+            for block in (self.block.vectors, outlook.steps)
+        ]
+        return self.add_rows(np.array(list(dict.fromkeys(np.hstack(heavy).tolist())), np.int64))
 
     def add_guards(self, outlook: Outlook) -> bool:
         """Give a column to each state that could be wanted, in the model or not yet."""
@@ -286,13 +290,22 @@ class Workspace:
         return True
 
     def _with_resonances(self, reach: float) -> float:
-        """An unread row may be in resonance, and then moves by a coupling, not by its square."""
+        """A row may be in resonance, and then moves by a coupling rather than by its square.
+
+        That matters where no proof or search is sure to follow.
+        """
         context, op = self.context, self.context.op
-        if op.coupling <= reach:
+        coupling = op.coupling
+        if op.stored and not op.hermitian:
+            coupling = float(np.median(op.backend.gather(self.model.rows, op.radius)[0]))
+        if coupling <= reach:
             return reach
         distances = context.target.distance(self.block.estimates)(op.diagonal)
-        if op.backend.count(distances < op.coupling) <= 2 * context.target.count + _SEARCH_COST:
-            return op.coupling
+        limit = 2 * context.target.count + _SEARCH_COST
+        if op.backend.count(distances < coupling) <= (
+            limit if op.hermitian else state_choice.most_columns(context)
+        ):
+            return coupling
         self.doubt = True
         return reach
 
@@ -330,7 +343,7 @@ class Workspace:
     def covers_model(self, outlook: Outlook) -> bool:
         """Whether the columns still hold most of each wanted state that they grew from."""
         target, model = self.context.target, self.model
-        if isinstance(target, Labels) or not self.context.guarded:
+        if isinstance(target, Labels) or not self.context.guarded or not self.context.op.hermitian:
             return True
         inside = target.distance(self.block.estimates)(model.levels) < -self.context.least_gap
         held = (abs(outlook.parts @ model.dual[:, inside]) ** 2).sum(axis=0)

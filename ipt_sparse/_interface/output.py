@@ -144,8 +144,8 @@ def explain(result: EigResult, failure: Failure, options: Options) -> str:
             defaults or "Try a larger k, model_space or maxiter",
         ),
         Failure.UNVERIFIED: (
-            "the search for missed eigenvalues did not finish",
-            "Raise maxiter, or check the result with another solver",
+            "so many levels crowd the wanted range that a missed one could not be ruled out",
+            "Check with another solver, or accept the pairs with strict=False",
         ),
         Failure.INTERRUPTED: ("the work was interrupted", "Resume with v0=result.eigenvectors"),
     }[failure]

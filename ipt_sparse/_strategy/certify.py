@@ -39,14 +39,15 @@ def solve_completely(context: Context, job: Job) -> tuple[Pairs, bool]:
                 break
             logger.info("an eigenvalue was missed; solving again with a wider model space")
             job = replace(check.repair, rows=np.union1d(job.rows, check.repair.rows))
-            before, pairs = check.wanted, solve_in_groups(context, job)
-            after = np.sort(target.order.key(pairs.values))[: target.count]
-            if pairs.failure is None and after.sum() > before.sum() - monitor.tol:
+            repaired = solve_in_groups(context, job)
+            keys = np.sort(target.order.key(repaired.values))[: target.count]
+            if repaired.failure is None and keys.sum() > check.wanted.sum() - monitor.tol:
                 if context.op.hermitian:
                     break
                 return pairs, False  # Arnoldi's method gives false leads
+            pairs = repaired if len(repaired) >= target.count else pairs
     except Inconclusive:
-        return replace(pairs, failure=Failure.UNVERIFIED), False
+        return replace(pairs, failure=pairs.failure or Failure.UNVERIFIED), False
     except (Exception, KeyboardInterrupt) as error:
         monitor.interruption = error
         return replace(pairs, failure=Failure.INTERRUPTED), False
@@ -81,6 +82,8 @@ class _Check:
         # A stored matrix is always vouched for in one way or the other.
         if not (self._doubt or context.options.verify or (op.stored and op.hermitian)):
             return True
+        if self._doubt and not op.hermitian and self._target.order.sigma is not None:
+            raise Inconclusive  # Arnoldi's method cannot see into the spectrum
         missed = self._search()
         if missed is None and not self.verdict.refuted:
             return True
@@ -101,9 +104,9 @@ class _Check:
         return float(1.01 * np.linalg.norm(self._pairs.residuals) + rounding + 1e-300)
 
     def _proof_limit(self) -> int:
-        """The largest P that takes no longer than the solve did, unless more is called for."""
+        """The largest P that takes no longer than the solve did, unless more is asked for."""
         op = self._context.op
-        if self._context.options.verify or self._doubt:
+        if self._context.options.verify:
             return 3000
         return int(np.clip((5 * op.cost * op.tally.matvecs) ** (1 / 3), 1000, 3000))
 

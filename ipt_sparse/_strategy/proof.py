@@ -43,7 +43,7 @@ def prove(
     verdict = Verdict()
     for width in _WIDTHS:
         # If `count` cuts through a cluster, only the eigenvalues before it need accounting for.
-        for edge in dict.fromkeys(_edges(keys, count, margin)):
+        for edge in _edges(keys, count, margin):
             bound, rows = _count_within(op, order, edge, width, limit)
             if bound is None:
                 continue
@@ -53,7 +53,7 @@ def prove(
             if len(rows) == op.n and edge < keys[count - 1]:
                 verdict.refuted = True
                 return verdict
-        if not verdict.attempted:
+        if not verdict.attempted or len(verdict.rows) >= min(limit, op.n):
             break
     return verdict
 
