@@ -51,9 +51,15 @@ def axial_momentum(
     generator = _rotation_generator(h2e, orbsym)
     alpha, beta = (_one_body(generator, strings_for((0,) * len(h2e), n)) for n in nelec)
 
+    def turn(civec: np.ndarray) -> np.ndarray:
+        # Only one irrep is filled, so most of the CI matrix is zero.
+        places, width = np.flatnonzero(civec != 0), beta.shape[0]
+        starts = np.searchsorted(places, np.arange(alpha.shape[0] + 1) * width)
+        matrix = sparse.csr_array((civec[places], places % width, starts), (len(starts) - 1, width))
+        return (alpha @ matrix - matrix @ beta).toarray().ravel()
+
     def measure(space: Any, vectors: np.ndarray) -> np.ndarray:
-        matrices = (full(space.embed(x)).reshape(alpha.shape[0], -1) for x in vectors.T)
-        turned = np.array([(alpha @ c + c @ beta.T).ravel() for c in matrices])
+        turned = np.array([turn(full(space.embed(x))) for x in vectors.T])
         return turned @ turned.T
 
     momentum = abs(symm.basis.linearmole_irrep2momentum(wfnsym))

@@ -17,6 +17,8 @@ from ._symmetry import find_irreps
 
 # Multiplications in PySCF's product below which it takes milliseconds, and nothing is compiled.
 COMPILED_FROM = 2e7
+_LARGE_SECTOR = 10_000
+_ENTRIES_A_ROW = 100
 _ROUNDING = 1e-13  # of the largest integral
 
 
@@ -135,6 +137,10 @@ class SectorOperator:
         self.hamiltonian, self.sector = hamiltonian, sector
         self.shape = (sector.size, sector.size)
         self.embed, self.project = sector.embed, sector.project
+        # What a product costs, in entries of a stored matrix. It sizes the model space, and
+        # small sectors keep the generous default, since for them it is cheap.
+        large = hamiltonian.compiled and sector.size >= _LARGE_SECTOR
+        self._entries = _ENTRIES_A_ROW * sector.size if large else 0
         spin = (hamiltonian.nelec[0] - hamiltonian.nelec[1]) / 2
         self._all_open = spin * (spin + 1) + hamiltonian.nelec[1]
 

@@ -161,7 +161,7 @@ class Search:
         if lacking > 0 and not self.short_of_memory:
             self.short_of_memory = True
             self.log.warn(
-                "IPT needs about %.0f MB more than max_memory allows, even with its shortest history",
+                "IPT needs about %.0f MB more than max_memory, even with its shortest history",
                 lacking / 1e6,
             )
         return max(0.0, left)
