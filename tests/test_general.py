@@ -215,3 +215,14 @@ def test_levels_that_move_past_many_others_are_not_missed(seed):
     matrix.eliminate_zeros()
     values = eigs_near(matrix, 4, sigma=100.0).eigenvalues
     assert_allclose(np.sort(abs(values - 100)), nearest, atol=1e-6)
+
+
+@every_form
+@pytest.mark.parametrize("seed", range(4))
+def test_a_random_start_does_no_harm_inside_the_spectrum(seed, form):
+    rng, n = np.random.default_rng(seed), 300
+    diagonals = [np.arange(float(n)), *0.2 * rng.normal(size=(2, n - 1))]
+    matrix = sp.csr_array(sp.diags_array(diagonals, offsets=[0, 1, -1]))
+    values = np.linalg.eigvals(matrix.toarray())
+    result = eigs_near(as_form(matrix, form), 6, sigma=150.3, v0=rng.normal(size=(n, 6)))
+    assert_allclose(result.eigenvalues, np.sort(values[abs(values - 150.3).argsort()[:6]]))

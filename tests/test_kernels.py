@@ -112,3 +112,17 @@ def test_advance(n, dtype):
 
     for compiled, plain in zip(*both(n, work), strict=True):
         assert_close(compiled, plain, stored)
+
+
+@pytest.mark.parametrize("kind", [PlainBackend, CompiledBackend])
+def test_picking_columns_and_sparse_residuals(n, kind):
+    rng = np.random.default_rng(n)
+    matrix = sp.csr_array((rng.normal(size=3 * n), rng.integers(n, size=(2, 3 * n))), (n, n))
+    columns, backend = np.arange(0, n, 7), kind(n)
+    picked = backend.columns_of(matrix, columns)
+    assert not (picked - matrix @ sp.diags_array(1.0 * (np.arange(n) % 7 == 0))).count_nonzero()
+
+    vectors, values = picked[:3], np.arange(3.0)[:n]
+    images = (matrix @ vectors.T).toarray()
+    norms = backend.sparse_residual_norms(matrix.T.tocsr(), vectors, values)
+    assert_allclose(norms, np.linalg.norm(images - vectors.T.toarray() * values, axis=0))

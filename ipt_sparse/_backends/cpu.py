@@ -72,6 +72,14 @@ class PlainBackend(Backend):
     def survey_csr(self, matrix: Any) -> Survey:
         return survey_csr(matrix, self.first)
 
+    def columns_of(self, matrix: Any, columns: Small) -> Any:
+        """The CSR `matrix` with all its other columns emptied."""
+        wanted = np.zeros(matrix.shape[1], bool)
+        wanted[columns] = True
+        kept = np.flatnonzero(wanted[matrix.indices])
+        starts = np.searchsorted(kept, matrix.indptr).astype(matrix.indices.dtype)
+        return type(matrix)((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
+
     def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: Small) -> Small:
         """|Az - value z| for each CSR row z of `vectors`, given A^H."""
         residuals = sparse_residuals(adjoint, vectors, values)
@@ -123,6 +131,15 @@ class CompiledBackend(PlainBackend):
     def _pass_over(self, kernel: Any, matrix: Any, columns: int, *args: Any) -> None:
         rows, work = matrix.shape[0], (len(matrix.data) + matrix.shape[0]) * columns // 2
         self._run(kernel, rows, self._csr.CHUNK, work, *_unsigned(matrix), *args)
+
+    def columns_of(self, matrix: Any, columns: Small) -> Any:
+        wanted, starts = np.zeros(matrix.shape[1], bool), np.zeros_like(matrix.indptr)
+        wanted[columns] = True
+        self._pass_over(self._csr.count_wanted, matrix, 1, wanted, starts[1:])
+        np.cumsum(starts, out=starts)
+        data, indices = np.empty(starts[-1], matrix.dtype), np.empty(starts[-1], starts.dtype)
+        self._pass_over(self._csr.copy_wanted, matrix, 1, wanted, (starts, indices, data))
+        return type(matrix)((data, indices, starts), matrix.shape)
 
     def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: Small) -> Small:
         squares = np.empty(len(values))

@@ -119,3 +119,28 @@ def residual_squares(
 def _take_square(vector: Long, row: int) -> float:
     value, vector[row] = vector[row], 0
     return (value * value.conjugate()).real
+
+
+@kernel
+def count_wanted(
+    first: int, last: int, starts: Long, columns: Long, data: Long, wanted: Long, counts: Long
+) -> None:
+    for row in range(first * CHUNK, min(last * CHUNK, len(counts))):
+        count = 0
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            count += wanted[columns[entry]]
+        counts[row] = count
+
+
+@kernel
+def copy_wanted(
+    first: int, last: int, starts: Long, columns: Long, data: Long, wanted: Long, out: Long
+) -> None:
+    edges, kept_columns, kept_data = out
+    for row in range(first * CHUNK, min(last * CHUNK, len(edges) - 1)):
+        entry = np.int64(starts[row])
+        for place in range(edges[row], edges[row + 1]):
+            while not wanted[columns[entry]]:
+                entry += 1
+            kept_columns[place], kept_data[place] = columns[entry], data[entry]
+            entry += 1

@@ -14,7 +14,9 @@ from .context import SINGLE_ERROR, TRUSTED_DRIFT, Context
 from .model import Model
 from .monitor import Patience
 from .small import independent_shares, shared_components
+from .targets import Span
 
+_WIDE = 32
 _DEPTH = 5
 _BUDGETED_DEPTH = 8
 # A history this small costs next to nothing to keep long.
@@ -169,6 +171,8 @@ class FixedPoint:
         drift = self._drift[active] + SINGLE_ERROR * residuals
         share = self._together[active].sum(axis=1)
         late = residuals * rate <= np.maximum(1000 * goal / share, 0.1 * drift)
+        if len(active) >= _WIDE:
+            late[:] = late.mean() > 0.7  # one wide product is much cheaper than two narrow ones
         rough = ~late | (drift * share <= TRUSTED_DRIFT * goal)
         self._drift[active] = np.where(rough, drift, 0)
         return rough
@@ -200,7 +204,14 @@ class FixedPoint:
         distinct = independent_shares(gram, epsilon(op.dtype)) > least
         self.lost[columns[~distinct]] = True
         self.stalled |= not distinct.all()
-        if op.hermitian:
+        if op.hermitian and not self._orthogonal_enough(gram):
             block.rotate(op, columns[distinct], gram[np.ix_(distinct, distinct)])
             done[columns[distinct]] = True
         return done
+
+    def _orthogonal_enough(self, gram: Small) -> bool:
+        """A window's vectors need not be more orthogonal to each other than to the next one's."""
+        target = self._context.target
+        if not isinstance(target, Span) or target.window is None:
+            return False
+        return bool(abs(gram - np.diag(gram.diagonal())).max() < 1e-9)

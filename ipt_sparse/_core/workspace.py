@@ -141,19 +141,24 @@ class Workspace:
         self.examined = np.zeros(len(self.model.rows), bool)
         (parts,) = backend.gather(self.model.rows, self.block.vectors)
         anchors = self.model.anchors(parts)
-        self.examined[anchors[anchors >= 0]] = True
+        suspect, theirs = np.zeros(len(anchors), bool), np.empty(0)
+        if vet and len(anchors):
+            block = self.block
+            theirs = backend.residual_norms(block.vectors, block.images, block.values)
+            own = abs(self.model.coordinates(parts)[np.arange(len(anchors)), anchors])
+            vague = (own < 0.7) & (theirs > 0.01 * np.ptp(abs(self.model.levels)))
+            suspect = (anchors < 0) | (vague & (not context.options.follow))
+        self.examined[anchors[(anchors >= 0) & ~suspect]] = True
         labels = np.searchsorted(self.model.rows, context.target.rows)
-        self.block.weights[:] = abs(parts[:, labels]) ** 2
+        self.block.weights[:] = abs(parts[:, labels]) ** 2 * ~suspect[:, None]
         states = state_choice.first_states(context, self.model, self.block, self.examined)
         fresh = self._columns_for(states)
-        if vet and len(fresh) and (anchors < 0).any():
-            # Start vectors that are unlike any model state, and worse than them, only slow us.
-            ours, theirs = (
-                backend.residual_norms(part.vectors, part.images, part.values)
-                for part in (fresh, self.block)
+        if len(fresh) and suspect.any():
+            # Start vectors that are unlike any model state, and worse than them, only mislead.
+            ours = backend.residual_norms(fresh.vectors, fresh.images, fresh.values)
+            self.block = self.block.taken(
+                backend, np.flatnonzero(~suspect | (theirs <= ours.max()))
             )
-            useful = (anchors >= 0) | (theirs <= ours.max())
-            self.block = self.block.taken(backend, np.flatnonzero(useful))
         self._join(fresh)
 
     def _columns_for(self, states: Small) -> Block:

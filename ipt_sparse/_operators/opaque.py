@@ -17,6 +17,7 @@ _SYMMETRY_CHECKS = 5
 _SPARE_BYTES = 1 << 22
 _LONG = 100_000
 # Operators that offer exact blocks are many-body Hamiltonians, with hundreds of entries a row.
+# Our own FCI operators know better, and say so in `_entries`.
 _ENTRIES_A_ROW = 300
 
 
@@ -29,7 +30,8 @@ class Opaque(Operator):
         self._products = products
         self.free_entries = products.submatrix is not None
         self.has_single = products.single is not None and not is_single(self.dtype)
-        self.cost = _ENTRIES_A_ROW * self.n if self.free_entries else 0.0
+        entries = getattr(products.op, "_entries", 0) or _ENTRIES_A_ROW * self.n
+        self.cost = entries if self.free_entries else 0.0
         self._batch = max(columns + 4, _SPARE_BYTES // (self.n * self.dtype.itemsize))
         self._columns: list[tuple[Small, Long]] = []
         self._witness: tuple[Long, Long] | None = None

@@ -14,6 +14,8 @@ from .base import Couplings, Operator, asymmetry_limit, not_finite, not_hermitia
 
 # Dense products are so fast, and a larger model helps them so little, that they count as cheap.
 _DENSE_SPEED = 1000
+# Transposing a matrix costs about as much as picking this many sets of columns from it.
+_SLICES = 8
 _SINGLE_PAYS = 1000
 
 
@@ -65,6 +67,7 @@ class SparseMatrix(Stored):
         super().__init__(backend, matrix, hermitian, partition)
         self.cost = float(matrix.nnz)
         self._transpose: Any = None
+        self._slices_left = _SLICES
 
     def _survey(self) -> Survey:
         return self.backend.survey_csr(self.matrix)
@@ -89,10 +92,17 @@ class SparseMatrix(Stored):
     def couplings(self, rows: Small) -> Couplings:
         return SparseCouplings(self.backend, rows, *self._entries(rows))
 
-    def adjoint(self) -> Any:
-        """A^H in CSR form: its row i lists the rows that basis state i couples into."""
+    def adjoint(self, rows: Small | None = None) -> Any:
+        """A^H in CSR form: its row i lists the rows that basis state i couples into.
+
+        If only some `rows` are asked for, the others may be empty.
+        """
         if self.exactly_hermitian:
             return self.matrix
+        if self._transpose is None and rows is not None and self._slices_left:
+            self._slices_left -= 1
+            part = self.backend.columns_of(self.matrix, rows)
+            return part.T.tocsr().conj(copy=False)
         if self._transpose is None:
             self._transpose = self.matrix.T.tocsr().conj(copy=False)
         return self._transpose

@@ -73,6 +73,7 @@ class _Local:
         self._amplitudes = np.zeros(op.n, np.float32)
         self._reached: list[Small] = []
         self._size = 0
+        self._widest = 0.0 if op.hermitian else op.radius.max()  # bounds any entry of a column
         self._doubt = False
 
     def solve(self) -> tuple[Pairs | None, bool]:
@@ -127,7 +128,6 @@ class _Local:
     def _spread(self, rows: Small, sizes: Small, distance: Distance, cutoff: float) -> bool:
         """Follow couplings while they pass on more than `cutoff`; False if the rows fill up."""
         op, amplitudes = self._op, self._amplitudes
-        adjoint = op.adjoint()
         for _ in range(_LEVELS):
             known = amplitudes[rows]
             self._reached.append(rows[known == 0])
@@ -137,13 +137,13 @@ class _Local:
             amplitudes[rows] = np.maximum(sizes, 1e-37)
             if self._size > _FULL * op.n:
                 return False
-            strong = sizes * (op.radius[rows] if op.hermitian else op.magnitude) > cutoff
+            strong = sizes * (op.radius[rows] if op.hermitian else self._widest) > cutoff
             if not strong.any():
                 return True
             rows, sizes = rows[strong], sizes[strong]
             if self._will_fill(rows, sizes, cutoff):
                 return False
-            owners, reached, values = csr_entries(adjoint, rows)
+            owners, reached, values = csr_entries(op.adjoint(rows), rows)
             forces = abs(values) * sizes[owners]
             felt = np.flatnonzero((forces > cutoff) & (reached != rows[owners]))
             reached, owners = reached[felt], owners[felt]
@@ -176,7 +176,7 @@ class _Local:
         """All the pairs, with their true residuals; and those of them that matter."""
         op, context = self._op, self._context
         vectors = pruned(op, inner, context.monitor.tol, rows)
-        norms = op.backend.sparse_residual_norms(op.adjoint(), vectors, inner.values)
+        norms = op.backend.sparse_residual_norms(op.adjoint(rows), vectors, inner.values)
         op.tally.matvecs += len(inner)
         doubt = inner.doubt or self._doubt
         whole = Pairs(inner.values, vectors, norms, inner.failure, doubt)
