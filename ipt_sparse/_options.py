@@ -74,7 +74,7 @@ class Options:
         if self.which not in (None, "SA", "LA"):
             raise ValueError(
                 f"which must be 'SA' (lowest) or 'LA' (highest), but is {self.which!r}; "
-                "for the eigenvalues of smallest magnitude use sigma=0"
+                "these also stand for SciPy's 'SR' and 'LR', and sigma=0 for its 'SM'"
             )
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, but is {self.method!r}")

@@ -115,14 +115,13 @@ def test_advance(n, dtype):
 
 
 @pytest.mark.parametrize("kind", [PlainBackend, CompiledBackend])
-def test_picking_columns_and_sparse_residuals(n, kind):
-    rng = np.random.default_rng(n)
-    matrix = sp.csr_array((rng.normal(size=3 * n), rng.integers(n, size=(2, 3 * n))), (n, n))
-    columns, backend = np.arange(0, n, 7), kind(n)
-    picked = backend.columns_of(matrix, columns)
-    assert not (picked - matrix @ sp.diags_array(1.0 * (np.arange(n) % 7 == 0))).count_nonzero()
+def test_picking_columns_and_sparse_residuals(n, dtype, kind):
+    matrix, backend = random_csr(n, dtype), kind(n)
+    picked = backend.columns_of(matrix, np.arange(0, n, 2))
+    x = random((n,), dtype)
+    assert_close(picked @ x, matrix @ (x * (np.arange(n) % 2 == 0)), dtype)
 
-    vectors, values = picked[:3], np.arange(3.0)[:n]
-    images = (matrix @ vectors.T).toarray()
-    norms = backend.sparse_residual_norms(matrix.T.tocsr(), vectors, values)
-    assert_allclose(norms, np.linalg.norm(images - vectors.T.toarray() * values, axis=0))
+    block, values = random((3, n), dtype) * (np.arange(n) % 9 == 0), np.arange(3.0)
+    adjoint = sp.csr_array(matrix.T.tocsr().conj())
+    norms = backend.sparse_residual_norms(adjoint, sp.csr_array(block), values)
+    assert_close(norms, np.linalg.norm(matrix @ block.T - block.T * values, axis=0), dtype)

@@ -96,7 +96,7 @@ class Group:
             if space.add_reached_rows(outlook, outlook.contenders):
                 return True
         open_rows = target.rows[(unseen > 0.5) & (held <= 0.5)]
-        if not len(open_rows) or not self._label_searches or not self._context.op.hermitian:
+        if not len(open_rows) or not self._label_searches:
             return False
         self._label_searches -= 1
         if self._automatic:
