@@ -197,6 +197,13 @@ def test_exact_blocks_of_the_other_hamiltonians(kind):
     np.testing.assert_allclose(operator.submatrix(rows), matrix[np.ix_(rows, rows)], atol=1e-11)
 
 
+def test_hamiltonian_of_an_unrestricted_active_space():
+    mf = scf.UHF(gto.M(atom=SMALL_WATER.atoms, charge=1, spin=1, verbose=0)).run()
+    mc = mcscf.UCASCI(mf, 5, (3, 2))
+    operator = fci_hamiltonian(mc)
+    assert eigsh_near(operator, 1)[0][0] + operator.ecore == pytest.approx(mc.kernel()[0], abs=1e-8)
+
+
 def test_hamiltonian_of_complex_hopping():
     h1 = np.diag(np.arange(4.0)) + 0.3j * (np.eye(4, k=1) - np.eye(4, k=-1))
     operator = fci_hamiltonian(h1, np.zeros((4,) * 4), 4, (2, 1), ecore=1.5)

@@ -107,6 +107,22 @@ def test_irreps_of_a_linear_molecule(wfnsym):
     np.testing.assert_allclose(solve(solver, space, nroots=2, ci0=ci)[0], energies, atol=1e-7)
 
 
+def test_momentum_does_not_depend_on_the_phases_of_orbitals():
+    mf, energies = diatomic("H", "H", 0.8, basis="cc-pvdz").mean_field(), []
+    flipped = mf.mo_coeff * np.where(mf.get_orbsym() == 6, -1, 1)
+    for orbitals in (mf.mo_coeff, flipped):
+        solver = FCI(mf, orbitals).set(wfnsym="E2ux", verbose=2, stdout=io.StringIO())
+        energies.append(solver.kernel()[0])
+        assert not solver.stdout.getvalue()
+    assert energies == pytest.approx([fci.FCI(mf).set(wfnsym="E2ux").kernel()[0]] * 2, abs=1e-7)
+
+
+@pytest.mark.parametrize("nelec", [(0, 0), (4, 4), (1, 0), (0, 3), (4, 3), 3])
+def test_empty_and_full_shells(nelec):
+    model = (*hubbard(4, -0.5, -0.1, 0.1), nelec)
+    assert plain().kernel(*model)[0] == pytest.approx(fci.direct_spin1.FCI().kernel(*model)[0])
+
+
 def test_degenerate_states_of_other_momentum_are_separated():
     """In Dooh, an atom's ¹D has Σ and Δ components of one energy in one sector."""
     mol = gto.M(atom="C", basis="6-31g", symmetry="Dooh", verbose=0)
@@ -185,6 +201,14 @@ def test_an_overridden_product_is_used(kind):
     solver = with_ipt(Shifted(space.mol))
     assert solve(solver, space)[0] == pytest.approx(solve(plain(), space)[0] + 0.25, abs=1e-8)
     assert solver.ipt_report.product == "pyscf"
+
+
+def test_noise_in_the_integrals_does_not_cost_the_compiled_product():
+    space, solver = integrals(NITROGEN), plain()
+    noise = 1e-11 * np.random.default_rng(0).normal(size=space.eri.shape)
+    energy, _ = solve(solver, space._replace(eri=space.eri + noise))
+    assert (solver.ipt_report.product, solver.ipt_report.sectors) == ("compiled", 16)
+    assert energy == pytest.approx(solve(solver, space)[0], abs=1e-9)
 
 
 def hubbard(sites, on_site, hopping, repulsion):

@@ -74,7 +74,7 @@ def _integrals_of(method: Any) -> tuple[Any, ...]:
         raise ValueError(f"this {type(method).__name__} has no orbitals yet; run it first")
     if not isinstance(method, scf.hf.SCF):
         h1, ecore = method.get_h1eff()
-        return None, h1, method.get_h2eff(method.mo_coeff), method.ncas, method.nelecas, ecore
+        return None, h1, method.get_h2eff(), method.ncas, method.nelecas, ecore
     solver = fci.FCI(method)
     bound = inspect.signature(solver.kernel).parameters
     return solver, *(bound[name].default for name in ("h1e", "eri", "norb", "nelec", "ecore"))

@@ -85,9 +85,11 @@ def _rotation_generator(h2e: np.ndarray, orbsym: Any) -> np.ndarray:
 
 
 def _change_under(turn: np.ndarray, h2e: np.ndarray) -> np.ndarray:
-    change = np.tensordot(turn, h2e, 1)
-    change = change + change.transpose(1, 0, 2, 3)
-    return change + change.transpose(2, 3, 0, 1)
+    """How the integrals change, with their last index summed against a fixed generic vector."""
+    probe = np.cos(np.arange(len(turn)))
+    summed = h2e @ probe
+    change = np.tensordot(turn, summed, 1)
+    return change + change.transpose(1, 0, 2) + summed @ turn.T + h2e @ (probe @ turn)
 
 
 def _one_body(matrix: np.ndarray, strings: Strings) -> sparse.csr_array:

@@ -19,7 +19,9 @@ from ._symmetry import find_irreps
 COMPILED_FROM = 2e7
 _LARGE_SECTOR = 10_000
 _ENTRIES_A_ROW = 100
-_ROUNDING = 1e-13  # of the largest integral
+# Shares of the largest integral. A large basis leaves noise far above rounding in (pq|rs) - (rs|pq).
+_ROUNDING = 1e-13
+_ASYMMETRY = 1e-9
 
 
 def worth_compiling(norb: int, nelec: tuple[int, int]) -> bool:
@@ -31,7 +33,7 @@ def unpack_if_supported(h2e: Any, norb: int) -> np.ndarray | None:
     if not (isinstance(h2e, np.ndarray) and h2e.dtype == float and 0 < norb <= MAX_ORBITALS):
         return None
     packed = ao2mo.restore(4, h2e, norb)
-    if not np.abs(packed - packed.T).max() <= _ROUNDING * np.abs(packed).max():
+    if not np.abs(packed - packed.T).max() <= _ASYMMETRY * np.abs(packed).max():
         return None
     return ao2mo.restore(1, (packed + packed.T) / 2, norb)
 

@@ -14,6 +14,7 @@ from ._quantum_numbers import QuantumNumber, axial_momentum, requested_spin, tot
 from ._request import Request
 from ._restricted import Hamiltonian, unpack_if_supported
 from ._search import Root, Search
+from ._strings import MAX_ORBITALS
 from ._symmetry import harmless_integral, leak_bound
 
 # A symmetry that is broken by less than this share of the largest integral, as by a loosely
@@ -46,8 +47,9 @@ class Solve:
             if h2e is not None and _request.is_stock(solver, "absorb_h1e", _request.RESTRICTED):
                 return self._by_sectors(h2e)
         space = plain_operator(solver, request, product, precond, self.start()[0])
-        if isinstance(solver, direct_spin1_cyl_sym.FCISolver):
-            return self._follow_any([space])  # it keeps to Σ⁺ or Σ⁻ only through its start
+        too_wide = _request.is_linear(solver) and request.norb > MAX_ORBITALS
+        if too_wide or isinstance(solver, direct_spin1_cyl_sym.FCISolver):
+            return self._follow_any([space])  # only the start keeps these to their irrep
         if space.selected:
             roots = self.search.follow([space], self.start(), self.nroots, [], not self.warm)
             return (
@@ -99,7 +101,8 @@ class Solve:
         self.search.reserved_bytes = 16 * hamiltonian.size + _COMPILER_BYTES * hamiltonian.compiled
         self.product = "compiled" if hamiltonian.compiled else "pyscf"
         if spin is not None:
-            spaces = hamiltonian.sectors(wfnsym, parity or (-1 if spin % 2 else 1))
+            flip = -1 if spin % 2 else 1
+            spaces = hamiltonian.sectors(wfnsym, flip) if parity in (0, flip) else []
             roots = self._with_numbers(spaces, [*numbers, total_spin(spin)])
             if len(roots) >= self.nroots:
                 return roots
