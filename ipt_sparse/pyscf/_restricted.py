@@ -19,7 +19,7 @@ from ._symmetry import find_irreps
 COMPILED_FROM = 2e7
 _LARGE_SECTOR = 10_000
 _ENTRIES_A_ROW = 100
-# Shares of the largest integral. A large basis leaves noise far above rounding in (pq|rs) - (rs|pq).
+# Shares of the largest integral. In a large basis (pq|rs) and (rs|pq) differ by more than rounding.
 _ROUNDING = 1e-13
 _ASYMMETRY = 1e-9
 

@@ -117,9 +117,9 @@ class Search:
         state.asked = count
         state.roots = [root for root in found if root.value <= ceiling or root.residual <= self.tol]
         state.wanted = state.roots if exhausted else self._select(state.roots, numbers)
-        state.floor = np.inf if len(state.roots) == size else found[-1].value
-        if len(state.roots) < len(found):
-            state.floor = ceiling
+        # The ceiling only comes down, so a space with a root clear of it is done.
+        done = len(state.roots) < len(found) or len(found) == size
+        state.floor = np.inf if done else found[-1].value
         if exhausted:
             unsettled = [root.value - root.residual for root in found if root.residual > self.tol]
             self.doubt = min(self.doubt, *unsettled)
