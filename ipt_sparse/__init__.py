@@ -33,6 +33,7 @@ _HOMES = {
     "Diagnosis": "._tools.diagnose",
 }
 __all__ = list(_HOMES)
+del TYPE_CHECKING
 
 
 def __getattr__(name: str) -> object:

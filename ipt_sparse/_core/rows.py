@@ -76,7 +76,7 @@ def reaching_discs(context: Context, nearest: Small, limit: int) -> tuple[Small,
 
     Where there are over `limit` of them, discs say little. Then only those count that are far
     wider than the discs of `nearest`. Also returns False if that leaves cause for doubt.
-    No proof will follow for a general matrix, so it gets a higher limit and no such allowance.
+    No proof will follow for a general matrix, so a stored one gets a higher limit, and doubt beyond it.
     """
     op = context.op
     if op.stored and not op.hermitian:
@@ -89,7 +89,7 @@ def reaching_discs(context: Context, nearest: Small, limit: int) -> tuple[Small,
         return rows, True
     clearance[op.radius <= 3 * radii.max()] = np.inf
     rows = op.backend.smallest(clearance, limit + 1, below=0)
-    return rows[:limit], len(rows) <= limit and (op.hermitian or not op.stored)
+    return rows[:limit], len(rows) <= limit if op.hermitian else not op.stored
 
 
 def heavy_rows(context: Context, block: Long, columns: Small, rows: Small, least: float) -> Small:

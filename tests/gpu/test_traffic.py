@@ -16,8 +16,9 @@ from .stand_in.arrays import traffic
 def counts_of_sweeps(solve, op, k, **options):
     """Waits, bytes down, bytes up and launches: a row for each sweep after the first step."""
     marks = []
-    solve(op, k, callback=lambda sweep: marks.append(astuple(traffic)), **options)
-    return np.diff(marks[1:], axis=0)
+    result = solve(op, k, callback=lambda sweep: marks.append(astuple(traffic)), **options)
+    looks = sum(sweep.method == "model" for sweep in result.history)
+    return np.diff(marks[max(looks, 1) :], axis=0)
 
 
 def crowded(n):
