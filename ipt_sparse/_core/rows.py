@@ -76,7 +76,7 @@ def reaching_discs(context: Context, nearest: Small, limit: int) -> tuple[Small,
 
     Where there are over `limit` of them, discs say little. Then only those count that are far
     wider than the discs of `nearest`. Also returns False if that leaves cause for doubt.
-    No proof will follow for a general matrix, so a stored one gets a higher limit, and doubt beyond it.
+    No proof will follow for a stored general matrix: it gets a higher limit, and doubt beyond it.
     """
     op = context.op
     if op.stored and not op.hermitian:

@@ -282,8 +282,7 @@ class Workspace:
                 state_choice.resonant_states(model, outlook.anchors[own], widths, self.examined),
             )
         else:
-            near = outlook.contenders if outlook.contenders.any() else ~outlook.contenders
-            reach = self._with_resonances(_REACH * outlook.widths[near].max()) - context.least_gap
+            reach = self._reach(outlook) - context.least_gap
             if self._add_rows_within(reach, settled=not outlook.pending.any()):
                 return True
             states = state_choice.reachable_states(target, model, block, self.examined, reach)
@@ -294,22 +293,21 @@ class Workspace:
         self._join(self._columns_for(states[: min(room, len(block) + 8)]))
         return True
 
-    def _with_resonances(self, reach: float) -> float:
-        """A row may be in resonance, and then moves by a coupling rather than by its square.
+    def _reach(self, outlook: Outlook) -> float:
+        """How far a level that has no column might move.
 
-        That matters where no proof or search is sure to follow.
+        One in resonance moves by a coupling, rather than by its square over a gap.
         """
         context, op = self.context, self.context.op
-        coupling = op.coupling
-        if op.stored and not op.hermitian:
-            coupling = float(np.median(op.backend.gather(self.model.rows, op.radius)[0]))
+        near = outlook.contenders if outlook.contenders.any() else ~outlook.contenders
+        reach = _REACH * float(outlook.widths[near].max())
+        coupling = op.unchecked_coupling(self.model.rows[abs(outlook.parts[near]).argmax(axis=1)])
         if coupling <= reach:
             return reach
         distances = context.target.distance(self.block.estimates)(op.diagonal)
         limit = 2 * context.target.count + _SEARCH_COST
-        if op.backend.count(distances < coupling) <= (
-            limit if op.hermitian else state_choice.most_columns(context)
-        ):
+        limit = limit if op.hermitian else state_choice.most_columns(context)
+        if op.backend.count(distances < coupling) <= limit:
             return coupling
         self.doubt = True
         return reach

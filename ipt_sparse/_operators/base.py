@@ -48,8 +48,6 @@ class Operator:
         Whether `diagonal` and `radius` are exact Gershgorin discs, and `couplings` works.
     free_entries
         Whether `block` costs no products.
-    coupling
-        Where rows cost products, the largest norm of the couplings of any that was read.
     cost
         The rough price of a product, in multiply-adds of a sparse matrix.
     n_whole
@@ -64,7 +62,6 @@ class Operator:
     stored = False
     free_entries = False
     has_single = False
-    coupling = 0.0
     cost = 0.0
     unit = 1.0
 
@@ -120,6 +117,10 @@ class Operator:
     def couplings(self, rows: Small) -> "Couplings":
         """The entries of `rows` outside their own block. Needs `stored`."""
         raise NotImplementedError
+
+    def unchecked_coupling(self, rows: Small) -> float:
+        """The size of the couplings of these model rows; 0 if a proof or search will follow."""
+        return 0.0
 
     def revise_diagonal(self, distance: Callable[[Long], Long], probe: bool = False) -> bool:
         """Check an untrusted diagonal; say if it changed. `distance` is from the wanted range."""

@@ -34,6 +34,7 @@ class Opaque(Operator):
         self.cost = entries if self.free_entries else 0.0
         self._batch = max(columns + 4, _SPARE_BYTES // (self.n * self.dtype.itemsize))
         self._columns: list[tuple[Small, Long]] = []
+        self._couplings: dict[int, float] = {}
         self._witness: tuple[Long, Long] | None = None
         self._checks_left = _SYMMETRY_CHECKS
         self._trusted = diagonal is None
@@ -118,6 +119,9 @@ class Opaque(Operator):
             raise not_finite("the operator's product")
         return diagonal, radius
 
+    def unchecked_coupling(self, rows: Small) -> float:
+        return max(self._couplings.get(row, 0.0) for row in rows.tolist())
+
     def revise_diagonal(self, distance: Callable[[Long], Long], probe: bool = False) -> bool:
         if not (probe and self.radius is None) and (self._trusted or not self._misleads(distance)):
             self._trusted = True
@@ -139,7 +143,7 @@ class Opaque(Operator):
         signs = self._signs()
         error = abs(self.images_of(signs[None])[0] * signs - self.diagonal)
         rounding = 100 * epsilon(self.dtype) * self.backend.largest(abs(self.diagonal))
-        large = error > 6 * self.coupling + rounding
+        large = error > 6 * max(self._couplings.values(), default=0.0) + rounding
         if not self.backend.count(large):
             return False
         return self.backend.count(large & (distance(self.diagonal) < 4 * error)) > 0
@@ -168,7 +172,8 @@ class Opaque(Operator):
         if not np.isfinite(squares).all():
             raise not_finite("the operator's product")
         own = entries[np.arange(len(columns)), np.searchsorted(rows, columns)]
-        self.coupling = max(self.coupling, np.sqrt(abs(squares - abs(own) ** 2).max()))
+        norms = np.sqrt(abs(squares - abs(own) ** 2))
+        self._couplings = self._couplings | dict(zip(columns.tolist(), norms.tolist(), strict=True))
         if sum(len(known) for known, _ in self._columns) + len(columns) <= 3 * self._batch:
             self._columns.append((columns, images))
         return entries

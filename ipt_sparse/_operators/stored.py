@@ -47,6 +47,9 @@ class Stored(Operator):
     def _survey(self) -> Survey:
         raise NotImplementedError
 
+    def unchecked_coupling(self, rows: Small) -> float:
+        return 0.0 if self.hermitian else float(self.backend.gather(rows, self.radius)[0].max())
+
     def _check_symmetry(self, diagonal: Long, skew: float) -> bool:
         """Raise if the asymmetry is beyond rounding; return whether there is none to speak of."""
         off_diagonal = np.sqrt(self.backend.dots(self.radius[None], self.radius[None])[0])
