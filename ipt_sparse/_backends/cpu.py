@@ -105,7 +105,7 @@ class CompiledBackend(PlainBackend):
     """Threaded Numba kernels, which make no temporary blocks."""
 
     def __init__(self, n: int) -> None:
-        from .._backends import csr_kernels, sweep_kernels
+        from . import csr_kernels, sweep_kernels
 
         super().__init__(n)
         self._csr, self._sweep = csr_kernels, sweep_kernels

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._core import states as state_choice
 from .._types import Long, Small
+from . import states as state_choice
 from .context import Context
 from .fixed_point import FixedPoint
+from .growth import Growth
 from .loop import iterate
 from .pairs import Failure, Pairs
 from .ritz import Ritz
@@ -23,6 +24,7 @@ class Group:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._space = Workspace(context)
+        self._growth = Growth(self._space)
         self._automatic = context.options.method == "auto"
         self._use_ritz = context.options.method == "ritz"
         self._coupling_rounds = _COUPLING_ROUNDS
@@ -58,7 +60,9 @@ class Group:
             if self._widen(outlook):
                 continue
             if not outlook.pending.any():
-                return self._pairs(outlook, Failure.MISSED if space.falls_short(outlook) else None)
+                return self._pairs(
+                    outlook, Failure.MISSED if self._growth.falls_short(outlook) else None
+                )
             if self._at_rounding(outlook):
                 return self._pairs(outlook, Failure.ROUNDING)
             if self._stalled:
@@ -75,13 +79,13 @@ class Group:
         return "model" if self._automatic else context.options.method
 
     def _widen(self, outlook: Outlook) -> bool:
-        space, target = self._space, self._context.target
-        if self._coupling_rounds and space.add_coupled_rows(outlook):
+        target = self._context.target
+        if self._coupling_rounds and self._growth.add_coupled_rows(outlook):
             self._coupling_rounds -= 1
             return True
         # While the columns are far from any eigenvector, they say little of what else is near.
         premature = self._stalled or (isinstance(target, Span) and outlook.far)
-        if not premature and space.add_guards(outlook):
+        if not premature and self._growth.add_guards(outlook):
             return True
         if isinstance(target, Labels) and self._context.guarded and not outlook.pending.any():
             return self._widen_for_labels(target, outlook)
@@ -93,7 +97,7 @@ class Group:
         held, unseen = target.held(weights), 1 - weights[outlook.contenders].sum(axis=0)
         if self._label_regrowths and (1 - weights.sum(axis=0) > held).any():
             self._label_regrowths -= 1
-            if space.add_reached_rows(outlook, outlook.contenders):
+            if self._growth.add_reached_rows(outlook, outlook.contenders):
                 return True
         open_rows = target.rows[(unseen > 0.5) & (held <= 0.5)]
         if not len(open_rows) or not self._label_searches:
@@ -117,7 +121,7 @@ class Group:
         gained = self._space.block.residuals[outlook.pending].min() < self._first_residual / 20
         if self._regrowths and (gained or not self._use_ritz):
             self._regrowths -= 1
-            if self._space.add_reached_rows(outlook, outlook.pending):
+            if self._growth.add_reached_rows(outlook, outlook.pending):
                 return True
         if self._use_ritz or not self._automatic:
             return False
@@ -190,7 +194,7 @@ class Group:
         kept = outlook.contenders | converged
         if np.count_nonzero(kept) < context.target.count and context.options.ceiling < np.inf:
             kept[context.target.pick(block.values, block.weights)] = True
-        doubt = space.doubt or not space.covers_model(outlook)
+        doubt = space.doubt or not self._growth.covers_model(outlook)
         doubt |= context.monitor.exhausted and context.guarded
         exhaustive = self._look_name() == "dense" and not block.worked.any()
         pairs = Pairs(block.values, block.vectors, block.residuals, failure, doubt, exhaustive)

@@ -82,7 +82,8 @@ class _Check:
         # A stored matrix is always vouched for in one way or the other.
         if not (self._doubt or context.options.verify or (op.stored and op.hermitian)):
             return True
-        if self._doubt and not op.hermitian and not (op.stored and self._target.extremal):
+        crowded = self._doubt and context.options.model_space is None
+        if crowded and not op.hermitian and not (op.stored and self._target.extremal):
             raise Inconclusive  # Arnoldi's method finds only outliers, not what hides in a crowd
         missed = self._search()
         if missed is None and not self.verdict.refuted:
