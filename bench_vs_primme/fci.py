@@ -39,7 +39,7 @@ SOLVERS = ("direct_spin1", "direct_spin0", "direct_spin1_symm")
 _PRIMME_METHODS = ("GD_plusK", "GD_Olsen_plusK", "JD_Olsen_plusK", "JDQMR_ETol", "DYNAMIC")
 _REPEAT_FOR_SECONDS = 3.0
 # Davidson's memory only grows with its cycles, so a run cut short flatters it.
-_MEMORY_CYCLES = 6
+_MEMORY_CYCLES = 9
 
 
 def _nitrogen(electrons: int, orbitals: int) -> System:
@@ -50,7 +50,7 @@ def _nitrogen(electrons: int, orbitals: int) -> System:
 def _systems(quick: bool) -> tuple[System, System, System]:
     if quick:
         water = System("water 6-31G (8e,10o)", WATER, active=(8, 10), basis="6-31g")
-        return water, chain(10, 1.0), _nitrogen(10, 10)
+        return water, chain(10, 1.0), _nitrogen(10, 9)
     return System("water 6-31G", WATER, basis="6-31g"), chain(12, 1.0), _nitrogen(10, 12)
 
 

@@ -47,7 +47,8 @@ def integrals(system: System) -> Integrals:
     electrons, norb = system.active or (mf.mol.nelectron, mf.mol.nao)
     cas = mcscf.CASCI(mf, norb, electrons)
     h1, ecore = cas.get_h1eff()
-    orbsym = np.array(mf.get_orbsym()[cas.ncore : cas.ncore + norb])
+    irreps = scf.hf_symm.get_orbsym(mf.mol, mf.mo_coeff)
+    orbsym = np.array(irreps[cas.ncore : cas.ncore + norb])
     return Integrals(h1, cas.get_h2eff(), norb, cas.nelecas, float(ecore), orbsym, mf.mol)
 
 
