@@ -104,8 +104,8 @@ def test_irreps_of_a_linear_molecule(wfnsym):
     solver = with_ipt(fci.direct_spin1_symm.FCI(space.mol)).set(wfnsym=wfnsym)
     energies, ci = solve(solver, space, nroots=2)
     expected = solve(sharp, space, nroots=5)[0]
-    if wfnsym == "A2g":  # in PySCF 2.10 the A1g ground state leaks into this irrep
-        expected = expected[expected > KNOWN_ROOTS[CARBON][0] + 1e-6]
+    if wfnsym == "A2g" and expected[0] < KNOWN_ROOTS[CARBON][0] + 1e-6:
+        pytest.skip("this PySCF's reference solver lets A1g states into A2g")
     np.testing.assert_allclose(energies, expected[:2], atol=1e-6, rtol=0)
     np.testing.assert_allclose(solve(solver, space, nroots=2, ci0=ci)[0], energies, atol=1e-7)
 
