@@ -110,6 +110,19 @@ class Pairs:
             return backend.host_total(products.astype(double(vectors.dtype)))
         return backend.inner(vectors, vectors)
 
+    def overlaps(self, backend: Backend, block: Long) -> Small:
+        """The scalar products of our vectors with a block of one vector."""
+        if not sp.issparse(self.vectors):
+            return backend.inner(self.vectors, block)[:, 0]
+        (vector,) = backend.to_host(block[0])
+        return backend.host_total((self.vectors @ vector.conj()).conj())
+
+    def combined(self, backend: Backend, weights: Small) -> Long:
+        """The sum of our vectors with these weights, as a block of one vector."""
+        if not sp.issparse(self.vectors):
+            return backend.mix(weights[None], self.vectors)
+        return backend.to_device(self.vectors.T @ weights, self.vectors.dtype)[None]
+
     def scale(self, factors: Small) -> None:
         """Multiply each vector by its factor, in place."""
         self.vectors = self.vectors.astype(able_to_hold(self.vectors.dtype, factors), copy=False)

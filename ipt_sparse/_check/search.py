@@ -1,0 +1,137 @@
+"""Searching from a random vector for eigenvalues of a Hermitian operator that were missed.
+
+Let S be A - edge for the lowest eigenvalues, or (A - sigma)^2 - edge^2 for those nearest sigma,
+with the eigenvalues of the known vectors moved up. S is positive definite exactly if nothing was
+missed. Conjugate gradients on S x = b cannot shrink the part of b that lies along a negative
+direction without meeting a direction of negative curvature. A random b has such a part, so a small
+residual clears the answer, and negative curvature gives a lead to the missed eigenvector.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.pairs import Pairs
+from .._core.targets import Order
+from .._operators.base import Operator, not_finite
+from .._types import Long, epsilon, single
+
+# The chance that a missed eigenvalue escapes, by default and with `verify=True`.
+ROUTINE_RISK = 1e-4
+STRICT_RISK = 1e-6
+# No projection of the random vector has a probability density above this (K. Ball, 1986).
+_DENSITY = 2**-0.5
+
+
+@dataclass
+class Finding:
+    """A `lead` is a block of one unit vector, whose Rayleigh quotient is in the wanted range.
+
+    With no lead, nothing was missed if the search has `finished`.
+    """
+
+    lead: Long | None = None
+    finished: bool = True
+
+
+class Search:
+    """Looks beside the `known` pairs for an eigenvalue whose key is under `edge`.
+
+    Eigenvalues within `resolution` of the edge may be taken for either side of it.
+    """
+
+    def __init__(
+        self, op: Operator, order: Order, known: Pairs, edge: float, resolution: float
+    ) -> None:
+        self._op, self._order, self._known, self._edge = op, order, known, edge
+        # The diagonal predicts an eigenvalue only as well as it does for the known ones.
+        blur = max(self._blur(), resolution)
+        floor = blur if order.sigma is None else blur * (2 * abs(edge) + blur)
+        sizes = op.backend.xp.maximum(abs(self._of_eigenvalue(op.diagonal)), floor)
+        self._scale = 1 / floor
+        self._weights = (floor / sizes).astype(np.finfo(op.dtype).dtype)
+        own = self._of_eigenvalue(known.values)
+        self._lifts = np.maximum(abs(own), floor) - own
+
+    def _of_eigenvalue(self, values: Long) -> Long:
+        """What S makes of an eigenvalue of A."""
+        keys = self._order.key(values)
+        return keys - self._edge if self._order.sigma is None else keys**2 - self._edge**2
+
+    def _blur(self) -> float:
+        """How far the diagonal lies from the eigenvalue, on average over the last known vector."""
+        op, known = self._op, self._known
+        if not len(known):
+            row = op.backend.smallest(self._order.key(op.diagonal), 1)
+            unit = op.backend.spread(np.ones((1, 1)), row, op.dtype)
+            (level,) = op.backend.gather(row, op.diagonal)
+            return float(op.backend.residual_norms(unit, op.images_of(unit), level)[0]) / 4
+        last = known.taken(op.backend, self._order.key(known.values).argmax(keepdims=True))
+        vector = op.backend.to_device(last.dense())
+        return _dot(op, vector, abs(op.diagonal - float(last.values[0])) * vector)
+
+    def run(self, risk: float, steps: int, seed: int, in_single: bool = False) -> Finding:
+        """Conjugate gradients, preconditioned by the diagonal of S."""
+        op = self._op
+        if self._order.sigma is not None and self._edge <= 0:
+            return Finding()
+        noise = op.backend.noise(seed + 1)[None].astype(op.dtype)
+        residual = noise / op.backend.xp.sqrt(self._weights)
+        direction, previous, evidence = 0 * residual, 1.0, 0.0
+        for _ in range(steps):
+            smoothed = self._weights * residual
+            square = _dot(op, residual, smoothed)
+            # The residuals are orthogonal, so together they bound that part better than the last.
+            evidence += 1 / max(square, 1e-300)
+            if 2 * _DENSITY <= risk * evidence**0.5:
+                return Finding()
+            direction *= square / previous
+            direction += smoothed
+            image = self._times(direction, in_single)
+            curvature = _dot(op, direction, image)
+            if not np.isfinite(curvature):
+                raise not_finite("the operator's product")
+            if curvature <= 0:
+                if in_single and _dot(op, direction, self._times(direction, False)) > 0:
+                    return self.run(risk, steps, seed)
+                return Finding(self._lead(direction))
+            image *= square / curvature
+            residual -= image
+            previous = square
+        return Finding(finished=False)
+
+    def _times(self, block: Long, in_single: bool) -> Long:
+        """S times a block of one vector, in units that make the largest weight one."""
+        op, order = self._op, self._order
+        if order.sigma is None:
+            image = self._less(block, self._edge if order.which == "SA" else -self._edge, in_single)
+            image *= self._scale if order.which == "SA" else -self._scale
+        else:
+            centre = float(np.real(order.sigma))
+            image = self._less(self._less(block, centre, in_single), centre, in_single)
+            image -= self._edge**2 * block
+            image *= self._scale
+        if len(self._known):
+            overlaps = self._known.overlaps(op.backend, block)
+            image += self._known.combined(op.backend, self._scale * self._lifts * overlaps)
+        return image
+
+    def _less(self, block: Long, shift: float, in_single: bool) -> Long:
+        """(A - shift) times a block of one vector."""
+        op = self._op
+        if not in_single:
+            return op.images_of(block) - shift * block
+        rounded = block.astype(single(block.dtype))
+        image = -shift * rounded.astype(block.dtype)
+        op.add_single(rounded, np.zeros(1, np.int64), image)
+        return image
+
+    def _lead(self, direction: Long) -> Long:
+        backend, known = self._op.backend, self._known
+        if len(known):
+            direction = direction - known.combined(backend, known.overlaps(backend, direction))
+        return direction / max(_dot(self._op, direction, direction) ** 0.5, epsilon(float) ** 8)
+
+
+def _dot(op: Operator, left: Long, right: Long) -> float:
+    return float(op.backend.dots(left, right)[0].real)

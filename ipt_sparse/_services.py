@@ -1,0 +1,92 @@
+"""What the package's own applications, such as FCI, may ask of the eigensolver.
+
+Operators are Hermitian and on the host, in any form that `eigsh_near` takes. Vectors are columns.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._backends.blas import serial_blas
+from ._check.search import ROUTINE_RISK, Search
+from ._core.pairs import Pairs
+from ._core.targets import Order
+from ._operators.adapt import as_operator
+from ._options import Options
+from ._result import EigResult, Sweep
+from ._run import run
+from ._types import epsilon
+
+
+class Finding(NamedTuple):
+    """With no `lead`, nothing lies below the edge if the search has `finished`."""
+
+    lead: np.ndarray | None
+    finished: bool
+    matvecs: int
+
+
+def converge(
+    op: Any,
+    k: int,
+    *,
+    start: np.ndarray | None = None,
+    tol: float,
+    maxiter: int,
+    follow: bool = False,
+    max_bytes: float | None = None,
+    callback: Callable[[Sweep], Any] | None = None,
+) -> EigResult:
+    """k low pairs, with no search for missed ones. Falling short neither raises nor warns.
+
+    With `follow` the iteration stays on the states that `start` resembles. Otherwise it ends on
+    values that are no higher than the Ritz values of `start`. `max_bytes` bounds the memory for
+    iterates, by shortening their history.
+    """
+    options = Options(
+        k=k,
+        v0=start,
+        tol=tol,
+        maxiter=maxiter,
+        verify=False,
+        callback=callback,
+        follow=follow,
+        max_bytes=max_bytes,
+    )
+    return run(op, options)
+
+
+@serial_blas()
+def search_below(
+    op: Any,
+    edge: float,
+    known: np.ndarray | None = None,
+    *,
+    values: np.ndarray | None = None,
+    seed: int = 0,
+    max_steps: int = 5000,
+    in_single: bool = True,
+) -> Finding:
+    """Look for an eigenvalue under `edge`, beside the orthonormal eigenvectors `known`.
+
+    Their eigenvalues cost a product each, unless they are given as `values`. A lead is a unit
+    vector, orthogonal to them, whose Rayleigh quotient is under `edge`. Keep `edge` about a
+    residual norm under the last known eigenvalue, or another copy of that one will be a lead.
+    With `in_single` the operator's `matmat_single` is used, if it has one. That blurs the edge by
+    about 1e-7 of the couplings, provided that it keeps its diagonal in double precision.
+    """
+    operator = as_operator(op, True, None, 1)
+    backend, unit = operator.backend, operator.unit
+    pairs = Pairs.none(backend, operator.dtype)
+    if known is not None and known.size:
+        vectors = np.ascontiguousarray(known.T, operator.dtype)
+        if values is None:
+            values = unit * backend.dots(vectors, operator.images_of(vectors)).real
+        pairs = Pairs(np.asarray(values) / unit, vectors, np.zeros(len(vectors)))
+    rounding = epsilon(operator.dtype) * (backend.largest(abs(operator.diagonal)) or 1.0)
+    with np.errstate(under="ignore"):
+        search = Search(operator, Order(), pairs, edge / unit, rounding)
+        found = search.run(ROUTINE_RISK, max_steps, seed, in_single and operator.has_single)
+    lead = None if found.lead is None else found.lead[0]
+    return Finding(lead, found.finished, operator.tally.matvecs)
