@@ -217,10 +217,17 @@ def _unsigned(matrix: Any) -> tuple[Long, Long, Long]:
     return starts, columns, matrix.data
 
 
+def can_compile() -> bool:
+    """Whether compiled kernels are available. This imports Numba, so ask it last."""
+    from numba.core import config
+
+    return not config.DISABLE_JIT  # type: ignore[attr-defined]
+
+
 def worth_compiling(n: int, columns: int, entries: int) -> bool:
-    """The choice depends on sizes alone, so that the same input gives the same bits."""
+    """No timing enters the choice, so that the same input gives the same bits."""
     block = n * max(min(columns, 96) + 2, columns // 8)  # many columns come in groups
-    return block >= _COMPILED_BLOCK or entries >= _COMPILED_ENTRIES
+    return (block >= _COMPILED_BLOCK or entries >= _COMPILED_ENTRIES) and can_compile()
 
 
 def cpu_backend(n: int, columns: int, entries: int = 0) -> PlainBackend:

@@ -72,7 +72,7 @@ class CompiledRankBackend(RankBackend, CompiledBackend):
 
 def rank_backend(team: Team, edges: Small, columns: int, entries: int) -> RankBackend:
     """All ranks make the same choice, as the two keep their history in different precisions."""
-    compiled = worth_compiling(int(edges[-1]), columns, entries)
+    compiled = all(team.everyone(worth_compiling(int(edges[-1]), columns, entries)))
     return (CompiledRankBackend if compiled else RankBackend)(team, edges)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from pyscf import ao2mo
 from pyscf.fci import cistring, direct_spin1, spin_op
 
+from .._backends.cpu import can_compile
 from ._elements import hamiltonian_couplings, spin_square_columns
 from ._sector import Sector
 from ._strings import MAX_ORBITALS, determinant_count, irrep_count, strings_for
@@ -25,7 +26,8 @@ _ASYMMETRY = 1e-9
 
 
 def worth_compiling(norb: int, nelec: tuple[int, int]) -> bool:
-    return determinant_count(norb, nelec) * comb(norb + 1, 2) ** 2 >= COMPILED_FROM
+    large = determinant_count(norb, nelec) * comb(norb + 1, 2) ** 2 >= COMPILED_FROM
+    return large and can_compile()
 
 
 def unpack_if_supported(h2e: Any, norb: int) -> np.ndarray | None:
