@@ -5,10 +5,14 @@
 
 from typing import TYPE_CHECKING, Any
 
+from . import _aliases
+
 if TYPE_CHECKING:
     from ._racing import Race, race
 
 __all__ = ["Race", "race"]
+
+_aliases.install()
 
 
 def __getattr__(name: str) -> Any:

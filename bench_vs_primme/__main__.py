@@ -15,7 +15,7 @@ from typing import Any
 from . import _environment
 from ._report import Row, progress, table
 
-# A part is a module of this package with `run(quick) -> list[dict]`. If `run` also has a
+# A part is a module of `parts` with `run(quick) -> list[dict]`. If `run` also has a
 # parameter named like a command-line option, it gets that option.
 DEFAULT_PARTS = {
     "targets": "the race against PRIMME and SciPy, stored and opaque",
@@ -100,7 +100,7 @@ def _heading(environment: dict[str, Any]) -> str:
 
 
 def _run(part: str, options: argparse.Namespace) -> list[Row]:
-    run = importlib.import_module(f"{__package__}.{part}").run
+    run = importlib.import_module(f"{__package__}.parts.{part}").run
     wanted = inspect.signature(run).parameters
     return run(**{name: value for name, value in vars(options).items() if name in wanted})
 

@@ -60,13 +60,16 @@ class Answer:
     method: str | None = None
 
 
+Solve = Callable[[], Answer]
+
+
 @dataclass(frozen=True)
 class Entrant:
     """A solver at one setting. ``prepare`` is not timed; the call that it returns is."""
 
     name: str
     family: str
-    prepare: Callable[[Task], Callable[[], Answer]]
+    prepare: Callable[[Task], Solve]
     blas_threads: int | None = None
 
 

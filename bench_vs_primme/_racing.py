@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from . import _primme
 from ._contest import Entrant, Task
-from ._entrants import ipt, scipy_entrants
 from ._environment import slow_blas_remedy
 from ._measure import IPT, Outcome, measure
 from ._report import Row, table
+from .peers import ipt, primme, scipy_entrants
 
 # A setting is stopped once it has taken this many times the best peer's time, plus a grace.
 _MARGIN = 1.05
@@ -57,7 +56,7 @@ class Race:
         """The fastest correct outcome of "PRIMME", "SciPy", "LAPACK" or "IPT", if there is one."""
         return next(iter(self._ranking(family)), None)
 
-    def speedup(self, solver: str = "IPT stored", family: str = _primme.PRIMME) -> float | None:
+    def speedup(self, solver: str = "IPT stored", family: str = primme.PRIMME) -> float | None:
         """The family's best time over the solver's; None unless both found the right answer."""
         ours = next(outcome for outcome in self.outcomes if outcome.entrant.name == solver)
         theirs = self.best(family)
@@ -143,8 +142,8 @@ def race(
         )
     contest.enter([ipt(), ipt("IPT opaque", hidden=True)])
     if importlib.util.find_spec("primme"):
-        _primme.tune(contest.task, contest.screen)
-        contest.repeat_fastest(_primme.PRIMME)
+        primme.tune(contest.task, contest.screen)
+        contest.repeat_fastest(primme.PRIMME)
     else:
         warnings.warn("PRIMME is left out of the race: pip install primme", stacklevel=2)
     race_scipy(contest)

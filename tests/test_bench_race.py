@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from bench_vs_primme import Race, problems, race
 from bench_vs_primme.__main__ import main
 from bench_vs_primme._contest import Answer, Entrant, Task, residual_norms
-from bench_vs_primme._entrants import scipy_entrants
 from bench_vs_primme._environment import better_kernel
 from bench_vs_primme._measure import measure
-from bench_vs_primme._primme import METHODS, Setting
+from bench_vs_primme.peers import scipy_entrants
+from bench_vs_primme.peers.primme import METHODS, Setting
 
 MATRIX = problems.scattered(200)
 VALUES, VECTORS = np.linalg.eigh(MATRIX.toarray())

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bench_vs_primme import problems, stress
-from bench_vs_primme._stress_cases import Problem, diagonalise, problem
+from bench_vs_primme.problems.stress import Problem, diagonalise, problem
 
 MATRIX = problems.morgan(30, 0.1).toarray()
 VALUES, VECTORS = np.linalg.eigh(MATRIX)

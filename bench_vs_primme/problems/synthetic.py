@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator
+
+from .operators import embed, tidy
 
 WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
 
@@ -14,7 +13,7 @@ WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
 def morgan(n: int, eps: float = 0.5) -> sp.csr_array:
     """Tridiagonal matrix with diagonal 1…n and off-diagonal ``eps``."""
     coupling = np.full(n - 1, eps)
-    return _tidy(sp.diags_array([coupling, np.arange(1.0, n + 1), coupling], offsets=[-1, 0, 1]))
+    return tidy(sp.diags_array([coupling, np.arange(1.0, n + 1), coupling], offsets=[-1, 0, 1]))
 
 
 def scattered(
@@ -33,7 +32,7 @@ def scattered(
     coupling.sum_duplicates()
     if symmetric:
         coupling = coupling + coupling.T
-    return _tidy(coupling + _tidy(sp.diags_array(diagonal)))
+    return tidy(coupling + tidy(sp.diags_array(diagonal)))
 
 
 def transmons(q: int, g: float, seed: int = 0) -> sp.csr_array:
@@ -48,8 +47,8 @@ def transmons(q: int, g: float, seed: int = 0) -> sp.csr_array:
     bond = sp.csr_array(g * np.kron(lowering + lowering.T, lowering + lowering.T))
     matrix = sp.diags_array(energies, format="csr")
     for site in range(q - 1):
-        matrix = matrix + _embed(bond, 3**site, 3 ** (q - site - 2))
-    return _tidy(matrix)
+        matrix = matrix + embed(bond, 3**site, 3 ** (q - site - 2))
+    return tidy(matrix)
 
 
 def computational_states(q: int) -> np.ndarray:
@@ -76,13 +75,13 @@ def ising(sites: int, field: float = 0.3, seed: int = 0) -> sp.csr_array:
     columns = np.hstack([states, states ^ flips])
     values = np.hstack([energies[:, None], np.full((n, sites), -field)])
     indptr = np.arange(n + 1) * (sites + 1)
-    return _tidy(sp.csr_array((values.ravel(), columns.ravel(), indptr), shape=(n, n)))
+    return tidy(sp.csr_array((values.ravel(), columns.ravel(), indptr), shape=(n, n)))
 
 
 def laplacian_2d(side: int) -> sp.csr_array:
     """Five-point Dirichlet Laplacian on a square grid: as far from diagonal as a matrix gets."""
     line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
-    return _tidy(_embed(line, 1, side) + _embed(line, side, 1))
+    return tidy(embed(line, 1, side) + embed(line, side, 1))
 
 
 def water_fci() -> sp.csr_array:
@@ -93,28 +92,6 @@ def water_fci() -> sp.csr_array:
 def chain_fci(atoms: int = 8, spacing: float = 1.0) -> sp.csr_array:
     """FCI Hamiltonian of a line of hydrogen atoms in STO-3G, nuclear repulsion included."""
     return _stored_fci("; ".join(f"H 0 0 {i * spacing}" for i in range(atoms)))
-
-
-class CountingOperator(LinearOperator):
-    """A matrix that can only be multiplied; ``columns`` counts the vectors it was applied to."""
-
-    def __init__(self, matrix: Any) -> None:
-        super().__init__(matrix.dtype, matrix.shape)
-        self._product = lambda block: matrix @ block
-        self.columns = 0
-
-    def _matvec(self, vector: np.ndarray) -> np.ndarray:
-        self.columns += 1
-        return self._product(vector)
-
-    def _matmat(self, block: np.ndarray) -> np.ndarray:
-        self.columns += block.shape[1]
-        return self._product(block)
-
-
-def opaque(matrix: Any) -> CountingOperator:
-    """Hide ``matrix`` in a LinearOperator that counts its products in ``.columns``."""
-    return CountingOperator(matrix)
 
 
 def _stored_fci(atoms: str) -> sp.csr_array:
@@ -130,20 +107,4 @@ def _stored_fci(atoms: str) -> sp.csr_array:
     block[np.abs(block) < 1e-12] = 0  # zero by symmetry, apart from rounding
     block[np.diag_indices(hdiag.size)] += molecule.energy_nuc()
     order = np.argsort(addresses)
-    return _tidy(sp.csr_array(block)[order][:, order])
-
-
-def _embed(block: Any, before: int, after: int) -> sp.csr_array:
-    """The Kronecker product I ⊗ block ⊗ I."""
-    left = sp.kron(sp.eye_array(before), block, format="csr")
-    return sp.kron(left, sp.eye_array(after), format="csr")
-
-
-def _tidy(matrix: Any) -> sp.csr_array:
-    """Canonical CSR with 32-bit indices where they fit."""
-    matrix = sp.csr_array(matrix)
-    matrix.sum_duplicates()
-    if max(matrix.nnz, matrix.shape[0]) < 2**31:
-        matrix.indices = matrix.indices.astype(np.int32, copy=False)
-        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
-    return matrix
+    return tidy(sp.csr_array(block)[order][:, order])

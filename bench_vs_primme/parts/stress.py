@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from ._contest import gram_matrix, residual_norms
-from ._report import Row, progress
-from ._stress_cases import SEEDS_PER_MATRIX, Problem, problem
+from .._contest import gram_matrix, residual_norms
+from .._report import Row, progress
+from ..problems.stress import SEEDS_PER_MATRIX, Problem, problem
 
 SOLVED, HONEST_FAILURE = "solved", "honest failure"
 SILENTLY_WRONG, CRASHED = "silently wrong", "crashed"

@@ -15,12 +15,12 @@ import numpy as np
 
 from ipt_sparse import eigsh_near
 
-from . import problems
-from ._contest import Answer, Entrant, Task, check
-from ._entrants import _arpack_start, _outside_shift
-from ._measure import IPT, PEER_SLACK, Outcome
-from ._racing import Race
-from ._report import Row, progress
+from .. import problems
+from .._contest import Answer, Entrant, Task, check
+from .._measure import IPT, PEER_SLACK, Outcome
+from .._racing import Race
+from .._report import Row, progress
+from ..peers.scipy import arpack_start, outside_shift
 
 _CUPY = "CuPy"
 _REPEATS = 3
@@ -133,7 +133,7 @@ def _eigsh(basis: int, task: Task) -> Callable[[], Answer]:
     import cupy
     from cupyx.scipy.sparse.linalg import eigsh
 
-    matrix, start = _uploaded(task), cupy.asarray(_arpack_start(task))
+    matrix, start = _uploaded(task), cupy.asarray(arpack_start(task))
     # The tolerance is relative to the eigenvalue, except in early releases of CuPy.
     tol = task.tol / max(1.0, np.abs(task.diag[task.start_rows]).max() + task.spacing)
     options = {"which": "SA", "ncv": basis, "tol": tol, "maxiter": _MOST_RESTARTS * basis}
@@ -145,7 +145,7 @@ def _lobpcg(task: Task) -> Callable[[], Answer]:
     from cupyx.scipy.sparse.linalg import LinearOperator, lobpcg
 
     matrix, start = _uploaded(task), cupy.asarray(task.start_vectors())
-    scale = cupy.asarray(1 / np.abs(task.diag - _outside_shift(task)).clip(min=0.1 * task.spacing))
+    scale = cupy.asarray(1 / np.abs(task.diag - outside_shift(task)).clip(min=0.1 * task.spacing))
 
     def jacobi(x: Any) -> Any:
         return (x.T * scale).T

@@ -7,13 +7,13 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from ._contest import Task
-from ._entrants import ipt
-from ._measure import IPT
-from ._primme import first_guess
-from ._racing import Race
-from ._report import Row, progress
-from .problems import scattered
+from .._contest import Task
+from .._measure import IPT
+from .._racing import Race
+from .._report import Row, progress
+from ..peers import ipt
+from ..peers.primme import first_guess
+from ..problems import scattered
 
 
 def run(quick: bool) -> list[Row]:

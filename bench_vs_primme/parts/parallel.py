@@ -23,9 +23,9 @@ import scipy.sparse as sp
 
 from ipt_sparse import EigResult, eigsh_near
 
-from ._measure import _memory, _reset_peak_memory
-from ._report import Row, progress, table
-from .problems import ising
+from .._measure import _memory, _reset_peak_memory
+from .._report import Row, progress, table
+from ..problems import ising
 
 _BANDS = 4
 _STRIDE = 7919  # a prime, so it visits every row
@@ -119,7 +119,7 @@ def _over_ranks(n: int, repeats: int) -> list[Row]:
     runs = {}
     for ranks in (1, 2):
         progress(f"parallel: {ranks} MPI ranks")
-        code = f"from bench_vs_primme.parallel import _as_rank; _as_rank({n}, {repeats})"
+        code = f"from bench_vs_primme.parts.parallel import _as_rank; _as_rank({n}, {repeats})"
         command = [mpiexec, "-n", str(ranks), sys.executable, "-c", code]
         output = subprocess.check_output(command, env=os.environ | _ONE_THREAD, text=True)
         runs[f"MPI ranks: {ranks}"] = json.loads(output.splitlines()[-1])

@@ -12,8 +12,8 @@ from ipt_sparse._backends.arrays import StepRule
 from ipt_sparse._backends.cpu import CompiledBackend, PlainBackend
 from ipt_sparse._backends.threads import run_chunks
 
-from ._report import Row
-from .problems import morgan
+from .._report import Row
+from ..problems import morgan
 
 _DEPTH = 5
 

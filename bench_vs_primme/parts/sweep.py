@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ._contest import Answer, Task, check
-from ._report import Row
-from .problems import computational_states, transmons
+from .._contest import Answer, Task, check
+from .._report import Row
+from ..problems import computational_states, transmons
 
 _TOL = 1e-9
 _LAST_COUPLING = 0.02

@@ -26,13 +26,13 @@ from ipt_sparse import eigsh_near
 from ipt_sparse.pyscf import fci_hamiltonian, with_ipt
 from ipt_sparse.pyscf._restricted import Hamiltonian, unpack_if_supported
 
-from . import fci_problems as problems
-from ._contest import Task
-from ._measure import _memory
-from ._primme import Setting
-from ._report import Row, progress
-from .fci_problems import Integrals, System, chain, diatomic, integrals
-from .problems import WATER
+from .._contest import Task
+from .._measure import _memory
+from .._report import Row, progress
+from ..peers.primme import Setting
+from ..problems import WATER
+from ..problems import molecules as problems
+from ..problems.molecules import Integrals, System, chain, diatomic, integrals
 
 RESIDUAL = 1e-6
 SOLVERS = ("direct_spin1", "direct_spin0", "direct_spin1_symm")
@@ -302,7 +302,7 @@ def run(quick: bool, only: list[str] | None = None) -> list[Row]:
 
 
 if __name__ == "__main__":
-    from .__main__ import main
+    from ..__main__ import main
 
     sys.argv.insert(1, "fci")
     sys.exit(main())

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from ._contest import Answer, Entrant, Task
-from .problems import opaque
+from .._contest import Answer, Entrant, Task
+from ..problems import opaque
 
 PRIMME = "PRIMME"
 METHODS = (

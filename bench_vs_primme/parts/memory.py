@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from ._contest import Entrant, Task
-from ._entrants import ipt
-from ._measure import measure
-from ._report import Row
-from .problems import ising, scattered
+from .._contest import Entrant, Task
+from .._measure import measure
+from .._report import Row
+from ..peers import ipt
+from ..problems import ising, scattered
 
 
 def run(quick: bool) -> list[Row]:

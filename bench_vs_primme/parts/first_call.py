@@ -9,8 +9,8 @@ import sys
 import tempfile
 import time
 
-from ._report import Row
-from .problems import scattered
+from .._report import Row
+from ..problems import scattered
 
 
 def run(quick: bool) -> list[Row]:

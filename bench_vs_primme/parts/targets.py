@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ._entrants import SCIPY
-from ._primme import PRIMME
-from ._racing import Race, race
-from ._report import Row, progress
-from .problems import chain_fci, ising, laplacian_2d, morgan, scattered, transmons, water_fci
+from .._racing import Race, race
+from .._report import Row, progress
+from ..peers import SCIPY
+from ..peers.primme import PRIMME
+from ..problems import chain_fci, ising, laplacian_2d, morgan, scattered, transmons, water_fci
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from pyscf import ao2mo, fci, gto, mcscf, scf
 from scipy.linalg import eigvalsh
 
-from .problems import WATER
+from .synthetic import WATER
 
 
 class Integrals(NamedTuple):

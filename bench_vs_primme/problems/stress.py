@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import eigh
 
-from .problems import opaque
+from .operators import opaque
 
 SEEDS_PER_MATRIX = 16
 TARGETS = ("SA", "LA", "sigma", "indices")

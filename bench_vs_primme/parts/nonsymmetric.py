@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from ._contest import Task
-from ._entrants import SCIPY, ipt
-from ._racing import Race, race_scipy
-from ._report import Row
-from .problems import scattered
+from .._contest import Task
+from .._racing import Race, race_scipy
+from .._report import Row
+from ..peers import SCIPY, ipt
+from ..problems import scattered
 
 
 def run(quick: bool) -> list[Row]:

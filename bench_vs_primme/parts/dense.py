@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from timeit import repeat
 
-from . import problems
-from ._contest import Task
-from ._entrants import LAPACK, ipt, lapack
-from ._racing import Race
-from ._report import Row
+from .. import problems
+from .._contest import Task
+from .._racing import Race
+from .._report import Row
+from ..peers import LAPACK, ipt, lapack
 
 
 def run(quick: bool) -> list[Row]:

@@ -1,4 +1,4 @@
-"""IPT, SciPy's sparse eigensolvers and LAPACK as entrants."""
+"""SciPy's sparse eigensolvers and LAPACK as entrants."""
 
 from __future__ import annotations
 
@@ -11,38 +11,11 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
-from ._contest import Answer, Entrant, Task
-from ._measure import IPT
-from .problems import opaque
+from .._contest import Answer, Entrant, Solve, Task
+from ..problems import opaque
 
 SCIPY = "SciPy"
 LAPACK = "LAPACK"
-Solve = Callable[[], Answer]
-
-
-def ipt(name: str = "IPT stored", hidden: bool = False, **options: Any) -> Entrant:
-    """IPT with its defaults, on the matrix or (``hidden``) on the peers' operator and diagonal.
-
-    Products with a stored matrix cannot be seen from outside: that count is IPT's own.
-    """
-    return Entrant(name, IPT, partial(_ipt, hidden, options))
-
-
-def _ipt(hidden: bool, options: dict[str, Any], task: Task) -> Solve:
-    import ipt_sparse
-
-    solver = ipt_sparse.eigsh_near if task.hermitian else ipt_sparse.eigs_near
-    operator = opaque(task.matrix) if hidden else task.matrix
-    arguments = options | ({"which": task.which} if task.sigma is None else {"sigma": task.sigma})
-    if hidden:
-        arguments["diag"] = task.diag
-
-    def solve() -> Answer:
-        result = solver(operator, task.k, tol=task.tol, **arguments)
-        products = operator.columns if hidden else result.matvecs
-        return Answer(result.eigenvalues, result.eigenvectors, products, result.method)
-
-    return solve
 
 
 def scipy_entrants(task: Task) -> list[Entrant]:
@@ -60,7 +33,7 @@ def scipy_entrants(task: Task) -> list[Entrant]:
     return [Entrant(f"{SCIPY} {name}", SCIPY, prepare) for name, prepare in ways.items()]
 
 
-def _arpack_start(task: Task) -> np.ndarray:
+def arpack_start(task: Task) -> np.ndarray:
     """ARPACK takes one start vector: the sum of the common ones."""
     start = np.zeros(task.diag.size, task.matrix.dtype)
     start[task.start_rows] = 1
@@ -72,7 +45,7 @@ def _arpack(task: Task) -> Solve:
     solver = spla.eigsh if task.hermitian else spla.eigs
     options = {
         "which": task.which if task.hermitian else task.which[0] + "R",
-        "v0": _arpack_start(task),
+        "v0": arpack_start(task),
         # ARPACK's tolerance is relative to the eigenvalue.
         "tol": task.tol / (np.abs(task.diag[task.start_rows]).max() + task.spacing),
     }
@@ -87,8 +60,8 @@ def _arpack(task: Task) -> Solve:
 def _shift_invert(iterative: bool, tol: float, task: Task) -> Solve:
     operator = opaque(task.matrix)
     solver = spla.eigsh if task.hermitian else spla.eigs
-    sigma = _outside_shift(task) if task.sigma is None else task.sigma
-    options = {"sigma": sigma, "v0": _arpack_start(task), "tol": tol}
+    sigma = outside_shift(task) if task.sigma is None else task.sigma
+    options = {"sigma": sigma, "v0": arpack_start(task), "tol": tol}
     if iterative:
         options["OPinv"] = _iterative_inverse(operator, task.diag - sigma, sigma, tol)
 
@@ -99,7 +72,7 @@ def _shift_invert(iterative: bool, tol: float, task: Task) -> Solve:
     return solve
 
 
-def _outside_shift(task: Task) -> float:
+def outside_shift(task: Task) -> float:
     """A shift just beyond the wanted end of the spectrum, found outside the timing.
 
     Only the start rows' Gershgorin discs are used: the others would push it needlessly far.
@@ -125,7 +98,7 @@ def _lobpcg(task: Task) -> Solve:
     operator = opaque(task.matrix)
     start = task.start_vectors()
     # lobpcg needs one positive definite preconditioner for all columns, so the shift is fixed.
-    scale = 1 / np.abs(task.diag - _outside_shift(task)).clip(min=0.1 * task.spacing)
+    scale = 1 / np.abs(task.diag - outside_shift(task)).clip(min=0.1 * task.spacing)
     options = {"M": sp.diags_array(scale), "tol": task.tol, "largest": task.which == "LA"}
 
     def solve() -> Answer:

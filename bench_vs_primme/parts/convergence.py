@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from importlib.util import find_spec
 
-from ._contest import Task, residual_norms
-from ._entrants import ipt
-from ._primme import Setting
-from ._report import Row
-from .problems import morgan, water_fci
+from .._contest import Task, residual_norms
+from .._report import Row
+from ..peers import ipt
+from ..peers.primme import Setting
+from ..problems import morgan, water_fci
 
 
 def run(quick: bool) -> list[Row]:

@@ -1,0 +1,35 @@
+"""Our own solver, entered like any peer."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from .._contest import Answer, Entrant, Solve, Task
+from .._measure import IPT
+from ..problems import opaque
+
+
+def ipt(name: str = "IPT stored", hidden: bool = False, **options: Any) -> Entrant:
+    """IPT with its defaults, on the matrix or (``hidden``) on the peers' operator and diagonal.
+
+    Products with a stored matrix cannot be seen from outside: that count is IPT's own.
+    """
+    return Entrant(name, IPT, partial(_ipt, hidden, options))
+
+
+def _ipt(hidden: bool, options: dict[str, Any], task: Task) -> Solve:
+    import ipt_sparse
+
+    solver = ipt_sparse.eigsh_near if task.hermitian else ipt_sparse.eigs_near
+    operator = opaque(task.matrix) if hidden else task.matrix
+    arguments = options | ({"which": task.which} if task.sigma is None else {"sigma": task.sigma})
+    if hidden:
+        arguments["diag"] = task.diag
+
+    def solve() -> Answer:
+        result = solver(operator, task.k, tol=task.tol, **arguments)
+        products = operator.columns if hidden else result.matvecs
+        return Answer(result.eigenvalues, result.eigenvectors, products, result.method)
+
+    return solve
