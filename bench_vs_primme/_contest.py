@@ -37,6 +37,11 @@ class Task:
         self.start_rows = nearby[np.argsort(remoteness[nearby], kind="stable")[: self.k]]
         self.spacing = float(np.ptp(self.diag[nearby].real)) / count or 1.0
 
+    @property
+    def target(self) -> dict[str, Any]:
+        """The argument that tells `eigsh_near` which pairs are wanted."""
+        return {"which": self.which} if self.sigma is None else {"sigma": self.sigma}
+
     def remoteness(self, values: np.ndarray) -> np.ndarray:
         """A number for each value that is smallest for the most wanted."""
         if self.sigma is not None:

@@ -23,7 +23,7 @@ def _ipt(hidden: bool, options: dict[str, Any], task: Task) -> Solve:
 
     solver = ipt_sparse.eigsh_near if task.hermitian else ipt_sparse.eigs_near
     operator = opaque(task.matrix) if hidden else task.matrix
-    arguments = options | ({"which": task.which} if task.sigma is None else {"sigma": task.sigma})
+    arguments = options | task.target
     if hidden:
         arguments["diag"] = task.diag
 

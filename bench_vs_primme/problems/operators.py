@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -45,3 +47,20 @@ def tidy(matrix: Any) -> sp.csr_array:
         matrix.indices = matrix.indices.astype(np.int32, copy=False)
         matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
+
+
+def lowering(levels: int) -> np.ndarray:
+    """The annihilation operator of an oscillator."""
+    return np.diag(np.sqrt(np.arange(1.0, levels)), 1)
+
+
+def tensor_sum(dims: Sequence[int], terms: Iterable[tuple[Any, dict[int, Any]]]) -> sp.csr_array:
+    """The sum of terms (coefficient, {site: small matrix}). Site 0 varies slowest."""
+    total = sp.csr_array((prod(dims), prod(dims)))
+    for coefficient, factors in terms:
+        term = sp.csr_array([[coefficient]])
+        for site, size in enumerate(dims):
+            factor = sp.csr_array(factors[site]) if site in factors else sp.eye_array(size)
+            term = sp.kron(term, factor, format="csr")
+        total = total + term
+    return tidy(total)
