@@ -52,16 +52,17 @@ class Options:
     def checked(self, n: int) -> "Options":
         """A copy with `k` and `indices` settled, or an error that names the bad argument."""
         self._check_choices()
-        self._check_numbers()
+        plain = replace(self, **{name: _plain(getattr(self, name)) for name in _NUMBERS})
+        plain._check_numbers()
         indices = None if self.indices is None else _checked_indices(self.indices, n)
-        k = self.k
+        k = plain.k
         if k is None:
             k = min(6, n) if indices is None else len(indices)
         if not _is_integer(k) or not 1 <= k <= n:
             raise ValueError(f"k must be a whole number from 1 to n = {n}, but is {k!r}")
         if indices is not None and k != len(indices):
             raise ValueError(f"k = {k} clashes with the {len(indices)} indices; leave k out")
-        return replace(self, k=int(k), indices=indices)
+        return replace(plain, k=int(k), indices=indices)
 
     def _check_choices(self) -> None:
         if self.indices is not None and (self.which is not None or self.sigma is not None):
@@ -88,7 +89,8 @@ class Options:
     def _check_numbers(self) -> None:
         for name in ("sigma", "tol"):
             value = getattr(self, name)
-            if value is not None and (np.ndim(value) or np.asarray(value).dtype.kind not in "iufc"):
+            is_number = np.isscalar(value) and np.asarray(value).dtype.kind in "iufc"
+            if value is not None and not is_number:
                 raise TypeError(f"{name} must be a number, but is {value!r}")
         if self.sigma is not None and not np.isfinite(self.sigma):
             raise ValueError(f"sigma must be finite, but is {self.sigma}")
@@ -105,12 +107,24 @@ class Options:
                 raise ValueError(f"{name} must be a whole number from {least} up, but is {value!r}")
 
 
+_NUMBERS = ("k", "sigma", "tol", "maxiter", "model_space")
+
+
+def _plain(value: Any) -> Any:
+    """Arrays and scalars of any library, on any device, as Python's lists and numbers."""
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
 def _is_integer(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 
 
 def _checked_indices(indices: Any, n: int) -> Any:
-    rows = np.atleast_1d(np.asarray(indices.tolist() if hasattr(indices, "tolist") else indices))
+    rows = np.atleast_1d(np.asarray(_plain(indices)))
     if rows.ndim != 1 or not len(rows) or rows.dtype.kind not in "iu":
         raise ValueError("indices must be a non-empty list of whole numbers: rows of the operator")
     outside = rows[(rows < 0) | (rows >= n)]

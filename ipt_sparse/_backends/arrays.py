@@ -149,7 +149,8 @@ class Backend:
     def _upper_bound(self, score: Long, count: int) -> Any:
         """A score that at least `count` rows do not exceed, from a sample if there are many."""
         sample = score[:: max(1, min(16, len(score) // (64 * count)))]
-        return self.xp.partition(sample, count - 1)[count - 1]
+        kth = int(count) - 1  # CuPy takes a NumPy integer for a sequence
+        return self.xp.partition(sample, kth)[kth]
 
     def _ranked(self, score: Long, rows: Long, count: int) -> Small:
         return rows[np.argsort(score[rows], kind="stable")[:count]]

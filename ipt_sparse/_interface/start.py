@@ -15,9 +15,11 @@ def checked_columns(v0: Any, rows: int, k: int) -> Any:
     """`v0` as a 2-D array of floats, which may be sparse, and may be the user's own."""
     if v0 is None:
         return None
-    if on_gpu(v0):
+    if isinstance(v0, list | tuple):
+        v0 = np.asarray([row.get() if on_gpu(row) else row for row in v0])
+    elif on_gpu(v0):
         v0 = v0.get() if hasattr(v0, "toarray") else v0  # sparse pairs live on the host
-    elif not isinstance(v0, list | tuple) and not hasattr(v0, "dtype"):
+    elif not hasattr(v0, "dtype"):
         raise TypeError(f"v0 must be an array, such as a result's eigenvectors, not {type(v0)}")
     elif not sp.issparse(v0):
         v0 = np.asarray(v0)
@@ -49,7 +51,7 @@ def start_pairs(op: Operator, v0: Any) -> Pairs | None:
 def _dense_block(op: Operator, v0: Any) -> Long:
     """The columns that are not zero, scaled so that their squares cannot overflow."""
     backend = op.backend
-    v0 = backend.to_device(v0)
+    v0 = backend.to_device(v0.get() if on_gpu(v0) and backend.xp is np else v0)
     sizes = np.array([backend.largest(abs(column)) for column in v0.T])
     if not sizes.any():
         return None

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from support import DTYPES, check, check_general, ladder, spectrum, wanted, with_spectrum
 
 from bench_vs_primme.problems import dense, morgan, opaque, scattered
-from ipt_sparse import NoConvergence, eigs_near, eigsh_near
+from ipt_sparse import NoConvergence, eigs_near, eigsh_near, follow
 
 from .device import fetched
 from .stand_in import SPARSE_FORMATS, MemoryPool, arrays
@@ -116,6 +116,67 @@ def test_diag_v0_and_indices_may_be_on_either_side(device, where):
     again = fetched(eigsh_near(op, **{name: place(value) for name, value in arguments.items()}))
     check(matrix, again, wanted(VALUES, 4, sigma=50))
     assert again.iterations < first.iterations
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_hundred_pairs(device, form):
+    """The sizes of groups are computed by NumPy, whose integers CuPy does not take everywhere."""
+    check(hermitian(), fetched(eigsh_near(FORMS[form](device, hermitian()), 100)), VALUES[:100])
+
+
+@pytest.mark.parametrize("numbers", ["scalars", "host arrays", "device arrays"])
+@pytest.mark.parametrize("side", ["host", "device"])
+def test_numbers_from_either_library(device, side, numbers):
+    def number(value, dtype):
+        array = np.array(value, dtype)
+        return {"scalars": array[()], "host arrays": array}.get(numbers, device.put(array))
+
+    def solve(solver, **arguments):
+        if side == "host":
+            return solver(hermitian(), **arguments)
+        return fetched(solver(device.put(hermitian()), **arguments))
+
+    counts = {"k": number(4, "u1"), "maxiter": number(99, "i4"), "model_space": number(50, "i8")}
+    result = solve(eigsh_near, sigma=number(50, "f4"), tol=number(1e-9, "f8"), **counts)
+    check(hermitian(), result, wanted(VALUES, 4, sigma=50))
+    assert type(result.tol) is float and result.tol == 1e-9
+    general = solve(eigs_near, sigma=number(50 + 1j, "c16"), **counts)
+    check_general(hermitian(), general, result.eigenvalues)
+    labelled = solve(eigsh_near, indices=[number(row, "i8") for row in result.indices])
+    check(hermitian(), labelled, result.eigenvalues)
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "complaint"),
+    [
+        ("sigma", [1.0, 2.0], "a number"),
+        ("sigma", np.nan, "finite"),
+        ("tol", [1e-9], "a number"),
+        ("tol", -1.0, "a positive"),
+        ("k", 2.0, "a whole number"),
+        ("maxiter", True, "a whole number"),
+    ],
+)
+def test_bad_numbers_on_the_device_are_named(device, name, value, complaint):
+    with pytest.raises((TypeError, ValueError), match=f"{name} must be {complaint}"):
+        eigsh_near(device.put(hermitian()), **{name: device.put(np.array(value))})
+
+
+@pytest.mark.parametrize("sparse_output", [False, True])
+def test_a_result_on_the_device_starts_a_solve_on_the_host(device, sparse_output):
+    matrix = hermitian()
+    first = eigsh_near(device.put(matrix), 4, model_space=6, sparse_output=sparse_output)
+    for op in (matrix, matrix.toarray(), opaque(matrix)):
+        again = eigsh_near(op, 4, model_space=6, v0=first.eigenvectors)
+        check(matrix, again, VALUES[:4])
+        assert again.iterations < first.iterations
+    check(matrix, follow([matrix], 4, v0=first.eigenvectors)[0], VALUES[:4])
+
+
+def test_a_list_of_device_vectors_is_read_as_rows(device):
+    vectors = list(device.put(np.eye(2, 400)))
+    with pytest.raises(ValueError, match=r"v0 must have 400 rows.*\(2, 400\)"):
+        eigsh_near(device.put(hermitian()), 2, v0=vectors)
 
 
 @pytest.mark.parametrize("k", [5, 110], ids=["one group", "several"])

@@ -3,7 +3,7 @@
 import ast
 import inspect
 import re
-from importlib import import_module
+from importlib import import_module, metadata
 from operator import attrgetter
 from pathlib import Path
 
@@ -85,6 +85,16 @@ def test_every_name_in_the_source_is_one_that_the_stand_in_has():
 def test_the_runtime_and_the_memory_pool():
     assert set(public(stand_in.MODULES["cupy"].cuda.runtime)) <= set(dir(cupy.cuda.runtime))
     assert set(public(stand_in.MemoryPool)) <= set(dir(cupy.get_default_memory_pool()))
+
+
+@pytest.mark.skipif(int(cupy.__version__.split(".")[0]) < 14, reason="needs CuPy 14")
+def test_the_gpu_extra_brings_cudas_headers():
+    line = re.search(r'^gpu = \["([\w-]+)\[(\w+)\]', (ROOT / "pyproject.toml").read_text(), re.M)
+    package, extra = line.groups()
+    if package not in {found.name for found in metadata.distributions()}:
+        pytest.skip(f"needs {package}")
+    brought = " ".join(need for need in metadata.requires(package) if f'"{extra}"' in need)
+    assert all(part in brought for part in ("cudart", "nvrtc", "cublas", "cusparse", "cusolver"))
 
 
 def test_raw_kernels():

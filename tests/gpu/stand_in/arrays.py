@@ -60,6 +60,14 @@ ATTRIBUTES = {"shape", "ndim", "size", "dtype", "itemsize", "nbytes", "T", "real
 
 # The size of their result depends on the data, so the host has to wait for it.
 _WAITING = ("flatnonzero", "nonzero")
+# How many leading arguments must be device arrays. NumPy would take numbers and lists too.
+_ARRAYS_FIRST = {
+    **dict.fromkeys(["argsort", "ascontiguousarray", "count_nonzero", "diag", "empty_like"], 1),
+    **dict.fromkeys(["fill_diagonal", "flatnonzero", "nonzero", "partition", "where"], 1),
+    **dict.fromkeys(["linalg.solve", "matmul", "searchsorted", "vdot"], 2),
+    "zeros_like": 1,
+}
+_JOINING = ("concatenate", "hstack", "stack", "vstack")
 
 
 @dataclass
@@ -81,7 +89,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __init__(self, memory):
         self.memory = np.asarray(memory)
-        if self.memory.dtype.kind not in "biufc":
+        if self.memory.dtype.kind not in "biufc" or self.memory.dtype.char in "gG":
             raise ValueError(f"Unsupported dtype {self.memory.dtype}")
 
     def __array__(self, *args, **kwargs):
@@ -90,7 +98,7 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc, method, *inputs, out=None):
         if method != "__call__" or ufunc.__name__ not in UFUNCS:
             return NotImplemented
-        result = _run(ufunc, inputs, {} if out is None else {"out": out})
+        result = _run(ufunc.__name__, ufunc, inputs, {} if out is None else {"out": out})
         return result if out is None else out[0]
 
     def __array_function__(self, func, types, args, kwargs):
@@ -125,7 +133,9 @@ class ndarray(np.lib.mixins.NDArrayOperatorsMixin):
     def __setitem__(self, key, value):
         if np.iscomplexobj(on_device(value)) and self.dtype.kind != "c":
             raise TypeError("an imaginary part would be discarded")
-        self.memory[_index(key)] = on_device(value)
+        index, source = _index(key), on_device(value)
+        _check_assignment(self.memory, index, source)
+        self.memory[index] = source
 
     def get(self):
         traffic.waits += 1
@@ -183,16 +193,23 @@ def _restricted(name, parameters, implementation):
         if len(args) > len(positional) or not set(kwargs) <= set(parameters.split()):
             raise TypeError(f"the stand-in's tables list only {name}({parameters})")
         traffic.waits += name in _WAITING
-        return _run(implementation, args, kwargs)
+        return _run(name, implementation, args, kwargs)
 
     return call
 
 
-def _run(implementation, args, kwargs):
+def _run(name, implementation, args, kwargs):
+    arrays = args[0] if name in _JOINING else args[: _ARRAYS_FIRST.get(name, 0)]
+    elementwise = name in UFUNCS or name == "where"
+    lists = elementwise and any(isinstance(arg, list | tuple) for arg in args)
+    if lists or not all(isinstance(array, ndarray) for array in arrays):
+        raise TypeError(f"Unsupported type: {name} was given something that is not on the device")
     with np.errstate(all="ignore"):
         result = implementation(*on_device(args), **{k: on_device(v) for k, v in kwargs.items()})
     if isinstance(result, tuple):
         return tuple(map(ndarray, result))
+    if (elementwise or name in _JOINING) and "out" not in kwargs:
+        result = np.asarray(result, order="C")  # NumPy would keep the order of the operands
     return None if result is None else ndarray(result)
 
 
@@ -200,8 +217,32 @@ def _index(key):
     parts = on_device(key if isinstance(key, tuple) else (key,))
     if any(isinstance(part, list) for part in parts):
         raise TypeError("a list as an index is a hidden upload")
-    traffic.waits += any(getattr(part, "dtype", None) == np.bool_ for part in parts)
+    kinds = [part.dtype.kind for part in parts if isinstance(part, np.ndarray)]
+    if "b" in kinds and len(kinds) > 1:
+        raise ValueError("a mask must be the only array in an index")
+    if kinds and any(isinstance(part, np.generic) for part in parts):
+        raise IndexError("a NumPy integer is no index beside an array")
+    traffic.waits += "b" in kinds
     return parts
+
+
+def _check_assignment(memory, index, source):
+    """A GPU writes all elements at once, so the outcome must not depend on their order."""
+    target = memory[index]
+    if isinstance(source, list | tuple) or np.ndim(source) > target.ndim:
+        raise ValueError("the value must be a number, or an array with no extra dimension")
+    rows = [part for part in index if isinstance(part, np.ndarray)]
+    if np.ndim(source) and len(rows) == 1 and rows[0].dtype.kind != "b":
+        assert len(np.unique(rows[0])) == rows[0].size, "a repeated index has no defined winner"
+    if np.shares_memory(memory if rows else target, source):
+        same = target.__array_interface__ == source.__array_interface__
+        assert same, "the value overlaps its destination"
+
+
+def _partition(a, kth):
+    """CuPy takes all but a Python int for a sequence."""
+    (kth,) = (kth,) if isinstance(kth, int) else kth
+    return np.partition(a, kth)
 
 
 def _poisoned(shape, dtype=float):
@@ -221,4 +262,5 @@ _DIFFERENT = {
     "empty": _poisoned,
     "empty_like": lambda prototype: _poisoned(prototype.shape, prototype.dtype),
     "linalg.solve": _solve,
+    "partition": _partition,
 }
