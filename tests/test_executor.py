@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import sys
 import threading
+import traceback
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
@@ -12,11 +13,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
+from test_mpi import launch, needs_mpi
 from threadpoolctl import threadpool_info
 
 from bench_vs_primme.parallel import local_dask
 from bench_vs_primme.problems import morgan, opaque, scattered
 from ipt_sparse import NoConvergence, eigs_near, eigsh_near
+from ipt_sparse._backends.threads import thread_limit, usable_cores
 
 N = 600
 A = scattered(N, c=8, eps=0.2)
@@ -239,9 +242,53 @@ def test_openmp_in_a_forked_worker():
         verify(A, eigsh_near(op, 12, executor=pool), reference()[0][:12])
 
 
+class ThreadLimitReporter(Trapped):
+    """Fails in a worker, to tell how many threads the kernels may use there."""
+
+    def matmat(self, block):
+        if any(frame.name == "run_job" for frame in traceback.extract_stack()):
+            raise RuntimeError(f"thread limit: {thread_limit.get()}")
+        return A @ block
+
+
+@pytest.mark.parametrize(("pool", "workers"), [("threads", 3), ("processes", 2)])
+def test_workers_on_this_machine_share_its_cores(request, pool, workers):
+    share = max(1, len(usable_cores()) // workers)
+    with pytest.raises(RuntimeError, match=f"thread limit: {share}$"):
+        eigsh_near(ThreadLimitReporter(None), 40, executor=request.getfixturevalue(pool))
+
+
+@needs_mpi
+def test_an_mpi_pool_solves_and_its_workers_keep_their_cores(tmp_path):
+    code = f"""
+import sys
+sys.path.insert(0, {str(Path(__file__).parent)!r})
+from mpi4py.futures import MPIPoolExecutor
+from test_executor import A, ThreadLimitReporter, eigsh_near, reference, verify
+
+def main(pool):
+    verify(A, eigsh_near(A, 20, executor=pool), reference()[0][:20])
+    try:
+        eigsh_near(ThreadLimitReporter(None), 40, executor=pool)
+    except RuntimeError as error:
+        print(error)
+
+if __name__ == "__main__":
+    with MPIPoolExecutor(2) as pool:
+        main(pool)
+"""
+    (tmp_path / "script.py").write_text(code)
+    output = launch(3, "-m", "mpi4py.futures", tmp_path / "script.py")
+    assert output.strip() == "thread limit: None", output
+
+
 def test_dask_takes_a_lambda(dask):
     op = LinearOperator(A.shape, lambda x: A @ x, dtype=float)
     verify(A, eigsh_near(op, 20, executor=dask), reference()[0][:20])
+
+
+def test_a_dask_client_serves_as_its_executor(dask):
+    verify(A, eigsh_near(A, 20, executor=dask._client), reference()[0][:20])
 
 
 def test_dask_worker_lost_midway(dask, tmp_path):

@@ -5,8 +5,10 @@ aborts the process when two threads call it at once, or after a fork.
 """
 
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, wait
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -31,9 +33,49 @@ def thread_count() -> int:
     return len(usable_cores())
 
 
+class OptionalThreads(Executor):
+    """A thread pool that works in the caller's thread when it can have no other.
+
+    Once the main thread has ended, Python's own pool takes no work and cannot even be imported.
+    """
+
+    def __init__(self, count: int) -> None:
+        self.num_workers = count
+        self._pool: Executor | None = None
+        with suppress(RuntimeError):
+            from concurrent.futures import ThreadPoolExecutor
+
+            self._pool = ThreadPoolExecutor(count, thread_name_prefix="ipt_sparse")
+
+    def submit(self, work: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        # A pool that fails to start a thread has queued the work already, and may yet run it.
+        claim = threading.Lock()
+
+        def run() -> None:
+            if claim.acquire(blocking=False) and future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(work(*args, **kwargs))
+                except BaseException as error:
+                    future.set_exception(error)
+
+        if self._pool is not None:
+            try:
+                self._pool.submit(run)
+                return future
+            except RuntimeError:
+                self._pool.shutdown(wait=False)  # or its queue would grow for ever
+        run()
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(wait)
+
+
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(1, thread_count() - 1), thread_name_prefix="ipt_sparse")
+def _pool() -> OptionalThreads:
+    return OptionalThreads(max(1, thread_count() - 1))
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,11 +1,10 @@
 """Running the jobs of a solve."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
-from .._backends.threads import thread_count
+from .._backends.threads import OptionalThreads, thread_count
 from .._core.context import Context
 from .._core.pairs import Failure, Pairs
 from .._operators.stored import DenseMatrix
@@ -19,7 +18,7 @@ def run_jobs(context: Context, jobs: list[Job], fresh: bool) -> list[Pairs]:
     if len(jobs) > 1 and context.options.executor is not None:
         return farm_out(context, jobs, run_job, context.options.executor)
     if len(jobs) > 1 and _better_side_by_side(context):
-        with ThreadPoolExecutor(thread_count()) as pool:
+        with OptionalThreads(thread_count()) as pool:
             return farm_out(context, jobs, run_job, pool)
     results = []
     for job in jobs:

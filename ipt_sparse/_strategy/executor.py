@@ -6,7 +6,7 @@ import threading
 import uuid
 import warnings
 from collections.abc import Callable
-from concurrent.futures import CancelledError, Future, ProcessPoolExecutor
+from concurrent.futures import CancelledError, Future
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -15,7 +15,7 @@ import numpy as np
 
 from .._backends.blas import serial_blas
 from .._backends.remote import Parcel, sharing_cores
-from .._backends.threads import usable_cores
+from .._backends.threads import OptionalThreads, usable_cores
 from .._core.context import Context
 from .._core.monitor import Monitor
 from .._core.pairs import Failure, Pairs
@@ -30,10 +30,17 @@ _TASKS_A_WORKER = 2
 
 
 def worker_count(executor: Any) -> int:
-    """The executor interface does not tell, so this knows the standard pools and Dask's."""
+    """The executor interface does not tell, so this knows the standard pools, MPI's and Dask's."""
     if hasattr(getattr(executor, "_client", None), "nthreads"):
         return max(1, sum(executor._client.nthreads().values()))
-    return getattr(executor, "_max_workers", None) or len(usable_cores())
+    count = getattr(executor, "num_workers", None) or getattr(executor, "_max_workers", None)
+    return count or len(usable_cores())
+
+
+def _on_this_machine(executor: Any) -> bool:
+    """Whether it starts threads or processes itself. Other workers may be anywhere."""
+    starts_them = hasattr(executor, "_threads") or hasattr(executor, "_processes")
+    return starts_them or isinstance(executor, OptionalThreads)
 
 
 def _forks(executor: Any) -> bool:
@@ -115,9 +122,10 @@ def farm_out(context: Context, jobs: list[Job], solve: Solver, executor: Any) ->
     results = [Pairs.none(op.backend, op.dtype, Failure.INTERRUPTED) for _ in jobs]
     running: dict[Future[list[_Report]], tuple[_Task, int]] = {}
     try:
+        # A Dask client has `submit` too, but its futures are not the standard ones.
+        executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
         workers = worker_count(executor)
-        # Only a pool on this machine competes for our cores.
-        sharers = min(workers, len(jobs)) if hasattr(executor, "_max_workers") else 1
+        sharers = min(workers, len(jobs)) if _on_this_machine(executor) else 1
         count = min(len(jobs), _TASKS_A_WORKER * workers)
         for first, end in pairwise(len(jobs) * i // count for i in range(count + 1)):
             task = _Task(context, jobs[first:end], solve, sharers, _forks(executor))
@@ -132,7 +140,8 @@ def farm_out(context: Context, jobs: list[Job], solve: Solver, executor: Any) ->
             task.abandoned.set()
             future.cancel()
         for future, (_, first) in running.items():
-            monitor.history += _collect(context, future, results, first)
+            if future.done():
+                monitor.history += _collect(context, future, results, first)
     return results
 
 
@@ -146,12 +155,12 @@ def _submit(executor: Any, task: _Task) -> Future[list[_Report]]:
 def _collect(
     context: Context, future: Future[list[_Report]], results: list[Pairs], first: int
 ) -> list[Sweep]:
-    """Put a task's pairs in `results` from `first` on; return its sweeps, renumbered as ours."""
+    """Put a done task's pairs in `results` from `first` on; return its sweeps, renumbered."""
     monitor, tally = context.monitor, context.op.tally
     try:
-        reports = future.result(timeout=0)
+        reports = future.result()
     except Exception as error:
-        monitor.interruption = monitor.interruption or _explained(error, context.options.executor)
+        monitor.interruption = monitor.interruption or _explained(error)
         return []
     results[first : first + len(reports)] = [report.pairs for report in reports]
     sweeps: list[Sweep] = []
@@ -171,9 +180,8 @@ def _collect(
     return sweeps
 
 
-def _explained(error: Exception, executor: Any) -> Exception:
-    unsendable = isinstance(error, pickle.PicklingError) or "pickle" in str(error)
-    if not (unsendable and isinstance(executor, ProcessPoolExecutor)):
+def _explained(error: Exception) -> Exception:
+    if not (isinstance(error, pickle.PicklingError) or "pickle" in str(error)):
         return error
     advice = TypeError(
         f"the operator cannot be sent to another process ({error}); build it from functions or "
