@@ -70,7 +70,7 @@ def test_ufuncs_and_attributes():
 
 def test_every_name_in_the_source_is_one_that_the_stand_in_has():
     """This covers the lines that no test reaches."""
-    files = [*(ROOT / "ipt_sparse").rglob("*.py"), ROOT / "bench_vs_primme" / "gpu.py"]
+    files = [*(ROOT / "ipt_sparse").rglob("*.py"), *(ROOT / "bench_vs_primme").rglob("*.py")]
     names = {
         node.attr
         for file in files
