@@ -29,7 +29,7 @@ OTHER_PARTS = {
     "dense": "the full spectrum against LAPACK",
     "nonsymmetric": "eigs_near against SciPy's eigs",
     "sweep": "continuation along a parameter against cold starts and dense eigh",
-    "stress": "thousands of awkward problems judged by LAPACK",
+    "stress": "10,000 small problems with default options, judged by LAPACK",
     "fci": "full configuration interaction against PySCF",
     "parallel": "two MPI ranks and two Dask workers against one",
     "gpu": "IPT on a GPU against the solvers of CuPy",
@@ -74,9 +74,10 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     add("parts", nargs="*", metavar="PART", help=f"default: {' '.join(DEFAULT_PARTS)}")
     add("--quick", action="store_true", help="smaller problems: about two minutes by default")
     add("--out", type=Path, default=Path("bench_results"), help="folder for tables, JSON and plots")
-    add("--only", nargs="+", metavar="WORD", help="targets: the problems with a WORD in their name")
+    add("--only", nargs="+", metavar="WORD", help="only these problems, or stress families")
     add("--seeds", type=_seed_range, metavar="FIRST[:END]", help="stress: the problems to run")
     add("--cache", type=Path, help="stress: a folder that keeps LAPACK's answers")
+    add("--jobs", type=int, default=1, help="stress: the number of processes")
     options = parser.parse_args(argv)
     if unknown := set(options.parts) - {*PARTS, "all"}:
         parser.error(f"no part is called {', '.join(unknown)}; choose from {', '.join(PARTS)}, all")

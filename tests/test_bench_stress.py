@@ -1,27 +1,40 @@
 """A slice of the stress run, and proof that its judge can tell right from wrong."""
 
+import os
+import sys
+import warnings
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
-from bench_vs_primme import problems, stress
-from bench_vs_primme.problems.stress import Problem, diagonalise, problem
+from bench_vs_primme import problems
+from bench_vs_primme.parts import stress
+from bench_vs_primme.problems.many_body import hard_core_ring, occupied
+from bench_vs_primme.problems.stress import FAMILIES, Problem, diagonalise, problem
+from bench_vs_primme.problems.stress.cases import remoteness
+from bench_vs_primme.problems.stress.physical import near_crossing
+from bench_vs_primme.problems.stress.references import diagonalise_general, symmetrise
+from ipt_sparse import ConvergenceWarning, EigResult, NoConvergence
 
 MATRIX = problems.morgan(30, 0.1).toarray()
 VALUES, VECTORS = np.linalg.eigh(MATRIX)
 
 
-def fault(columns, error=0.0, **target):
-    case = Problem(MATRIX, {"k": 2, "tol": 1e-8, **target}, diagonalise(MATRIX), {})
-    result = SimpleNamespace(
-        eigenvalues=VALUES[columns] + error,
-        eigenvectors=VECTORS[:, columns],
-        converged=np.ones(2, bool),
-    )
-    return stress.find_fault(case, result)
+def answer(values, vectors):
+    claims = {"tol": 1.0, "complete": True, "checked": "proved", "method": "anderson", "matvecs": 1}
+    converged = np.ones(len(values), bool)
+    return SimpleNamespace(eigenvalues=values, eigenvectors=vectors, converged=converged, **claims)
 
 
+def morgan_case(hermitian=True, **target):
+    reference = diagonalise(MATRIX) if hermitian else diagonalise_general(MATRIX)
+    return Problem(MATRIX, {"k": 2, **target}, reference, {}, hermitian)
+
+
+@pytest.mark.parametrize("hermitian", [True, False])
 @pytest.mark.parametrize(
     ("target", "right", "wrong"),
     [
@@ -31,12 +44,46 @@ def fault(columns, error=0.0, **target):
         ({"indices": np.array([7, 3])}, [7, 3], [3, 7]),
     ],
 )
-def test_the_judge_passes_only_the_right_answer(target, right, wrong):
-    assert fault(right, **target) is None
-    assert "eigenvalue" in fault(wrong, **target)
-    assert "residual" in fault(right, 1e-7, **target)
-    assert "residual" in fault(right, np.nan, **target)
-    assert "orthonormal" in fault([right[0]] * 2, **target)
+def test_the_judge_passes_only_the_right_answer(target, right, wrong, hermitian):
+    def fault(columns, error=0.0):
+        result = answer(VALUES[columns] + error, VECTORS[:, columns])
+        return stress.find_fault(morgan_case(hermitian, **target), result)
+
+    assert fault(right) is None
+    assert "eigenvalue" in fault(wrong)
+    assert "residual" in fault(right, 1e-9)
+    assert "residual" in fault(right, np.nan)
+    assert "no eigenvalue of their own" in fault([right[0]] * 2)
+
+
+@pytest.mark.parametrize(("hermitian", "words"), [(True, "orthonormal"), (False, "repeated")])
+def test_a_double_eigenvalue_needs_two_vectors(hermitian, words):
+    matrix = np.diag([1.0, 1, 2])
+    case = Problem(matrix, {"k": 2, "which": "SA"}, diagonalise(matrix), {}, hermitian)
+    assert stress.find_fault(case, answer(np.ones(2), np.eye(3)[:, [0, 1]])) is None
+    assert words in stress.find_fault(case, answer(np.ones(2), np.eye(3)[:, [0, 0]]))
+
+
+@pytest.mark.parametrize(("dtype", "shift"), [(np.float64, 4e10), (np.float32, 100)])
+def test_a_shift_does_not_excuse_bare_diagonal_entries(dtype, shift):
+    reference = diagonalise(MATRIX).moved(1, shift, np.arange(30))
+    case = Problem(
+        (MATRIX + shift * np.eye(30)).astype(dtype), {"k": 2, "which": "SA"}, reference, {}
+    )
+    assert stress.find_fault(case, answer(VALUES[:2] + shift, VECTORS[:, :2])) is None
+    assert "residual" in stress.find_fault(case, answer(shift + np.array([1, 2]), np.eye(30, 2)))
+
+
+def test_a_small_residual_does_not_excuse_a_false_eigenvalue():
+    rates = np.diag(np.full(59, 0.5), -1) + np.diag(np.arange(1.0, 60), 1)
+    rates -= np.diag(rates.sum(axis=0))
+    case = Problem(rates, {"k": 1, "sigma": -30.2}, symmetrise(rates), {}, hermitian=False)
+    false_value = -30.2 + 0.1j
+    vector = np.linalg.svd(rates - false_value * np.eye(60))[2][-1:].conj().T
+    fault = stress.find_fault(case, answer(np.array([false_value]), vector))
+    assert case.wanted() == pytest.approx([-30], abs=1e-6)
+    assert "eigenvalue" in fault
+    assert "residual" not in fault
 
 
 def test_a_state_with_no_majority_has_no_label():
@@ -44,17 +91,98 @@ def test_a_state_with_no_majority_has_no_label():
     assert np.array_equal(diagonalise(matrix).labelled, [np.nan, np.nan, 5], equal_nan=True)
 
 
-def test_the_shared_reference_fits_each_disguised_matrix(tmp_path):
-    for seed in (34, 39):
-        case = problem(seed, tmp_path)
-        own = diagonalise(case.matrix.toarray())
-        close = {"rtol": 0, "atol": 1e-12 * np.abs(own.eigenvalues).max()}
-        np.testing.assert_allclose(case.reference.eigenvalues, own.eigenvalues, **close)
-        np.testing.assert_allclose(case.reference.labelled, own.labelled, **close)
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "birth-death"])
+def test_the_shared_reference_fits_each_disguised_matrix(family, tmp_path):
+    """LAPACK on the matrix as the solver sees it passes, and an unwanted pair does not."""
+    for seed in (16, 17):
+        case = problem(seed, tmp_path, family)
+        if "indices" in case.arguments:
+            case = replace(case, arguments={"k": 1, "sigma": case.matrix[0, 0]})
+        full = sp.csr_array(case.matrix).toarray().astype(np.result_type(case.matrix.dtype, float))
+        values, vectors = (np.linalg.eigh if case.hermitian else np.linalg.eig)(full)
+        ranks = np.argsort(remoteness(values, case.arguments))
+        chosen = ranks[: case.arguments["k"]]
+        chosen = chosen[np.argsort(values[chosen].real)]
+        assert stress.find_fault(case, answer(values[chosen], vectors[:, chosen])) is None
+        chosen[0] = ranks[-1]
+        assert stress.find_fault(case, answer(values[chosen], vectors[:, chosen])) is not None
 
 
+def test_two_sectors_vie_for_the_ground_state():
+    number = occupied(8).sum(axis=1)
+    for seed in range(5):
+        ring = near_crossing(np.random.default_rng(seed), hard_core_ring(8, 0.1, 0), number, 1e-3)
+        lowest = [
+            np.linalg.eigvalsh(ring.toarray()[number == n][:, number == n])[0] for n in range(9)
+        ]
+        assert np.ptp(np.sort(lowest)[:2]) < 8e-3
+
+
+def warns(result):
+    warnings.warn("unsure", ConvergenceWarning, stacklevel=1)
+    return result
+
+
+def gives_up(result):
+    raise NoConvergence("stalled", result)
+
+
+def runs_on(result):
+    while True:
+        pass
+
+
+@pytest.mark.parametrize(
+    ("behaviour", "error", "verdict"),
+    [
+        (lambda result: result, 0, stress.SOLVED),
+        (lambda result: result, 1e-6, stress.SILENTLY_WRONG),
+        (warns, 0, stress.HONEST_FAILURE),
+        (gives_up, 0, stress.HONEST_FAILURE),
+        (gives_up, 1e-6, stress.SILENTLY_WRONG),
+        (lambda result: 1 / 0, 0, stress.CRASHED),
+        pytest.param(
+            runs_on,
+            0,
+            stress.TOO_SLOW,
+            marks=pytest.mark.skipif(os.name != "posix", reason="needs a timer"),
+        ),
+    ],
+)
+def test_each_behaviour_gets_its_verdict(behaviour, error, verdict, monkeypatch):
+    result = answer(VALUES[:2] + error, VECTORS[:, :2])
+    monkeypatch.setattr(stress, "PATIENCE_SECONDS", 0.5)
+    monkeypatch.setattr(stress, "problem", lambda *_: morgan_case(which="SA"))
+    monkeypatch.setattr(Problem, "solve", lambda case: behaviour(result))
+    assert [row["verdict"] for row in stress.run_seeds([0], families=["ring"])] == [verdict]
+
+
+def test_a_family_can_judge_itself(tmp_path, monkeypatch):
+    code = "def trial(seed):\n    return {'verdict': 'solved' if seed else 'silently wrong'}\n"
+    (tmp_path / "toy_stress.py").write_text(code)
+    monkeypatch.setattr(problems, "__path__", [*problems.__path__, str(tmp_path)])
+    total = stress.run(quick=True, seeds=range(4), only=["toy"])[0]
+    del sys.modules[f"{problems.__name__}.toy_stress"]
+    assert (total["solved"], total["silently wrong"]) == (3, 1)
+
+
+def test_processes_share_out_the_same_problems():
+    runs = [stress.run_seeds([15, 16], families=["dicke", "bosons"], jobs=jobs) for jobs in (1, 2)]
+    alone, shared = ([row | {"seconds": 0} for row in rows] for rows in runs)
+    assert alone == shared
+    assert [row["family"] for row in shared] == ["bosons", "dicke"]
+
+
+def test_the_calls_have_default_options():
+    used = {name for seed in range(16) for name in problem(seed).arguments}
+    assert used == {"k", "which", "sigma", "indices", "diag"}
+
+
+@pytest.mark.skipif(
+    "checked" not in EigResult.__dataclass_fields__, reason="the default checks are not there yet"
+)
 def test_a_slice_of_the_stress_run():
-    trials = stress.run_seeds([*range(16), *range(96, 128), *range(144, 160)])  # four matrices
-    verdicts = [trial["verdict"] for trial in trials]
-    assert set(verdicts) <= {stress.SOLVED, stress.HONEST_FAILURE}, trials
-    assert verdicts.count(stress.SOLVED) >= 0.9 * len(trials)
+    trials = stress.run_seeds(range(0, 720), families=FAMILIES)
+    unsolved = [trial for trial in trials if trial["verdict"] != stress.SOLVED]
+    assert [trial for trial in unsolved if trial["verdict"] != stress.HONEST_FAILURE] == []
+    assert len(unsolved) <= 0.02 * len(trials), unsolved

@@ -1,56 +1,97 @@
-"""The stress run: `eigsh_near` on thousands of awkward problems, judged by dense LAPACK.
+"""The stress run: thousands of small problems with default options, judged by dense LAPACK.
 
 To look into one of them::
 
-    case = problem(seed)
-    eigsh_near(case.operator(), **case.arguments)
+    case = problem(seed, family="ring")
+    find_fault(case, case.solve())
+
+A family can also judge itself. It is a module ``problems/NAME_stress.py`` with a function
+``trial(seed)``, which returns a dictionary with a ``verdict`` and any other keys of `attempt`'s.
 """
 
 from __future__ import annotations
 
+import importlib
+import multiprocessing
+import pkgutil
+import signal
+import threading
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from .._contest import gram_matrix, residual_norms
+from .. import problems
+from .._judge import false_claim, find_fault
 from .._report import Row, progress
-from ..problems.stress import SEEDS_PER_MATRIX, Problem, problem
+from ..problems.stress import FAMILIES, SEEDS_PER_MATRIX, Problem, problem
 
-SOLVED, HONEST_FAILURE = "solved", "honest failure"
+SOLVED, HONEST_FAILURE, TOO_SLOW = "solved", "honest failure", "too slow"
 SILENTLY_WRONG, CRASHED = "silently wrong", "crashed"
-_ORTHONORMALITY = 1e-6
+# Dense LAPACK solves any of these problems in a second, and compiling kernels takes ten.
+PATIENCE_SECONDS = 30.0
+_SELF_JUDGING_SHARE = 2
+_TRAITS = ("family", "target", "access", "dtype", "shift")
+_OUTCOME = ("verdict", "method", "checked", "complete", "products", "seconds", "reason")
 
 
-def run(quick: bool, seeds: range | None = None, cache: Path | None = None) -> list[Row]:
+def run(
+    quick: bool,
+    seeds: range | None = None,
+    cache: Path | None = None,
+    only: list[str] | None = None,
+    jobs: int = 1,
+) -> list[Row]:
     """The shares solved, in all and by kind; the methods that ran; each problem not solved."""
-    trials = run_seeds(seeds or range(48 if quick else 2240), cache)
+    trials = run_seeds(seeds or range(480 if quick else 10_000), cache, only, jobs)
     groups: dict[str, list[Row]] = {"all": trials}
-    for trait in ("target", "access", "structure", "levels", "complex"):
-        for value in sorted({trial[trait] for trial in trials}):
+    for trait in _TRAITS:
+        for value in sorted({trial[trait] for trial in trials} - {None}):
             groups[f"{trait}: {value}"] = [trial for trial in trials if trial[trait] == value]
-    for low, high in ((0.01, 0.1), (0.1, 1), (1, 3)):
-        groups[f"coupling: {low} to {high}"] = [t for t in trials if low <= t["coupling"] < high]
-    summaries = [{"problems": name, **summary(group)} for name, group in groups.items() if group]
+    summaries = [{"problems": name, **summary(group)} for name, group in groups.items()]
     methods = Counter(trial["method"] for trial in trials)
     summaries += [{"method": method, "count": count} for method, count in methods.most_common()]
     return summaries + [trial for trial in trials if trial["verdict"] != SOLVED]
 
 
-def run_seeds(seeds: Iterable[int], cache: Path | None = None) -> list[Row]:
-    """One row for each seed, with its ``verdict`` and, unless it was solved, the ``reason``."""
-    trials = []
-    for seed in seeds:
-        case = problem(seed, cache)
-        trials.append({"seed": seed, **case.traits, **attempt(case)})
-        if trials[-1]["verdict"] != SOLVED:
-            progress("seed {seed}: {verdict}: {reason}".format(**trials[-1]))
-        elif len(trials) % (10 * SEEDS_PER_MATRIX) == 0:
-            progress(f"{len(trials)} problems done")
+def run_seeds(
+    seeds: Iterable[int],
+    cache: Path | None = None,
+    families: Iterable[str] | None = None,
+    jobs: int = 1,
+) -> list[Row]:
+    """One row for each seed, with its ``verdict`` and, unless it was solved, the ``reason``.
+
+    The ``families`` (by default all) take turns, each for the seeds that share a matrix.
+    """
+    turns = _turns(families)
+    batches = [
+        (turns[number % len(turns)], list(batch))
+        for number, batch in groupby(seeds, lambda seed: seed // SEEDS_PER_MATRIX)
+    ]
+    trials: list[Row] = []
+    with ExitStack() as stack:
+        mapping: Callable[..., Iterator[list[Row]]] = map
+        if jobs > 1:
+            pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
+            stack.callback(pool.shutdown, cancel_futures=True)
+            mapping = pool.map
+        for done, rows in enumerate(mapping(partial(_run_batch, cache), batches), 1):
+            trials += rows
+            for row in rows:
+                if row["verdict"] != SOLVED:
+                    progress("{family} {seed}: {verdict}: {reason}".format(**row))
+            if done % 50 == 0:
+                progress(f"{len(trials)} problems done")
     return trials
 
 
@@ -58,94 +99,127 @@ def summary(trials: list[Row]) -> Row:
     """Counts of the verdicts, and percentages of all the trials."""
     verdicts = Counter(trial["verdict"] for trial in trials)
     solved = [trial for trial in trials if trial["verdict"] == SOLVED]
-    # A dense solve of the whole problem is no more the map's work than the safeguard is.
-    by_map = [t for t in solved if "ritz" not in t["method"] and "dense" not in t["method"]]
+    methods = [trial["method"] for trial in solved if trial["method"]]
+    # A dense solve of the whole problem is no more the map's work than the safeguards are.
+    by_map = [m for m in methods if not any(word in m for word in ("ritz", "dense", "arpack"))]
+    counts = {
+        "% solved": len(solved),
+        "% proved": sum(trial["checked"] == "proved" for trial in solved),
+        "% by the map alone": len(by_map),
+        "% handed over": sum("arpack" in method for method in methods),
+    }
     return {
         "count": len(trials),
-        **{name: verdicts[name] for name in (SOLVED, HONEST_FAILURE, SILENTLY_WRONG, CRASHED)},
-        "% solved": 100 * len(solved) / len(trials),
-        "% by the map alone": 100 * len(by_map) / len(trials),
-        "% proved complete": 100 * sum(t["complete"] is True for t in solved) / len(trials),
+        **{v: verdicts[v] for v in (SOLVED, HONEST_FAILURE, TOO_SLOW, SILENTLY_WRONG, CRASHED)},
+        **{name: round(100 * count / len(trials), 1) for name, count in counts.items()},
         "median products": float(np.median([trial["products"] or 0 for trial in trials])),
         "seconds": sum(trial["seconds"] for trial in trials),
     }
 
 
 def attempt(case: Problem) -> Row:
-    """Solve one problem and judge what comes back."""
-    from ipt_sparse import AmbiguousLabelWarning, NoConvergence, eigsh_near
+    """Solve one problem and judge what comes back. A complaint makes it an honest failure."""
+    from ipt_sparse import AmbiguousLabelWarning, ConvergenceWarning, NoConvergence
 
-    result, reason, verdict = None, None, SOLVED
+    complaints: list[Any]
     start = time.perf_counter()
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AmbiguousLabelWarning)
-            result = eigsh_near(case.operator(), **case.arguments)
-    except NoConvergence as error:
-        result, reason, verdict = error.result, str(error), HONEST_FAILURE
-    except Exception as error:
-        reason, verdict = f"{type(error).__name__}: {error}", CRASHED
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        warnings.simplefilter("ignore", AmbiguousLabelWarning)
+        try:
+            result = case.solve()
+            complaints = [w.message for w in caught if issubclass(w.category, ConvergenceWarning)]
+        except NoConvergence as error:
+            result, complaints = error.result, [error]
     seconds = time.perf_counter() - start
-    if result is not None:
-        fault = find_fault(case, result) if verdict == SOLVED else _false_claim(case, result)
-        if fault:
-            reason, verdict = fault, SILENTLY_WRONG
+    fault = false_claim(case, result) if complaints else find_fault(case, result)
     return {
-        "verdict": verdict,
-        "method": None if result is None else result.method,
-        "complete": None if result is None else result.complete,
-        "products": None if result is None else result.matvecs,
+        "verdict": SILENTLY_WRONG if fault else HONEST_FAILURE if complaints else SOLVED,
+        "method": result.method,
+        "checked": getattr(result, "checked", "proved" if result.complete else None),
+        "complete": result.complete,
+        "products": result.matvecs,
         "seconds": seconds,
-        "reason": reason and reason.partition("\n")[0][:120],
+        "reason": fault or next(map(str, complaints), None),
     }
 
 
-def find_fault(case: Problem, result: Any) -> str | None:
-    """What is wrong with a result that came with no complaint, if anything."""
-    values, vectors, k = result.eigenvalues, result.eigenvectors, case.arguments["k"]
-    if values.shape != (k,) or vectors.shape != (case.matrix.shape[0], k):
-        return f"shapes {values.shape} and {vectors.shape} for k = {k}"
-    if not result.converged.all():
-        return "unconverged pairs, and no error"
-    if fault := _false_claim(case, result):
-        return fault
-    overlap = np.abs(gram_matrix(vectors) - np.eye(k)).max()
-    if not overlap <= _ORTHONORMALITY:
-        return f"vectors are {overlap:.1e} from orthonormal"
-    # Orthonormal vectors put each value within the residuals' joint norm of its own eigenvalue.
-    slack = 2 * np.sqrt(k) * _tolerance(case)
-    if "indices" in case.arguments:
-        return _wrong_label(case, values, slack)
-    return _wrong_eigenvalue(case, values, slack)
+def _turns(families: Iterable[str] | None) -> list[str]:
+    """The names, each as often as its share and spread out, so that a short run is a mixture."""
+    shares = {name: family.share for name, family in FAMILIES.items()}
+    for module in pkgutil.iter_modules(problems.__path__):
+        if module.name.endswith("_stress"):
+            shares[module.name.removesuffix("_stress")] = _SELF_JUDGING_SHARE
+    if families is None:
+        families = [name for name in shares if name in FAMILIES or _is_installed(name)]
+    elif unknown := set(families := list(families)) - set(shares):
+        raise ValueError(
+            f"no family is called {', '.join(unknown)}; choose from {', '.join(shares)}"
+        )
+    places = [(turn / shares[name], name) for name in families for turn in range(shares[name])]
+    return [name for _, name in sorted(places)]
 
 
-def _tolerance(case: Problem) -> float:
-    """The tolerance asked for, or ten digits of the norm, and room for our own rounding."""
-    norm = np.abs(case.reference.eigenvalues).max()
-    return case.arguments.get("tol", 2e-10 * norm) + 4 * np.finfo(float).eps * norm
+def _self_judging(family: str) -> Callable[[int], Row]:
+    return importlib.import_module(f"{problems.__name__}.{family}_stress").trial
 
 
-def _false_claim(case: Problem, result: Any) -> str | None:
-    """Also in a partial result, a pair that is marked as converged must be."""
-    residuals = residual_norms(case.matrix, result.eigenvalues, result.eigenvectors)
-    tol = _tolerance(case)
-    worst = residuals[result.converged].max(initial=0)
-    return None if worst <= tol else f"a converged pair has residual {worst:.1e} > {tol:.1e}"
+def _is_installed(family: str) -> bool:
+    try:
+        _self_judging(family)
+    except ModuleNotFoundError as error:
+        progress(f"The family {family} is left out: {error}")
+        return False
+    return True
 
 
-def _wrong_label(case: Problem, values: np.ndarray, slack: float) -> str | None:
-    indices = case.arguments["indices"]
-    wrong = np.abs(values - case.reference.labelled[indices]) > slack  # False where NaN
-    return f"wrong eigenvalue for basis states {indices[wrong].tolist()}" if wrong.any() else None
+def _run_batch(cache: Path | None, batch: tuple[str, list[int]]) -> list[Row]:
+    family, seeds = batch
+    rows = []
+    with threadpool_limits(1):  # at these sizes more threads only wait for each other
+        for seed in seeds:
+            row: Row = {"seed": seed, **dict.fromkeys(("family", "n", "k", *_TRAITS, *_OUTCOME))}
+            if family in FAMILIES:
+                case = problem(seed, cache, family)
+                row |= case.traits | _guarded(partial(attempt, case))
+            else:
+                row |= {"family": family} | _guarded(partial(_self_judging(family), seed))
+            row["reason"] = row["reason"] and row["reason"].partition("\n")[0][:120]
+            rows.append(row)
+    return rows
 
 
-def _wrong_eigenvalue(case: Problem, values: np.ndarray, slack: float) -> str | None:
-    if (np.diff(values) < 0).any():
-        return "eigenvalues are not ascending"
-    exact = case.reference.eigenvalues
-    ends = {"SA": exact[0], "LA": exact[-1]}
-    # Distances are compared, so that either of two eigenvalues tied for last place will do.
-    centre = case.arguments.get("sigma", ends.get(case.arguments.get("which", "")))
-    excess = np.sort(np.abs(values - centre)) - np.sort(np.abs(exact - centre))[: values.size]
-    wrong = np.abs(excess) > slack
-    return f"missed wanted eigenvalue number {wrong.argmax() + 1}" if wrong.any() else None
+class _OutOfPatience(BaseException):
+    """Not an Exception, so that no solver takes it for a failure from which to recover."""
+
+
+def _guarded(trial: Callable[[], Row]) -> Row:
+    """The outcome of a trial, even if it breaks or runs on."""
+    start = time.perf_counter()
+    try:
+        with _cpu_limit(PATIENCE_SECONDS):
+            outcome = trial()
+    except _OutOfPatience:
+        outcome = {"verdict": TOO_SLOW, "reason": f"stopped at {PATIENCE_SECONDS:g} s"}
+    except Exception as error:
+        outcome = {"verdict": CRASHED, "reason": f"{type(error).__name__}: {error}"}
+    return {"seconds": time.perf_counter() - start} | outcome
+
+
+@contextmanager
+def _cpu_limit(seconds: float) -> Iterator[None]:
+    """Timers need Unix and the main thread; elsewhere there is no limit."""
+    if not hasattr(signal, "setitimer") or threading.current_thread() != threading.main_thread():
+        yield
+        return
+
+    def stop(*_: Any) -> None:
+        raise _OutOfPatience
+
+    previous = signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, previous)
