@@ -20,7 +20,6 @@ for length in lengths:
     davidson.append(casci.kernel()[0])
 
     casci.fcisolver = with_ipt(casci.fcisolver)
-    casci.ci = None  # or IPT would continue from Davidson's states
     ipt.append(casci.kernel()[0])
     skipped = np.count_nonzero(davidson[-1] - ipt[-1] > 1e-5)
     print(f"{length:.2f} Å  E = {ipt[-1][0]:.6f}  roots that Davidson has too high: {skipped}")

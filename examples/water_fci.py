@@ -21,6 +21,7 @@ report = solver.ipt_report
 print(f"determinants  {ci.size:,}, in {report.sectors} symmetry sectors")
 print(f"IPT           {report.method}: {report.iterations} sweeps, {seconds:.1f} s")
 print(f"products      {report.matvecs}, {report.product}")
+print(f"lower roots   {report.check}, with {report.search_matvecs} of those products")
 print(f"residual      {report.residual_norms[0]:.1e}, converged: {solver.converged}")
 print(f"Hartree-Fock  E = {hartree_fock.e_tot:.8f}")
 print(f"FCI           E = {energy:.8f}")

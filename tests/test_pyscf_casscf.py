@@ -8,7 +8,7 @@ pytest.importorskip("pyscf")
 from pyscf import fci, mcscf, mrpt, scf  # noqa: E402
 
 from bench_vs_primme.fci_problems import WATER, System, diatomic  # noqa: E402
-from ipt_sparse.pyscf import _restricted, with_ipt  # noqa: E402
+from ipt_sparse.pyscf import with_ipt  # noqa: E402
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +18,7 @@ def water():
 
 @pytest.fixture(autouse=True)
 def compiled(monkeypatch):
-    monkeypatch.setattr(_restricted, "COMPILED_FROM", 0)
+    monkeypatch.setattr("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", 0)
 
 
 def both(build):

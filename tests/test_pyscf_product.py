@@ -12,11 +12,11 @@ from pyscf import ao2mo, fci, gto, lib, mcscf, scf  # noqa: E402
 
 from bench_vs_primme.fci_problems import SMALL_WATER, diatomic, integrals  # noqa: E402
 from ipt_sparse import eigsh_near  # noqa: E402
-from ipt_sparse.pyscf import _restricted, fci_hamiltonian, with_ipt  # noqa: E402
+from ipt_sparse.pyscf import fci_hamiltonian, with_ipt  # noqa: E402
+from ipt_sparse.pyscf._fci.hamiltonian import Hamiltonian, SpinPenalty, apply_by_sectors  # noqa: E402
+from ipt_sparse.pyscf._fci.symmetry import find_irreps, leak_bound  # noqa: E402
 from ipt_sparse.pyscf._operator import _PlainHamiltonian  # noqa: E402
 from ipt_sparse.pyscf._request import Request  # noqa: E402
-from ipt_sparse.pyscf._restricted import Hamiltonian, SpinPenalty, apply_by_sectors  # noqa: E402
-from ipt_sparse.pyscf._symmetry import find_irreps, leak_bound  # noqa: E402
 
 FILLINGS = [
     ((0,) * 7, (3, 3)),
@@ -37,7 +37,7 @@ FILLINGS = [
 
 @pytest.fixture
 def compiled(monkeypatch):
-    monkeypatch.setattr(_restricted, "COMPILED_FROM", 0)
+    monkeypatch.setattr("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", 0)
 
 
 def random_h2e(orbsym, seed=0):
@@ -104,7 +104,7 @@ def test_product_is_the_same_bit_for_bit_on_any_number_of_threads():
 
 def test_same_spin_tables_do_not_outgrow_pyscfs_links():
     """A string-by-string matrix would take 1.3 GB here, for a vector of 100 kB."""
-    from ipt_sparse.pyscf._tables import families
+    from ipt_sparse.pyscf._fci.tables import families
 
     hamiltonian = Hamiltonian(random_h2e((0,) * 16), (8, 0))
     links = fci.cistring.gen_linkstr_index(range(16), 8)
@@ -165,7 +165,7 @@ def test_hamiltonian_of_a_mean_field_has_pyscfs_ground_state(method):
 
 @pytest.mark.parametrize("threshold", [0, np.inf])
 def test_hamiltonian_is_a_whole_linear_operator(threshold, monkeypatch):
-    monkeypatch.setattr(_restricted, "COMPILED_FROM", threshold)
+    monkeypatch.setattr("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", threshold)
     mc = mcscf.CASCI(SMALL_WATER.mean_field(symmetry=False), 5, 6)
     operator = fci_hamiltonian(mc)
     matrix, rows = operator @ np.eye(100), np.array([41, 3, 77, 0])

@@ -283,10 +283,12 @@ def test_ci0_that_resembles_no_state_leads_to_the_lowest(nroots):
     np.testing.assert_allclose(energies, KNOWN_ROOTS[CARBON][:nroots], atol=2e-8, rtol=0)
 
 
-def test_a_converged_ci0_costs_one_product():
+def test_a_converged_ci0_costs_only_the_search():
     space, solver = integrals(NITROGEN), plain()
     solve(solver, space, ci0=solve(solver, space)[1])
-    assert solver.ipt_report.matvecs == 1 and solver.converged
+    report = solver.ipt_report
+    assert report.matvecs - report.search_matvecs <= 2 and solver.converged
+    assert report.sectors <= report.search_matvecs <= 15 * report.sectors
 
 
 def test_short_or_useless_ci0_is_made_up():

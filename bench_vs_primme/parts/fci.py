@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from ipt_sparse import eigsh_near
 from ipt_sparse.pyscf import fci_hamiltonian, with_ipt
-from ipt_sparse.pyscf._restricted import Hamiltonian, unpack_if_supported
+from ipt_sparse.pyscf._fci.hamiltonian import Hamiltonian, unpack_if_supported
 
 from .._contest import Task
 from .._measure import _memory

@@ -8,9 +8,9 @@ from pyscf import ao2mo, fci
 from pyscf.fci import cistring, direct_nosym, direct_spin1, direct_uhf, fci_dhf_slow
 from scipy import sparse
 
-from ._elements import hamiltonian_couplings
+from ._fci.elements import hamiltonian_couplings
+from ._fci.strings import MAX_ORBITALS
 from ._request import Request, allowed_determinants, is_stock, required_parity, spin_penalty
-from ._strings import MAX_ORBITALS
 
 _SELECTED_WITH_SYMMETRY = (fci.selected_ci_symm.SelectedCI, fci.selected_ci_spin0_symm.SelectedCI)
 
@@ -31,14 +31,9 @@ class PlainOperator:
         self._diagonal = hdiag if basis is None else basis.power(2).T @ hdiag
         self.dtype, self.shape = np.dtype(dtype), (len(self._diagonal),) * 2
         self.submatrix: Any = None
-        self.selected = False  # for the roots in hand, which leaves little room for others
 
     def __str__(self) -> str:
         return "whole space"
-
-    def guards(self, k: int) -> int | None:
-        """Every symmetry that the space still holds can hide a root."""
-        return None if self.selected else 6 + k
 
     def diagonal(self) -> np.ndarray:
         return self._diagonal
@@ -66,7 +61,6 @@ def plain_operator(
     known = isinstance(request.h2e, np.ndarray | tuple) and not request.own_product
     dtype = np.result_type(float, guess, request.h2e[0] if known else product(guess))
     operator = PlainOperator(product, hdiag, dtype, _valid_subspace(solver, guess))
-    operator.selected = isinstance(solver, fci.SelectedCI)
     if known:
         operator.submatrix = exact_blocks(solver, request, hdiag)
     return operator

@@ -9,9 +9,9 @@ from pyscf import fci, scf
 from pyscf.fci import addons, direct_nosym, direct_spin1, direct_uhf
 from scipy.sparse.linalg import LinearOperator
 
+from ._fci.hamiltonian import Hamiltonian, apply_by_sectors, unpack_if_supported
 from ._generic import exact_blocks
 from ._request import Request
-from ._restricted import Hamiltonian, apply_by_sectors, unpack_if_supported
 
 _SYMMETRY_TOLERANCE = 1e-8
 

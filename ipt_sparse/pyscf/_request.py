@@ -7,8 +7,10 @@ import numpy as np
 from pyscf import fci
 from pyscf.fci import addons, direct_spin0, direct_spin0_symm, direct_spin1, direct_spin1_symm
 
-from ._restricted import SpinPenalty
-from ._strings import determinant_count
+from ._fci.guesses import holds_most_of
+from ._fci.hamiltonian import SpinPenalty
+from ._fci.roots import Aim
+from ._fci.strings import determinant_count
 
 RESTRICTED = (direct_spin1, direct_spin0, direct_spin1_symm, direct_spin0_symm)
 _POINT_GROUP = (direct_spin1_symm.FCISolver, direct_spin0_symm.FCISolver)
@@ -25,20 +27,47 @@ class Request:
 
     Attributes
     ----------
-    guesses
-        How many start vectors the caller gave; None if that is not known.
+    ci0
+        As the caller gave it.
+    warm, aim
+        Whether the start vectors are more than PySCF's default, and what they stand for.
     own_product
         Whether the caller gave the product as `hop`.
+    may_have_penalty
+        Whether `eig` has returned roots without making sure of their spin.
+    log
+        The logger of the last call of `eig`.
     """
 
-    guesses: int | None = None
+    ci0: Any = None
+    warm: bool = False
+    aim: Aim = Aim.LOWEST
     own_product: bool = False
+    may_have_penalty: bool = False
+    log: Any = None
     h1e: Any = None
     eri: Any = None
     h2e: Any = None
     norb: int = 0
     nelec: Any = None
     hdiag: Any = None
+
+
+def as_list(ci: Any) -> list[Any]:
+    """One CI vector, several or none, as PySCF passes them about."""
+    return [] if ci is None else [ci] if isinstance(ci, np.ndarray) else list(ci)
+
+
+def given_vectors(solver: Any, ci0: Any) -> list[Any]:
+    """The start vectors that `kernel` takes from `ci0`."""
+    ignored = isinstance(solver, fci.SelectedCI) and not isinstance(ci0, fci.SCIvector)
+    return [] if ignored or callable(ci0) else as_list(ci0)
+
+
+def continues(guesses: list[Any], last_roots: list[Any]) -> bool:
+    """Whether the guesses are these roots, or what an orbital optimisation has made of them."""
+    alike = len({np.size(vector) for vector in (*guesses, *last_roots)}) == 1
+    return bool(last_roots) and alike and holds_most_of(guesses, last_roots)
 
 
 def is_stock(solver: Any, method: str, modules: tuple[Any, ...]) -> bool:

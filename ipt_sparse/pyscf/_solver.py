@@ -1,59 +1,35 @@
 """The mixin that puts IPT in the place of Davidson's method in a PySCF FCI solver."""
 
-from dataclasses import dataclass
 from functools import cache
 from math import comb
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pyscf import ao2mo, lib
+from pyscf import ao2mo, fci, lib
 from pyscf.fci import direct_spin1, rdm
 from pyscf.lib import logger
 
 from . import _request
-from ._request import Request
-from ._restricted import (
+from ._fci.eigensolver import Eigensolver, Root
+from ._fci.hamiltonian import (
     Hamiltonian,
     apply_by_sectors,
     diagonal_factors,
     unpack_if_supported,
     worth_compiling,
 )
-from ._search import Root, Search
+from ._fci.quantum_numbers import IMPURITY
+from ._fci.roots import Aim
+from ._fci.strings import MAX_ORBITALS, determinant_count, strings_for
+from ._report import Report, sweep_listener
+from ._request import Request
 from ._solve import Solve
-from ._strings import MAX_ORBITALS, determinant_count, strings_for
 
 # An energy's error is about residual² / gap. PySCF also watches the energy change; this margin
 # on its default residual does the same job.
 _ENERGY_MARGIN = 0.3
 
 _Base: Any = direct_spin1.FCIBase if TYPE_CHECKING else object
-
-
-@dataclass(frozen=True)
-class Report:
-    """What the last solve did.
-
-    Attributes
-    ----------
-    method : str
-        What ran, as in `EigResult.method`.
-    product : str
-        ``"compiled"`` for this package's product, ``"pyscf"`` for the solver's own.
-    sectors : int
-        The symmetry sectors that the space was split into.
-    matvecs, iterations : int
-        The products, each within one sector, and the most sweeps that a sector took.
-    residual_norms : numpy.ndarray
-        Of each root.
-    """
-
-    method: str
-    product: str
-    sectors: int
-    matvecs: int
-    iterations: int
-    residual_norms: np.ndarray
 
 
 class IPTSolver(_Base):
@@ -70,9 +46,21 @@ class IPTSolver(_Base):
         """A copy of this solver that uses Davidson's method again."""
         plain = lib.view(self, lib.drop_class(type(self), IPTSolver))
         vars(plain).pop("ipt_report", None)
+        if "_base_class" in vars(plain) and issubclass(plain._base_class, IPTSolver):
+            plain._base_class = lib.drop_class(plain._base_class, IPTSolver)
         if "fcisolvers" in vars(plain):
-            plain.fcisolvers = [member.undo_ipt() for member in plain.fcisolvers]
+            plain.fcisolvers = [
+                member.undo_ipt() if isinstance(member, IPTSolver) else member
+                for member in plain.fcisolvers
+            ]
         return plain
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Pickle cannot find a class that was made at run time, but can find its stock base."""
+        mixin, *stock = type(self).__bases__
+        if mixin is not IPTSolver or "__name_mixin__" not in vars(type(self)):
+            return super().__reduce_ex__(protocol)
+        return _blank_solver, tuple(stock), self.__getstate__()
 
     def dump_flags(self, verbose: Any = None) -> Any:
         super().dump_flags(verbose)
@@ -80,12 +68,38 @@ class IPTSolver(_Base):
         return self
 
     def kernel(self, *args: Any, **kwargs: Any) -> Any:
-        ci0 = args[4] if len(args) > 4 else kwargs.get("ci0")
-        guesses = 0 if ci0 is None else len(ci0) if isinstance(ci0, list | tuple) else None
-        request = Request(guesses, own_product=kwargs.get("hop") is not None)
+        request = Request(own_product=kwargs.get("hop") is not None)
+        request.ci0 = args[4] if len(args) > 4 else kwargs.get("ci0")
         # PySCF would diagonalise a block of pspace_size determinants and then discard it.
         with lib.temporary_env(self, _ipt_request=request, pspace_size=0):
-            return super().kernel(*args, **kwargs)
+            energies, vectors = super().kernel(*args, **kwargs)
+        if isinstance(self, fci.SelectedCI):
+            self.ci = vectors  # as the other solvers do; the next warm start is compared with it
+        if request.may_have_penalty:
+            norb, nelec = (
+                args[place] if len(args) > place else kwargs.get(name, getattr(request, name))
+                for place, name in ((2, "norb"), (3, "nelec"))
+            )
+            self._ipt_warn_of_penalty(vectors, norb, _request.electrons(self, nelec), request.log)
+        return energies, vectors
+
+    def _ipt_warn_of_penalty(self, vectors: Any, norb: int, nelec: Any, log: Any) -> None:
+        penalty = _request.spin_penalty(self, nelec)
+        if penalty is None or not penalty.shift:
+            return
+        spins = np.array(
+            [
+                np.vdot(vector, self.contract_ss(vector, norb, nelec)).real
+                for vector in _request.as_list(vectors)
+            ]
+        )
+        if (abs(spins - penalty.target) > IMPURITY).any():
+            log.warn(
+                "fix_spin asks for S^2 = %g, but the roots have %s. The energies of those with "
+                "another spin include the penalty. If %s electrons have enough states of that "
+                "spin, a larger shift may help.",
+                *(penalty.target, spins.round(3) + 0, nelec),
+            )
 
     def absorb_h1e(self, h1e: Any, eri: Any, norb: int, nelec: Any, fac: float = 1) -> Any:
         h2e = super().absorb_h1e(h1e, eri, norb, nelec, fac)
@@ -136,12 +150,13 @@ class IPTSolver(_Base):
         )
 
     def contract_2e(
-        self, eri: Any, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, **kwargs: Any
+        self, eri: Any, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any
     ) -> Any:
         """The compiled product where it applies: CASSCF calls this between its solves."""
-        sectors = self._ipt_sectors(eri, fcivec, norb, nelec, kwargs)
+        ordinary = len(args) <= 1 and set(kwargs) <= {"link_index"}
+        sectors = self._ipt_sectors(eri, fcivec, norb, nelec) if ordinary else None
         if sectors is None:
-            return super().contract_2e(eri, fcivec, norb, nelec, link_index, **kwargs)
+            return super().contract_2e(eri, fcivec, norb, nelec, *args, **kwargs)
         product = apply_by_sectors(sectors, fcivec, float)
         return product.reshape(fcivec.shape).view(direct_spin1.FCIvector)
 
@@ -153,14 +168,18 @@ class IPTSolver(_Base):
         nelec = _request.electrons(self, nelec)
         return fcivec.size == determinant_count(norb, nelec) and worth_compiling(norb, nelec)
 
-    def make_rdm12(
-        self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True
-    ) -> Any:
+    def make_rdm12(self, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any) -> Any:
+        """The solvers differ in their further arguments, so those are passed on as they came."""
         inherited = super().make_rdm12
         stock = inherited.__module__ in {module.__name__ for module in _request.RESTRICTED}
         if not (stock and self._ipt_compiles(fcivec, norb, nelec)):
-            return inherited(fcivec, norb, nelec, link_index, reorder)
-        from ._density import excitation_products
+            return inherited(fcivec, norb, nelec, *args, **kwargs)
+        return self._ipt_rdm12(fcivec, norb, nelec, *args, **kwargs)
+
+    def _ipt_rdm12(
+        self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True
+    ) -> Any:
+        from ._fci.density import excitation_products
 
         nelec = _request.electrons(self, nelec)
         irreps = self._ipt_irreps if len(self._ipt_irreps) == norb else (0,) * norb
@@ -168,8 +187,8 @@ class IPTSolver(_Base):
         dm1 = np.einsum("pqrr->qp", dm2) / max(sum(nelec), 1)
         return rdm.reorder_rdm(dm1, dm2, inplace=True) if reorder else (dm1, dm2)
 
-    def _ipt_sectors(self, eri: Any, fcivec: Any, norb: int, nelec: Any, kwargs: Any) -> Any:
-        if kwargs or not self._ipt_compiles(fcivec, norb, nelec):
+    def _ipt_sectors(self, eri: Any, fcivec: Any, norb: int, nelec: Any) -> Any:
+        if not self._ipt_compiles(fcivec, norb, nelec):
             return None
         nelec = _request.electrons(self, nelec)
         h2e, parity = unpack_if_supported(eri, norb), _request.required_parity(self)
@@ -184,42 +203,83 @@ class IPTSolver(_Base):
     def eig(self, op: Any, x0: Any = None, precond: Any = None, **kwargs: Any) -> Any:
         if isinstance(op, np.ndarray):
             return super().eig(op, x0, precond, **kwargs)
-        request, nroots = self._ipt_request or Request(), kwargs.get("nroots", 1)
-        search, threshold = self._ipt_search(kwargs)
-        warm = request.guesses is None or request.guesses >= nroots or self._ipt_guess_matters()
-        solve = Solve(self, request, search, nroots, cache(lambda: _flat_vectors(x0)), warm)
+        nroots, start = kwargs.get("nroots", 1), cache(lambda: _flat_vectors(x0))
+        request = self._ipt_request or Request(ci0=start())
+        eigensolver, threshold = self._ipt_eigensolver(kwargs)
+        if request.log is None:  # selected CI comes here many times in one call of `kernel`
+            self._ipt_read_start(request, nroots)
+        request.log = eigensolver.log
+        solve = Solve(self, request, eigensolver, nroots, start)
         roots = solve.roots(op, precond)
+        request.aim = Aim.EXCITED if solve.check == "followed" else Aim.LOWEST
+        request.may_have_penalty = not solve.has_spin
         self._ipt_note(solve, roots, threshold)
         vectors = [solve.vector(root) for root in roots]
         values = np.array([root.value for root in roots])
         return (values[0], vectors[0]) if nroots == 1 else (values, vectors)
 
-    def _ipt_search(self, kwargs: Any) -> tuple[Search, float]:
+    def _ipt_read_start(self, request: Request, nroots: int) -> None:
+        """A start that continues the last solve has its aim: the lowest roots, or excited ones."""
+        guesses = _request.given_vectors(self, request.ci0)
+        if callable(request.ci0) or (not guesses and self._ipt_guess_matters()):
+            request.warm, request.aim = True, Aim.UNKNOWN
+        elif guesses:
+            request.warm = True
+            if len(guesses) < nroots:
+                request.aim = Aim.LOWEST
+            elif not _request.continues(guesses, _request.as_list(self.ci)[:nroots]):
+                request.aim = Aim.UNKNOWN
+            elif self.ipt_report and self.ipt_report.check == "followed":
+                request.aim = Aim.EXCITED
+
+    def _ipt_eigensolver(self, kwargs: Any) -> tuple[Eigensolver, float]:
         """The settings, and the residual up to which PySCF calls a root converged."""
         threshold = kwargs.get("tol", self.conv_tol) ** 0.5
         goal = _ENERGY_MARGIN * threshold
         if kwargs.get("tol_residual") is not None:
             goal = threshold = min(threshold, kwargs["tol_residual"])
-        search = Search(
+        log = logger.new_logger(self, kwargs.get("verbose"))
+        if kwargs.get("pick") is not None:
+            log.warn("IPT does not use pick; to follow an excited state, pass it as ci0")
+        eigensolver = Eigensolver(
             tol=max(goal, np.finfo(float).tiny),
             max_cycle=max(1, int(kwargs.get("max_cycle", self.max_cycle))),
             max_bytes=1e6 * kwargs.get("max_memory", self.max_memory),
-            log=logger.new_logger(self, kwargs.get("verbose")),
+            log=log,
+            on_sweep=sweep_listener(log, kwargs.get("callback")),
         )
-        return search, threshold
+        return eigensolver, threshold
 
     def _ipt_note(self, solve: Solve, roots: list[Root], threshold: float) -> None:
-        search = solve.search
+        eigensolver = solve.eigensolver
         residuals = np.array([root.residual for root in roots]) + solve.leak
         converged = residuals <= threshold
-        converged &= [root.value - threshold <= search.doubt for root in roots]
+        converged &= [root.value <= solve.missed_under for root in roots]
         self.converged = bool(converged[0]) if solve.nroots == 1 else converged
         self._ipt_irreps = solve.irreps
-        method = "+".join(search.methods)
         self.ipt_report = Report(
-            method, solve.product, solve.sectors, search.matvecs, search.iterations, residuals
+            method="+".join(eigensolver.methods),
+            product=solve.product,
+            sectors=solve.sectors,
+            matvecs=eigensolver.matvecs,
+            iterations=eigensolver.iterations,
+            residual_norms=residuals,
+            check=solve.check,
+            search_matvecs=eigensolver.search_matvecs,
         )
-        search.log.debug("IPT converged = %s, %s", self.converged, self.ipt_report)
+        if solve.check == "unfinished":
+            eigensolver.log.warn(
+                "IPT could not finish its search for lower roots, so one may have been missed; "
+                "raise max_cycle from %d",
+                eigensolver.max_cycle,
+            )
+        elif solve.check == "followed":
+            eigensolver.log.info("IPT followed the initial guess; there may be lower roots")
+        eigensolver.log.debug("IPT converged = %s, %s", self.converged, self.ipt_report)
+
+
+def _blank_solver(*stock: type) -> Any:
+    return object.__new__(lib.make_class((IPTSolver, *stock)))
 
 
 def _flat_vectors(x0: Any) -> list[np.ndarray]:

@@ -1,6 +1,5 @@
 """Putting IPT into an existing PySCF solver."""
 
-import copy
 from typing import Any
 
 from pyscf import fci, lib
@@ -32,9 +31,11 @@ def FCI(mol_or_mf: Any, mo: Any = None, singlet: bool = False) -> Any:
 def with_ipt(solver: Any) -> Any:
     """A copy of a PySCF FCI solver that finds its roots by IPT.
 
-    Without ``ci0`` it returns the lowest roots of the requested symmetry; with ``ci0`` it
-    continues from those states. After a solve, ``ipt_report`` says what ran, and ``undo_ipt()``
-    gives the plain solver back.
+    It returns the lowest roots of the requested symmetry, unless ``ci0`` holds excited states
+    only: those it follows. After a solve, ``ipt_report`` says what ran and how the result was
+    checked, and ``undo_ipt()`` gives the plain solver back.
+
+    ``state_average_mix_`` discards ``mc.fcisolver``, so wrap after it, or wrap its members.
 
     Parameters
     ----------
@@ -63,8 +64,8 @@ def with_ipt(solver: Any) -> Any:
             f"with_ipt cannot wrap this {type(solver).__name__}: its {replaced[0]} was replaced "
             "on the instance, so IPT would never run; wrap the solver before replacing it"
         )
-    wrapped = copy.copy(solver)
-    wrapped.__class__ = _with_mixin(type(solver))
+    # Not `copy.copy`, which goes through PySCF's pickle hooks and so resets `stdout`.
+    wrapped = lib.view(solver, _with_mixin(type(solver)))
     if "_base_class" in vars(solver):
         wrapped._base_class = _with_mixin(solver._base_class)
     if "fcisolvers" in vars(solver):

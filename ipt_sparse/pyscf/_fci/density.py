@@ -7,12 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._backends.blas import serial_blas
-from .._backends.threads import run_chunks
-from . import _kernels, _tables
-from ._product import Layout, thread_limit, work_matrices
-from ._sector import Sector
-from ._strings import strings_for
+from ..._backends.blas import serial_blas
+from ..._backends.threads import run_chunks
+from . import kernels, tables
+from .product import Layout, thread_limit, work_matrices
+from .sector import Sector
+from .strings import strings_for
 
 _PARTIAL_SUMS = 16  # fixed, so that the result does not depend on the number of threads
 _BATCH = 600  # determinants for each call of BLAS
@@ -28,7 +28,7 @@ def excitation_products(
         if not abs(sector.embed(x) - civec.ravel()).max() > _ROUNDING * abs(x).max(initial=0):
             break
     matrices = work_matrices(sector, x.dtype)
-    run_chunks(_kernels.spread, 1, 1, x, sector.rows, matrices[0], matrices[-1])
+    run_chunks(kernels.spread, 1, 1, x, sector.rows, matrices[0], matrices[-1])
     norb, labels = len(irreps), np.array(sector.alpha.orbsym)
     of_pairs = (labels[:, None] ^ labels).ravel()
     products = np.zeros((norb**2, norb**2))
@@ -58,7 +58,7 @@ def _overlaps(
 ) -> np.ndarray:
     """The scalar products of the vectors E_pq·C, for the chosen pairs, which have this irrep."""
     rows = Sector(sector.alpha, sector.beta, sector.symmetry ^ irrep, sector.parity).rows
-    links = (_tables.links(sector.alpha), _tables.links(sector.beta))
+    links = (tables.links(sector.alpha), tables.links(sector.beta))
     count, place = np.count_nonzero(chosen), np.cumsum(chosen) - 1
     edges = np.append(
         np.flatnonzero(np.diff(rows.starts[:-1] // _BATCH, prepend=-1)), len(rows.rank)
@@ -70,7 +70,7 @@ def _overlaps(
             for batch in range(chunk, len(edges) - 1, _PARTIAL_SUMS):
                 start, end = edges[batch : batch + 2]
                 excited = np.zeros((count, rows.starts[end] - rows.starts[start]))
-                _kernels.excite(excited, start, end, rows, by_alpha, links, irrep, place)
+                kernels.excite(excited, start, end, rows, by_alpha, links, irrep, place)
                 sums[chunk] += excited @ excited.T
 
     if thread_limit() > 1:

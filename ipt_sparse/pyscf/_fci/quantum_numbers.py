@@ -11,8 +11,10 @@ import numpy as np
 from pyscf import symm
 from scipy import sparse
 
-from ._restricted import Hamiltonian
-from ._strings import Strings, strings_for
+from .hamiltonian import Hamiltonian
+from .strings import Strings, strings_for
+
+IMPURITY = 0.05  # in S² or Lz², whose eigenvalues within a sector are at least 2 apart
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from .._backends.jit import kernel
-from ._simd import add_tile, multiply_tile, signed_gather, tile_width
-from ._tables import LANES, PANEL, TILE_ROWS
+from ..._backends.jit import kernel
+from .simd import add_tile, multiply_tile, signed_gather, tile_width
+from .tables import LANES, PANEL, TILE_ROWS
 
 _ROOT_TWO = 2**0.5
 

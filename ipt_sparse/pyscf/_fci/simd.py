@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-from ._tables import LANES, TILE_ROWS
+from .tables import LANES, TILE_ROWS
 
 _INT32 = ir.IntType(32)
 intrinsic: Any = extending.intrinsic  # its annotations count the typing context as an argument

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import lib
 
-from .._backends.threads import run_chunks, thread_count
-from . import _kernels, _tables
-from ._sector import Sector
-from ._strings import Strings
+from ..._backends.threads import run_chunks, thread_count
+from . import kernels, tables
+from .sector import Sector
+from .strings import Strings
 
 _THREADED_FROM = 8000  # basis states; below this, waking a thread costs more than it saves
 _CACHE_LINE = 64
@@ -22,7 +22,7 @@ class Layout(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """The integrals that act off the diagonal, indexed by the codes of `_tables`."""
+    """The integrals that act off the diagonal, indexed by the codes of `tables`."""
 
     alpha: np.ndarray
     beta: np.ndarray
@@ -36,7 +36,7 @@ def coefficients(h2e: np.ndarray, alpha: Strings, beta: Strings, dtype: np.dtype
     p, q = np.tril_indices(alpha.norb)
     packed = 2 * h2e[p, q][:, p, q]
     packed[np.ix_(p == q, p == q)] = 0
-    pairs = _tables.pairs(alpha.orbsym)
+    pairs = tables.pairs(alpha.orbsym)
     mixed = np.zeros((2 * len(pairs.terms), len(pairs.terms)), dtype=dtype)
     mixed[np.ix_(2 * pairs.place, pairs.place)] = packed
     mixed[1::2] = -mixed[::2]
@@ -59,7 +59,7 @@ def _same_spin_table(h2e: np.ndarray, nelec: int) -> np.ndarray:
 
 
 def _layout(rows: Strings, columns: Strings, symmetry: int) -> Layout:
-    strides = _tables.round_up(columns.sizes[np.arange(len(rows.sizes)) ^ symmetry], _tables.LANES)
+    strides = tables.round_up(columns.sizes[np.arange(len(rows.sizes)) ^ symmetry], tables.LANES)
     return Layout(np.concatenate([[0], np.cumsum(rows.sizes * strides)]), strides)
 
 
@@ -89,8 +89,8 @@ class Product:
     def __init__(self, sector: Sector) -> None:
         alpha, beta = sector.alpha, sector.beta
         self.sector, self.rows = sector, sector.rows
-        self.families = [_tables.families(alpha), _tables.families(beta)]
-        self.tables = (_tables.links(alpha), _tables.pairs(alpha.orbsym), _tables.gathers(beta))
+        self.families = [tables.families(alpha), tables.families(beta)]
+        self.tables = (tables.links(alpha), tables.pairs(alpha.orbsym), tables.gathers(beta))
         self.threaded = sector.size >= _THREADED_FROM
 
     def apply(
@@ -104,20 +104,20 @@ class Product:
         """Off-diagonal terms are summed in the precision of `x`; `out` is always double."""
         chunks = thread_limit() if self.threaded else 1
         sources, sums = (work_matrices(self.sector, x.dtype) for _ in range(2))
-        run_chunks(_kernels.spread, chunks, chunks, x, self.rows, sources[0], sources[-1])
+        run_chunks(kernels.spread, chunks, chunks, x, self.rows, sources[0], sources[-1])
         mixed = np.zeros((0, 0), dtype=x.dtype)
         if integrals is not None:
             mixed = integrals.mixed
             for spin, (source, layout) in enumerate(sources):
                 args = (source, sums[spin][0], layout, self.families[spin], integrals[spin])
-                run_chunks(_kernels.same_spin, chunks, chunks, *args)
+                run_chunks(kernels.same_spin, chunks, chunks, *args)
         scratch = self._scratch(chunks, x.dtype)
         mixing = (out, self.rows, sources[0], self.tables, mixed, float(exchange), scratch)
-        run_chunks(_kernels.opposite_spin, chunks, chunks, *mixing)
-        run_chunks(_kernels.collect, chunks, chunks, out, self.rows, sums[0], sums[-1], diagonal, x)
+        run_chunks(kernels.opposite_spin, chunks, chunks, *mixing)
+        run_chunks(kernels.collect, chunks, chunks, out, self.rows, sums[0], sums[-1], diagonal, x)
 
     def _scratch(self, chunks: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
         """For each thread, the intermediate and one row of the result."""
-        longest_row = _tables.round_up(self.sector.beta.sizes, _tables.LANES).max()
+        longest_row = tables.round_up(self.sector.beta.sizes, tables.LANES).max()
         sizes = (self.tables[2].offsets.max(), longest_row)
         return tuple(_aligned_zeros(chunks * size, dtype).reshape(chunks, size) for size in sizes)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._strings import Strings
+from .strings import Strings
 
 _ROOT_HALF = 0.5**0.5
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 from pyscf import ao2mo
-from pyscf.fci import cistring, direct_spin1, spin_op
+from pyscf.fci import cistring, direct_spin1
 
-from .._backends.cpu import can_compile
-from ._elements import hamiltonian_couplings, spin_square_columns
-from ._sector import Sector
-from ._strings import MAX_ORBITALS, determinant_count, irrep_count, strings_for
-from ._symmetry import find_irreps
+from ..._backends.cpu import can_compile
+from .elements import hamiltonian_couplings, plain_spin_square, spin_square_columns
+from .sector import Sector
+from .strings import MAX_ORBITALS, determinant_count, irrep_count, strings_for
+from .symmetry import find_irreps
 
 # Multiplications in PySCF's product below which it takes milliseconds, and nothing is compiled.
 COMPILED_FROM = 2e7
@@ -87,7 +87,7 @@ class Hamiltonian:
         return [SectorOperator(self, sector) for sector in sectors if sector.size]
 
     def coefficients(self, dtype: Any) -> Any:
-        from ._product import coefficients
+        from .product import coefficients
 
         if dtype not in self._coefficients:
             self._coefficients[dtype] = coefficients(self.h2e, self.alpha, self.beta, dtype)
@@ -151,9 +151,6 @@ class SectorOperator:
     def __str__(self) -> str:
         return str(self.sector)
 
-    def guards(self, k: int) -> None:
-        """The eigensolver's default is enough, once the symmetries are split off."""
-
     @property
     def matmat_single(self) -> Any:
         """Only the compiled product has a single-precision form."""
@@ -196,8 +193,9 @@ class SectorOperator:
         """S² times a vector."""
         hamiltonian = self.hamiltonian
         if not hamiltonian.compiled:
-            civec = spin_op.contract_ss(self.embed(x), hamiltonian.norb, hamiltonian.nelec)
-            return self.project(civec)
+            return self.project(
+                plain_spin_square(self.embed(x), hamiltonian.norb, hamiltonian.nelec)
+            )
         out = np.empty(len(x))
         self._product.apply(np.ascontiguousarray(x), out, self._spin_diagonal, None, 1.0)
         return out
@@ -234,7 +232,7 @@ class SectorOperator:
 
     @cached_property
     def _product(self) -> Any:
-        from ._product import Product
+        from .product import Product
 
         return Product(self.sector)
 

@@ -1,12 +1,15 @@
 """Exact matrix elements between chosen determinants, which cost no product."""
 
 import ctypes
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from pyscf import lib
-from pyscf.fci import cistring
+from pyscf.fci import cistring, spin_op
 from scipy import sparse
+
+_STORED_UP_TO = 20_000  # determinants, for which S² takes a few megabytes
 
 
 def hamiltonian_couplings(
@@ -62,3 +65,19 @@ def spin_square_columns(
     values = np.append(diagonal, np.where(between % 2, 1.0, -1.0))
     columns = np.append(np.arange(len(alpha)), column)
     return sparse.csr_array((values, (rows, columns))), rows[: len(alpha)]
+
+
+def plain_spin_square(civec: np.ndarray, norb: int, nelec: tuple[int, int]) -> np.ndarray:
+    """S² times a flat CI vector. On a small one, PySCF's routine takes ten times as long as H."""
+    if civec.size > _STORED_UP_TO:
+        return spin_op.contract_ss(civec, norb, nelec).ravel()
+    return _spin_square_matrix(norb, nelec) @ civec
+
+
+@lru_cache(maxsize=2)
+def _spin_square_matrix(norb: int, nelec: tuple[int, int]) -> sparse.csr_array:
+    strings = (np.asarray(cistring.make_strings(range(norb), n), np.int64) for n in nelec)
+    alpha, beta = (bits.ravel() for bits in np.meshgrid(*strings, indexing="ij"))
+    lone_beta = (((beta & ~alpha)[:, None] >> np.arange(norb)) & 1).sum(axis=1)
+    spin = (nelec[0] - nelec[1]) / 2
+    return spin_square_columns(alpha, beta, norb, spin * (spin + 1) + lone_beta)[0]

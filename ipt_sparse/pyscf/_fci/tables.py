@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._strings import Strings, irrep_count
+from .strings import Strings, irrep_count
 
 TILE_ROWS = 4
 LANES = 16  # rows of every work array are padded to a multiple of this

@@ -1,0 +1,106 @@
+"""The eigensolver as FCI uses it: on one symmetry sector at a time, with one tally for them all.
+
+A *space* is a sector's operator, or any other with `embed` and `project` to and from CI vectors.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._services import Finding, converge, search_below
+
+_LEAST_VECTORS = 7  # for each column of the iteration, with the shortest history
+_WORKSPACE = 8  # vectors that a product takes, with its input and output
+# A step of the search is one product, and it may have to resolve a much smaller gap than a solve.
+_SEARCH_STEPS_PER_CYCLE = 10
+
+
+class Root(NamedTuple):
+    value: float
+    residual: float
+    vector: np.ndarray
+    space: Any
+
+
+def columns(roots: list[Root]) -> np.ndarray:
+    return np.array([root.vector for root in roots]).T
+
+
+def ascending(roots: list[Root]) -> list[Root]:
+    return sorted(roots, key=lambda root: root.value)
+
+
+@dataclass
+class Eigensolver:
+    """The settings of one FCI solve, and what it has spent.
+
+    Attributes
+    ----------
+    on_sweep
+        Called with the space and the eigensolver's record of each sweep.
+    reserved_bytes
+        The part of `max_bytes` that is taken by other things than the iteration.
+    """
+
+    tol: float
+    max_cycle: int
+    max_bytes: float
+    log: Any
+    on_sweep: Callable[[Any, Any], None]
+    reserved_bytes: float = 0.0
+    matvecs: int = 0
+    search_matvecs: int = 0
+    iterations: int = 0
+    methods: list[str] = field(default_factory=list)
+    short_of_memory: bool = False
+
+    def solve(self, space: Any, k: int, start: Any, follow: bool = False) -> list[Root]:
+        """k low roots, or with `follow` those like `start`. They may be unconverged."""
+        result = converge(
+            space,
+            k,
+            start=start,
+            tol=self.tol,
+            maxiter=self.max_cycle,
+            follow=follow,
+            max_bytes=self._bytes_for(space, k),
+            callback=lambda sweep: self.on_sweep(space, sweep),
+        )
+        self.matvecs += result.matvecs
+        self.iterations = max(self.iterations, result.iterations)
+        self.methods += [name for name in result.method.split("+") if name not in self.methods]
+        pairs = zip(result.eigenvalues, result.residual_norms, result.eigenvectors.T, strict=True)
+        return ascending([Root(float(value), float(norm), x, space) for value, norm, x in pairs])
+
+    def search(self, space: Any, edge: float, known: list[Root]) -> Finding:
+        """Test whether H − edge is positive definite beside the `known` roots."""
+        finding = search_below(
+            space,
+            edge,
+            columns(known) if known else None,
+            values=np.array([root.value for root in known]),
+            seed=len(known),
+            max_steps=_SEARCH_STEPS_PER_CYCLE * self.max_cycle,
+        )
+        self.matvecs += finding.matvecs
+        self.search_matvecs += finding.matvecs
+        outcome = "a root" if finding.lead is not None else "none" if finding.finished else "no end"
+        self.log.debug(
+            "IPT %s: search under e = %.10g, %s in %d products",
+            *(space, edge, outcome, finding.matvecs),
+        )
+        return finding
+
+    def _bytes_for(self, space: Any, k: int) -> float:
+        vector = space.shape[0] * space.dtype.itemsize
+        left = self.max_bytes - self.reserved_bytes - _WORKSPACE * vector
+        lacking = _LEAST_VECTORS * (k + 1) * vector - left
+        if lacking > 0 and not self.short_of_memory:
+            self.short_of_memory = True
+            self.log.warn(
+                "IPT needs about %.0f MB more than max_memory, even with its shortest history",
+                lacking / 1e6,
+            )
+        return max(0.0, left)

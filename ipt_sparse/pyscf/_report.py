@@ -1,0 +1,65 @@
+"""What a solve tells its caller: the report, the log, and PySCF's callback."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Report:
+    """What the last solve did.
+
+    Attributes
+    ----------
+    method : str
+        What ran, as in `EigResult.method`.
+    product : str
+        ``"compiled"`` for this package's product, ``"pyscf"`` for the solver's own.
+    sectors : int
+        The symmetry sectors that the space was split into.
+    matvecs, iterations : int
+        The products, each within one sector, and the most sweeps that a sector took.
+    residual_norms : numpy.ndarray
+        Of each root.
+    check : str
+        ``"searched"`` if a search of every sector found no lower root, ``"unfinished"`` if that
+        search could not be completed, ``"followed"`` if the roots are those that the start named.
+    search_matvecs : int
+        The part of `matvecs` that the search took.
+    """
+
+    method: str
+    product: str
+    sectors: int
+    matvecs: int
+    iterations: int
+    residual_norms: np.ndarray
+    check: str
+    search_matvecs: int
+
+
+def sweep_listener(log: Any, callback: Any) -> Callable[[Any, Any], None]:
+    """Logs each sweep, and gives `callback` a dict with the names that Davidson's loop uses."""
+    cycles = count()
+
+    def listen(space: Any, sweep: Any) -> None:
+        worst = float(sweep.residual_norms.max())
+        details = (space, sweep.iteration, sweep.method, worst, sweep.eigenvalues)
+        log.debug("IPT %s: sweep %d, %s, max|r| = %.3g, e = %s", *details)
+        if callable(callback):
+            callback(
+                {
+                    "icyc": next(cycles),
+                    "e": sweep.eigenvalues,
+                    "dx_norm": sweep.residual_norms,
+                    "max_dx_norm": worst,
+                    "conv": sweep.converged,
+                    "nroots": len(sweep.eigenvalues),
+                    "sector": str(space),
+                }
+            )
+
+    return listen
