@@ -6,13 +6,14 @@ ARGS ?=
 
 PY = $(VENV)/bin/python
 
-.PHONY: help demo test bench bench-quick lint setup
+.PHONY: help demo test bench bench-quick stress lint setup
 
 help:
 	@echo "make demo         the FCI ground state of water in 6-31G"
 	@echo "make test         the tests"
-	@echo "make bench        the race against PRIMME and SciPy; ARGS=all runs every benchmark"
-	@echo "make bench-quick  the same race on smaller problems, in about two minutes"
+	@echo "make bench        the races against PRIMME, SciPy and PySCF; ARGS=all runs every part"
+	@echo "make bench-quick  the same races on smaller problems, in a few minutes"
+	@echo "make stress       10,000 small problems judged by LAPACK, in two processes"
 	@echo "make lint         Ruff and mypy"
 	@echo "make setup        install all that these need, and run nothing"
 
@@ -27,6 +28,9 @@ bench: $(VENV)/.has-bench
 
 bench-quick: $(VENV)/.has-bench
 	$(PY) -m bench_vs_primme --quick $(ARGS)
+
+stress: $(VENV)/.has-pyscf
+	$(PY) -m bench_vs_primme stress --jobs 2 $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(PY) -m ruff check

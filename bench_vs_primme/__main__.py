@@ -13,12 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from . import _environment
-from ._report import Row, progress, table
+from ._report import Row, matching, progress, table
 
 # A part is a module of `parts` with `run(quick) -> list[dict]`. If `run` also has a
 # parameter named like a command-line option, it gets that option.
 DEFAULT_PARTS = {
-    "targets": "the race against PRIMME and SciPy, stored and opaque",
+    "workloads": "real Hamiltonians against PRIMME, SciPy and PySCF, stored and opaque",
+    "targets": "synthetic matrices against PRIMME and SciPy, stored and opaque",
     "convergence": "residual against products",
     "scaling": "time against k and n",
     "memory": "peak memory",
@@ -72,18 +73,40 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     )
     add = parser.add_argument
     add("parts", nargs="*", metavar="PART", help=f"default: {' '.join(DEFAULT_PARTS)}")
-    add("--quick", action="store_true", help="smaller problems: about two minutes by default")
+    add("--quick", action="store_true", help="smaller problems, for a few minutes in all")
     add("--out", type=Path, default=Path("bench_results"), help="folder for tables, JSON and plots")
-    add("--only", nargs="+", metavar="WORD", help="only these problems, or stress families")
+    add(
+        "--only",
+        nargs="+",
+        metavar="WORD",
+        help="the problems with a WORD in their name; stress: families",
+    )
+    add("--products", action="store_true", help="workloads: count products, and time nothing")
+    add(
+        "--tuning", type=float, metavar="SECONDS", help="workloads: the time to tune PRIMME on each"
+    )
     add("--seeds", type=_seed_range, metavar="FIRST[:END]", help="stress: the problems to run")
     add("--cache", type=Path, help="stress: a folder that keeps LAPACK's answers")
     add("--jobs", type=int, default=1, help="stress: the number of processes")
     options = parser.parse_args(argv)
     if unknown := set(options.parts) - {*PARTS, "all"}:
         parser.error(f"no part is called {', '.join(unknown)}; choose from {', '.join(PARTS)}, all")
-    default = ["targets"] if options.only else list(DEFAULT_PARTS)
-    options.parts = list(PARTS) if "all" in options.parts else options.parts or default
+    options.parts = list(PARTS) if "all" in options.parts else options.parts or _implied(options)
     return options
+
+
+def _implied(options: argparse.Namespace) -> list[str]:
+    """The parts to run if none is named: with ``--only``, the races that have such a problem."""
+    if options.products:
+        return ["workloads"]
+    if not options.only:
+        return list(DEFAULT_PARTS)
+    from .parts import targets
+    from .problems.workloads import WORKLOADS
+
+    cases = targets.QUICK if options.quick else targets.FULL
+    names = {"workloads": list(WORKLOADS), "targets": [case.name for case in cases]}
+    return [part for part in names if matching(names[part], options.only)] or ["workloads"]
 
 
 def _seed_range(text: str) -> range:
@@ -107,6 +130,8 @@ def _run(part: str, options: argparse.Namespace) -> list[Row]:
 
 
 def _save(part: str, rows: list[Row], options: argparse.Namespace, environment: Any) -> None:
+    if part == "workloads" and options.products:
+        part = "products"  # so that the counts do not overwrite the timings
     record = {"quick": options.quick, "environment": environment, "rows": rows}
     text = json.dumps(record, indent=1, default=lambda array: array.tolist())
     (options.out / f"{part}.json").write_text(text + "\n", encoding="utf-8")

@@ -38,6 +38,11 @@ class Task:
         self.spacing = float(np.ptp(self.diag[nearby].real)) / count or 1.0
 
     @property
+    def is_stored(self) -> bool:
+        """Whether there is a matrix, and not just a product with a ``diagonal()``."""
+        return sp.issparse(self.matrix) or isinstance(self.matrix, np.ndarray)
+
+    @property
     def target(self) -> dict[str, Any]:
         """The argument that tells `eigsh_near` which pairs are wanted."""
         return {"which": self.which} if self.sigma is None else {"sigma": self.sigma}
@@ -63,6 +68,7 @@ class Answer:
     vectors: Any
     products: int | None = None
     method: str | None = None
+    checked: str | None = None
 
 
 Solve = Callable[[], Answer]
@@ -70,12 +76,17 @@ Solve = Callable[[], Answer]
 
 @dataclass(frozen=True)
 class Entrant:
-    """A solver at one setting. ``prepare`` is not timed; the call that it returns is."""
+    """A solver at one setting. ``prepare`` is not timed; the call that it returns is.
+
+    ``warm_up`` prepares a call that comes first and is reported apart, as it may load kernels.
+    """
 
     name: str
     family: str
     prepare: Callable[[Task], Solve]
     blas_threads: int | None = None
+    needs_matrix: bool = False
+    warm_up: Callable[[Task], Solve] | None = None
 
 
 def residual_norms(matrix: Any, values: np.ndarray, vectors: Any) -> np.ndarray:

@@ -8,6 +8,8 @@ import re
 import sys
 import time
 import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,16 +18,27 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ._contest import Entrant, Task, check
+from ._contest import Entrant, Solve, Task, check
 
 IPT = "IPT"
 # A peer's stopping rule uses its own estimate of the residual. A near miss is not held against it.
 PEER_SLACK = 2.0
 # The first call may have to compile kernels, whatever the size of the problem.
-_WARM_UP_SECONDS = 300.0
+_COMPILING_SECONDS = 60.0
 # Runs that are shorter than this are repeated until they fill it, as their times are noisy.
 _FILL_SECONDS = 0.15
 _MOST_RUNS = 31
+
+
+@dataclass(frozen=True)
+class Runs:
+    """How often to time a solver: ``least`` times, or for ``enough`` seconds in all."""
+
+    least: int = 1
+    enough: float = np.inf
+
+    def suffice(self, times: list[float]) -> bool:
+        return len(times) >= self.least or sum(times) > self.enough
 
 
 @dataclass
@@ -41,6 +54,8 @@ class Outcome:
     residual: float | None = None
     products: int | None = None
     method: str | None = None
+    checked: str | None = None
+    stopped_at: float | None = None
 
     @property
     def seconds(self) -> float:
@@ -60,18 +75,16 @@ class Outcome:
             "peak_MB": None if self.peak_bytes is None else self.peak_bytes / 1e6,
             "first_call_s": self.first_call,
             "method": self.method,
+            "checked": self.checked,
         }
 
 
-def measure(task: Task, entrant: Entrant, limit: float, repeats: int = 1) -> Outcome:
-    """Run a solver at least ``repeats`` times; kill it if one run passes ``limit`` seconds.
-
-    IPT is first called once more, and that call is reported apart as ``first_call``.
-    """
+def measure(task: Task, entrant: Entrant, limit: float, runs: Runs | None = None) -> Outcome:
+    """Time a solver, by default once; kill it if one run passes ``limit`` seconds."""
     # Forking shares the matrix with the child, but is safe only on Linux.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
     receiver, sender = context.Pipe(duplex=False)
-    child = context.Process(target=_child, args=(sender, task, entrant, limit, repeats))
+    child = context.Process(target=_child, args=(sender, task, entrant, limit, runs or Runs()))
     child.start()
     sender.close()
     try:
@@ -95,46 +108,57 @@ def _listen(receiver: Any, outcome: Outcome) -> Outcome:
             return outcome
         allowed, changes = message
         vars(outcome).update(changes)
-    outcome.status = f"stopped at {allowed:.3g} s"
+    outcome.status, outcome.stopped_at = f"stopped at {allowed:.3g} s", allowed
     return outcome
 
 
-def _child(sender: Any, task: Task, entrant: Entrant, limit: float, repeats: int) -> None:
+def _child(sender: Any, task: Task, *settings: Any) -> None:
+    if task.is_stored:
+        _serve(sender, task, *settings)
+    else:
+        # PySCF's OpenMP workers do not survive a fork, but a new thread starts its own.
+        ThreadPoolExecutor().submit(_serve, sender, task, *settings).result()
+
+
+def _serve(sender: Any, task: Task, entrant: Entrant, limit: float, runs: Runs) -> None:
     warnings.simplefilter("ignore")  # answers are checked here, whatever the solver thinks of them
     try:
         with threadpool_limits(entrant.blas_threads, "blas"):
-            if entrant.family == IPT:
-                first_call = _timed_call(sender, task, entrant, max(limit, _WARM_UP_SECONDS))[0]
-                sender.send((None, {"first_call": first_call}))
-            _repeat(sender, task, entrant, limit, repeats)
+            if entrant.warm_up:
+                seconds = _timed_call(sender, task, entrant.warm_up, limit + _COMPILING_SECONDS)[0]
+                sender.send((None, {"first_call": seconds}))
+            _repeat(sender, task, entrant, limit, runs)
     except Exception as error:
         reason = str(error).partition("\n")[0][:60]
         sender.send((None, {"status": f"failed: {type(error).__name__}: {reason}"}))
     sender.send(None)
 
 
-def _repeat(sender: Any, task: Task, entrant: Entrant, limit: float, repeats: int) -> None:
+def _repeat(sender: Any, task: Task, entrant: Entrant, limit: float, runs: Runs) -> None:
     times: list[float] = []
-    checked = np.empty(0)
-    while len(times) < repeats or (sum(times) < _FILL_SECONDS and len(times) < _MOST_RUNS):
+    values = np.empty(0)
+    while not runs.suffice(times) or (sum(times) < _FILL_SECONDS and len(times) < _MOST_RUNS):
         baseline = None if times else _reset_peak_memory()
-        seconds, answer = _timed_call(sender, task, entrant, limit)
+        seconds, answer = _timed_call(sender, task, entrant.prepare, limit)
         times.append(seconds)
         changes = {"times": times, "products": answer.products, "method": answer.method}
+        changes["checked"] = answer.checked
         if baseline is not None:
             changes["peak_bytes"] = _memory("VmHWM") - baseline
-        if len(times) == 1 or not np.array_equal(answer.values, checked):
-            checked = answer.values
+        if len(times) == 1 or not np.array_equal(answer.values, values):
+            values = answer.values
             status, residual = check(task, answer, 1.0 if entrant.family == IPT else PEER_SLACK)
-            changes |= {"status": status, "residual": residual, "values": checked}
+            changes |= {"status": status, "residual": residual, "values": values}
         sender.send((None, changes))
         if status != "ok":
             return
         del answer
 
 
-def _timed_call(sender: Any, task: Task, entrant: Entrant, limit: float) -> tuple[float, Any]:
-    solve = entrant.prepare(task)
+def _timed_call(
+    sender: Any, task: Task, prepare: Callable[[Task], Solve], limit: float
+) -> tuple[float, Any]:
+    solve = prepare(task)
     sender.send((limit, {}))
     start = time.perf_counter()
     answer = solve()

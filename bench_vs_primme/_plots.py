@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from ._report import Row
+from ._report import Row, cell
 
 
 def draw(part: str, rows: list[Row], folder: Path) -> None:
@@ -29,18 +30,21 @@ def _style(solver: str) -> dict[str, Any]:
     return {"label": solver, "marker": "o", "linestyle": "-" if solver.startswith("IPT") else "--"}
 
 
-def _speedups(figure: Figure, rows: list[Row]) -> None:
+def _speedups(peer: str, figure: Figure, rows: list[Row]) -> None:
+    rows = [row for row in rows if "speedup" in row]
+    names, accesses = list(_grouped(rows, "problem")), _grouped(rows, "access")
+    figure.set_figheight(max(figure.get_figheight(), 0.16 * len(rows)))
     axes = figure.subplots(subplot_kw={"xmargin": 0.1})
     axes.use_sticky_edges = False
-    for shift, (access, group) in zip((-0.2, 0.2), _grouped(rows, "access").items(), strict=True):
-        places = [place + shift for place in range(len(group))]
-        lengths = [(row["speedup"] or 1) - 1 for row in group]
-        bars = axes.barh(places, lengths, height=0.4, left=1, label=access)
-        labels = [f"{row['speedup']:.3g}×" if row["speedup"] else "no ratio" for row in group]
+    height = 0.8 / len(accesses)
+    for turn, (access, group) in enumerate(accesses.items()):
+        places = [names.index(row["problem"]) - 0.4 + (turn + 0.5) * height for row in group]
+        ratios = [row["speedup"] if isinstance(row["speedup"], float) else None for row in group]
+        bars = axes.barh(places, [(r or 1) - 1 for r in ratios], height, left=1, label=access)
+        labels = [f"{cell(row['speedup'])}×" if row["speedup"] else "no ratio" for row in group]
         axes.bar_label(bars, labels, padding=2, fontsize=7)
-    names = list(_grouped(rows, "problem"))
     axes.set_yticks(range(len(names)), names)
-    axes.set(xscale="log", xlabel="time of the best PRIMME setting / time of IPT")
+    axes.set(xscale="log", xlabel=f"time of {peer} / time of IPT")
     axes.axvline(1, color="black", linewidth=0.8)
     axes.invert_yaxis()
     axes.legend()
@@ -72,4 +76,9 @@ def _scaling(figure: Figure, rows: list[Row]) -> None:
         axes.legend(fontsize=7)
 
 
-_PAINTERS = {"targets": _speedups, "convergence": _convergence, "scaling": _scaling}
+_PAINTERS: dict[str, Any] = {
+    "workloads": partial(_speedups, "the fastest peer"),
+    "targets": partial(_speedups, "the best PRIMME setting"),
+    "convergence": _convergence,
+    "scaling": _scaling,
+}

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ._contest import Entrant, Task
 from ._environment import slow_blas_remedy
-from ._measure import IPT, Outcome, measure
+from ._measure import IPT, Outcome, Runs, measure
 from ._report import Row, table
 from .peers import ipt, primme, scipy_entrants
 
@@ -32,16 +32,18 @@ class Race:
     time_limit: float = 60.0
     repeats: int = 3
     outcomes: list[Outcome] = field(default_factory=list)
+    enough_seconds: float = np.inf  # a solver that has run for this long is not run again
 
     def enter(self, entrants: Iterable[Entrant]) -> None:
         """Time each entrant ``repeats`` times."""
         for entrant in entrants:
-            self._record(measure(self.task, entrant, self.time_limit, self.repeats))
+            self._record(measure(self.task, entrant, self.time_limit, self._runs()))
 
-    def screen(self, entrant: Entrant) -> float:
-        """Time a peer once, for no longer than it could still be the fastest peer."""
+    def screen(self, entrant: Entrant, to_beat: float | None = None) -> float:
+        """Time a peer once, until it cannot beat the fastest peer, or ``to_beat`` seconds."""
         peers = [outcome.seconds for outcome in self.outcomes if outcome.entrant.family != IPT]
-        limit = min(self.time_limit, _MARGIN * min(peers, default=np.inf) + _GRACE_SECONDS)
+        to_beat = min(peers, default=np.inf) if to_beat is None else to_beat
+        limit = min(self.time_limit, _MARGIN * to_beat + _GRACE_SECONDS)
         return self._record(measure(self.task, entrant, limit)).seconds
 
     def repeat_fastest(self, family: str) -> None:
@@ -49,7 +51,7 @@ class Race:
         for outcome in self._ranking(family)[:2]:
             if outcome.seconds < _CHEAP_SECONDS:
                 self._top_up(outcome)
-        while (leader := self.best(family)) and len(leader.times) < self.repeats:
+        while (leader := self.best(family)) and not self._runs().suffice(leader.times):
             self._top_up(leader)
 
     def best(self, family: str) -> Outcome | None:
@@ -69,9 +71,13 @@ class Race:
     def __str__(self) -> str:
         return table(self.rows())
 
+    def _runs(self) -> Runs:
+        return Runs(self.repeats, self.enough_seconds)
+
     def _top_up(self, outcome: Outcome) -> None:
-        if (missing := self.repeats - len(outcome.times)) > 0:
-            again = measure(self.task, outcome.entrant, self.time_limit, missing)
+        if not self._runs().suffice(outcome.times):
+            rest = Runs(self.repeats - len(outcome.times), self.enough_seconds - sum(outcome.times))
+            again = measure(self.task, outcome.entrant, self.time_limit, rest)
             outcome.times += again.times
             outcome.status = again.status
 

@@ -158,7 +158,7 @@ def test_each_behaviour_gets_its_verdict(behaviour, error, verdict, monkeypatch)
 
 
 def test_a_family_can_judge_itself(tmp_path, monkeypatch):
-    code = "def trial(seed):\n    return {'verdict': 'solved' if seed else 'silently wrong'}\n"
+    code = "def attempt(seed):\n    return {'verdict': 'solved' if seed else 'silently wrong'}\n"
     (tmp_path / "toy_stress.py").write_text(code)
     monkeypatch.setattr(problems, "__path__", [*problems.__path__, str(tmp_path)])
     total = stress.run(quick=True, seeds=range(4), only=["toy"])[0]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import eigsh
 
-from bench_vs_primme.problems import many_body, products, vibrations
+from bench_vs_primme.problems import circuits, many_body, products, vibrations
 from bench_vs_primme.problems.operators import lowering, tensor_sum
 from bench_vs_primme.problems.workloads import PYSCF, WORKLOADS
 
@@ -54,3 +54,31 @@ def test_a_product_has_the_lowest_root_of_its_method(build):
         expected = np.ravel(product.method.kernel()[0])[0]
     assert np.linalg.eigvals(matrix).real.min() == pytest.approx(expected, abs=1e-6)
     assert np.allclose(product @ (1j * matrix[0]), 1j * matrix @ matrix[0])
+
+
+# The three lowest levels of each model, built with scqubits 4.3.1, QuTiP 5.2.3 or QuSpin 1.0.1.
+@pytest.mark.parametrize(
+    ("build", "size", "levels"),
+    [
+        (circuits.circuit, (3, 3, 1, 3), [-34.1695406181, -29.3544896043, -29.164930824]),
+        (circuits.fluxonium_pair, (4, 3), [-11.4867140727, -11.2681177969, -11.1928195942]),
+        (circuits.zero_pi, (40, 3), [0.4624491298, 0.5038713717, 0.5162238399]),
+        (circuits.qubit_and_modes, (3, 3), [-0.001159562, 4.4435686498, 4.7498798058]),
+        (many_body.dicke, (0.6, 6, 12), [-3.0501608513, -2.4012889478, -1.7792871614]),
+        (many_body.holstein, (5, 4), [-2.4743247564, -1.4674723014, -0.9787180597]),
+        (many_body.bose_hubbard, (5,), [-1.0025909439, 14.8510939922, 15.5818063037]),
+        (many_body.xxz, (8,), [-17.5157184092, -16.0802289221, -14.9687326905]),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_a_model_has_the_levels_that_a_physics_package_gives(build, size, levels):
+    assert spectrum(build(*size))[:3] == pytest.approx(levels, abs=1e-9)
+
+
+def test_acetonitrile_lies_just_above_the_published_levels():
+    matrix = vibrations.acetonitrile(quanta=5)
+    start = np.random.default_rng(0).random(matrix.shape[0])
+    excess = (
+        eigsh(matrix, 2, which="SA", v0=start, tol=1e-8)[0] - vibrations.acetonitrile_levels()[:2]
+    )
+    assert ((excess > 0) & (excess < 0.5)).all()

@@ -6,7 +6,7 @@ To look into one of them::
     find_fault(case, case.solve())
 
 A family can also judge itself. It is a module ``problems/NAME_stress.py`` with a function
-``trial(seed)``, which returns a dictionary with a ``verdict`` and any other keys of `attempt`'s.
+``attempt(seed)``, which returns a row with a ``verdict``, like that of `attempt` here.
 """
 
 from __future__ import annotations
@@ -161,7 +161,7 @@ def _turns(families: Iterable[str] | None) -> list[str]:
 
 
 def _self_judging(family: str) -> Callable[[int], Row]:
-    return importlib.import_module(f"{problems.__name__}.{family}_stress").trial
+    return importlib.import_module(f"{problems.__name__}.{family}_stress").attempt
 
 
 def _is_installed(family: str) -> bool:
@@ -183,7 +183,7 @@ def _run_batch(cache: Path | None, batch: tuple[str, list[int]]) -> list[Row]:
                 case = problem(seed, cache, family)
                 row |= case.traits | _guarded(partial(attempt, case))
             else:
-                row |= {"family": family} | _guarded(partial(_self_judging(family), seed))
+                row |= _guarded(partial(_self_judging(family), seed)) | {"family": family}
             row["reason"] = row["reason"] and row["reason"].partition("\n")[0][:120]
             rows.append(row)
     return rows

@@ -1,4 +1,4 @@
-"""The headline race: each problem stored and opaque, against the best PRIMME and SciPy."""
+"""Synthetic matrices, each stored and opaque, against the best PRIMME and SciPy."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from .._racing import Race, race
-from .._report import Row, progress
+from .._report import Row, matching, progress
 from ..peers import SCIPY
 from ..peers.primme import PRIMME
 from ..problems import chain_fci, ising, laplacian_2d, morgan, scattered, transmons, water_fci
@@ -57,7 +57,7 @@ QUICK = [
 def run(quick: bool, only: list[str] | None = None) -> list[Row]:
     """Two rows for each case whose name contains one of the words in ``only``."""
     cases = QUICK if quick else FULL
-    chosen = [case for case in cases if not only or any(w in case.name for w in only)]
+    chosen = [case for case in cases if matching([case.name], only)]
     if not chosen:
         names = ", ".join(case.name for case in cases)
         raise SystemExit(f"no problem matches {only}; the problems are {names}")

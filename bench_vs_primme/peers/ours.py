@@ -15,7 +15,8 @@ def ipt(name: str = "IPT stored", hidden: bool = False, **options: Any) -> Entra
 
     Products with a stored matrix cannot be seen from outside: that count is IPT's own.
     """
-    return Entrant(name, IPT, partial(_ipt, hidden, options))
+    prepare = partial(_ipt, hidden, options)
+    return Entrant(name, IPT, prepare, needs_matrix=not hidden, warm_up=prepare)
 
 
 def _ipt(hidden: bool, options: dict[str, Any], task: Task) -> Solve:
@@ -30,6 +31,7 @@ def _ipt(hidden: bool, options: dict[str, Any], task: Task) -> Solve:
     def solve() -> Answer:
         result = solver(operator, task.k, tol=task.tol, **arguments)
         products = operator.columns if hidden else result.matvecs
-        return Answer(result.eigenvalues, result.eigenvectors, products, result.method)
+        checked = getattr(result, "checked", None)
+        return Answer(result.eigenvalues, result.eigenvectors, products, result.method, checked)
 
     return solve

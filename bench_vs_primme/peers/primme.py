@@ -27,6 +27,8 @@ METHODS = (
     "LOBPCG_OrthoBasis_Window",
     "DYNAMIC",
 )
+# In level spacings. Too low a floor can cost several times the products where levels are dense.
+FLOORS = (1e-8, 0.3, 3.0, 10.0, 30.0, 100.0)
 # PRIMME 3.2's JDQR preset fails with any preconditioner, in the skew projector on converged
 # vectors. These are the preset's options without that projector.
 _JDQR = {
@@ -124,14 +126,25 @@ class Setting:
         return {name: value for name, value in options.items() if value is not None}
 
 
-def tune(task: Task, seconds: Callable[[Entrant], float]) -> None:
+def tune(task: Task, seconds: Callable[[Entrant], float], start: Setting | None = None) -> None:
     """Search PRIMME's settings one choice at a time, each from the fastest setting so far.
 
     ``seconds`` runs an entrant and returns its time, which is infinite if it was not right.
     """
-    best = first_guess(task)
+    best = start or first_guess(task)
     times = {best: seconds(best.entrant())}
-    for variations in (_block_sizes, _options, _methods, _block_sizes, _threads):
+    # The choices that matter most come first, in case the search is cut short.
+    stages = (
+        nearby_floors,
+        _block_sizes,
+        _threads,
+        nearby_floors,
+        _options,
+        _methods,
+        _block_sizes,
+        _threads,
+    )
+    for variations in stages:
         for setting in variations(best, task):
             if setting not in times:
                 times[setting] = seconds(setting.entrant())
@@ -146,8 +159,15 @@ def first_guess(task: Task) -> Setting:
     return Setting(block=block, basis=_small_basis(block), refined=True)
 
 
+def nearby_floors(best: Setting, task: Task) -> Iterator[Setting]:
+    """This setting, with its own floor and with the next on either side."""
+    place = FLOORS.index(best.floor)
+    for floor in FLOORS[max(place - 1, 0) : place + 2]:
+        yield replace(best, floor=floor)
+
+
 def _block_sizes(best: Setting, task: Task) -> Iterator[Setting]:
-    for block in (1, 2, 4, 8, task.k):
+    for block in (4, 8, 16, task.k, 2, 1):
         if block <= task.k:
             yield replace(best, block=block, basis=best.basis and _small_basis(block))
 
@@ -158,7 +178,6 @@ def _small_basis(block: int) -> int:
 
 def _options(best: Setting, task: Task) -> Iterator[Setting]:
     yield replace(best, basis=None if best.basis else _small_basis(best.block))
-    yield replace(best, floor=1e-8)
     if task.sigma is not None:
         yield replace(best, refined=not best.refined)
     elif task.k > 1:
@@ -172,4 +191,4 @@ def _methods(best: Setting, task: Task) -> Iterator[Setting]:
 
 
 def _threads(best: Setting, task: Task) -> Iterator[Setting]:
-    yield replace(best, blas_threads=1)
+    yield replace(best, blas_threads=None if best.blas_threads else 1)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,21 +15,65 @@ from ..problems import opaque
 
 SCIPY = "SciPy"
 LAPACK = "LAPACK"
+# The common start can leave out a whole symmetry sector, which ARPACK's usual one does not.
+_STARTS = {"": True, ", random start": False}
 
 
 def scipy_entrants(task: Task) -> list[Entrant]:
-    """Each way in which SciPy can do the task, the likeliest to be fast first."""
-    arpack = "eigsh" if task.hermitian else "eigs"
-    ways: dict[str, Callable[[Task], Solve]] = {
-        f"{arpack} shift-invert, Jacobi-BiCGSTAB, tol={tol:g}": partial(_shift_invert, True, tol)
+    """Each way in which SciPy can do the task, the likeliest on a near-diagonal matrix first."""
+    return [*iterated_inverses(task), *factorisations(task), *krylov_solvers(task)]
+
+
+def krylov_solvers(task: Task) -> list[Entrant]:
+    """The solvers that need nothing but products. They cannot reach the interior of a spectrum."""
+    if task.sigma is not None:
+        return []
+    entrants = [
+        Entrant(_arpack_name(task) + words, SCIPY, partial(_arpack, common_start))
+        for words, common_start in _STARTS.items()
+    ]
+    if task.hermitian and task.is_stored:
+        entrants.append(Entrant(f"{SCIPY} lobpcg", SCIPY, _lobpcg))
+    return entrants
+
+
+def iterated_inverses(task: Task) -> list[Entrant]:
+    """Shift-invert with no factorisation."""
+    return [
+        Entrant(
+            f"{_arpack_name(task)} shift-invert, Jacobi-BiCGSTAB, tol={tol:g}",
+            SCIPY,
+            partial(_shift_invert, _shifts(task)[0], True, True, tol),
+        )
         for tol in ((1e-11,) if task.hermitian else (1e-11, 1e-10, 1e-13))
-    }
-    ways[f"{arpack} shift-invert, LU"] = partial(_shift_invert, False, 1e-13)
-    if task.sigma is None:
-        ways[arpack] = _arpack
-        if task.hermitian:
-            ways["lobpcg"] = _lobpcg
-    return [Entrant(f"{SCIPY} {name}", SCIPY, prepare) for name, prepare in ways.items()]
+    ]
+
+
+def factorisations(task: Task) -> list[Entrant]:
+    """Shift-invert with an LU factorisation, at each shift that a user might choose."""
+    return [
+        Entrant(
+            f"{_arpack_name(task)} shift-invert, LU, sigma={sigma:.6g}{words}",
+            SCIPY,
+            partial(_shift_invert, sigma, common_start, False, 1e-13),
+            needs_matrix=True,
+        )
+        for sigma in _shifts(task)
+        for words, common_start in _STARTS.items()
+    ]
+
+
+def _arpack_name(task: Task) -> str:
+    return f"{SCIPY} {'eigsh' if task.hermitian else 'eigs'}"
+
+
+def _shifts(task: Task) -> list[float]:
+    """Guesses at a shift past the wanted end: a near one, a safe one, and 0 if it is between."""
+    if task.sigma is not None:
+        return [task.sigma]
+    near, safe = outside_shift(task), outside_shift(task, np.arange(task.diag.size))
+    first_entry = task.diag[task.start_rows[0]].real
+    return list(dict.fromkeys([near, safe, *([0.0] if safe * first_entry < 0 else [])]))
 
 
 def arpack_start(task: Task) -> np.ndarray:
@@ -40,12 +83,18 @@ def arpack_start(task: Task) -> np.ndarray:
     return start
 
 
-def _arpack(task: Task) -> Solve:
+def _start(task: Task, common: bool) -> np.ndarray:
+    if common:
+        return arpack_start(task)
+    return np.random.default_rng(0).uniform(-1, 1, task.diag.size).astype(task.matrix.dtype)
+
+
+def _arpack(common_start: bool, task: Task) -> Solve:
     operator = opaque(task.matrix)
     solver = spla.eigsh if task.hermitian else spla.eigs
     options = {
         "which": task.which if task.hermitian else task.which[0] + "R",
-        "v0": arpack_start(task),
+        "v0": _start(task, common_start),
         # ARPACK's tolerance is relative to the eigenvalue.
         "tol": task.tol / (np.abs(task.diag[task.start_rows]).max() + task.spacing),
     }
@@ -57,11 +106,12 @@ def _arpack(task: Task) -> Solve:
     return solve
 
 
-def _shift_invert(iterative: bool, tol: float, task: Task) -> Solve:
+def _shift_invert(
+    sigma: float, common_start: bool, iterative: bool, tol: float, task: Task
+) -> Solve:
     operator = opaque(task.matrix)
     solver = spla.eigsh if task.hermitian else spla.eigs
-    sigma = outside_shift(task) if task.sigma is None else task.sigma
-    options = {"sigma": sigma, "v0": arpack_start(task), "tol": tol}
+    options = {"sigma": sigma, "v0": _start(task, common_start), "tol": tol}
     if iterative:
         options["OPinv"] = _iterative_inverse(operator, task.diag - sigma, sigma, tol)
 
@@ -72,12 +122,13 @@ def _shift_invert(iterative: bool, tol: float, task: Task) -> Solve:
     return solve
 
 
-def outside_shift(task: Task) -> float:
+def outside_shift(task: Task, rows: np.ndarray | None = None) -> float:
     """A shift just beyond the wanted end of the spectrum, found outside the timing.
 
-    Only the start rows' Gershgorin discs are used: the others would push it needlessly far.
+    It clears the Gershgorin discs of ``rows``, by default the start rows: the others may push it
+    needlessly far.
     """
-    rows = task.start_rows
+    rows = task.start_rows if rows is None else rows
     radii = np.asarray(abs(task.matrix[rows]).sum(axis=1)).ravel() - np.abs(task.diag[rows])
     edge = (task.remoteness(task.diag[rows]) - radii).min() - 0.1 * task.spacing
     return float(edge if task.which == "SA" else -edge)
