@@ -39,7 +39,8 @@ SOLVED, HONEST_FAILURE, TOO_SLOW = "solved", "honest failure", "too slow"
 SILENTLY_WRONG, CRASHED = "silently wrong", "crashed"
 # Dense LAPACK solves any of these problems in a second, and compiling kernels takes ten.
 PATIENCE_SECONDS = 30.0
-_SELF_JUDGING_SHARE = 2
+# FCI is one such family, and its problems take ten times as long as the others.
+_SELF_JUDGING_SHARE = 1
 _TRAITS = ("family", "target", "access", "dtype", "shift")
 _OUTCOME = ("verdict", "method", "checked", "complete", "products", "seconds", "reason")
 

@@ -28,13 +28,14 @@ def krylov_solvers(task: Task) -> list[Entrant]:
     """The solvers that need nothing but products. They cannot reach the interior of a spectrum."""
     if task.sigma is not None:
         return []
-    entrants = [
-        Entrant(_arpack_name(task) + words, SCIPY, partial(_arpack, common_start))
+    solvers = {_arpack_name(task): _arpack}
+    if task.hermitian and task.is_stored:
+        solvers[f"{SCIPY} lobpcg"] = _lobpcg
+    return [
+        Entrant(name + words, SCIPY, partial(prepare, common_start))
+        for name, prepare in solvers.items()
         for words, common_start in _STARTS.items()
     ]
-    if task.hermitian and task.is_stored:
-        entrants.append(Entrant(f"{SCIPY} lobpcg", SCIPY, _lobpcg))
-    return entrants
 
 
 def iterated_inverses(task: Task) -> list[Entrant]:
@@ -145,9 +146,11 @@ def _iterative_inverse(operator: Any, gaps: np.ndarray, sigma: float, tol: float
     )
 
 
-def _lobpcg(task: Task) -> Solve:
+def _lobpcg(common_start: bool, task: Task) -> Solve:
     operator = opaque(task.matrix)
     start = task.start_vectors()
+    if not common_start:  # residuals of unit vectors can be dependent, and then it breaks down
+        start[:] = np.random.default_rng(0).uniform(-1, 1, start.shape)
     # lobpcg needs one positive definite preconditioner for all columns, so the shift is fixed.
     scale = 1 / np.abs(task.diag - outside_shift(task)).clip(min=0.1 * task.spacing)
     options = {"M": sp.diags_array(scale), "tol": task.tol, "largest": task.which == "LA"}
