@@ -107,7 +107,7 @@ def test_a_search_that_cannot_finish_is_reported():
     assert "could not finish its search" in solver.stdout.getvalue()
 
 
-@pytest.mark.parametrize("seed", range(0, 60, 6))
+@pytest.mark.parametrize("seed", range(0, 48, 5))
 def test_stress_problems(seed):
     trial = fci_stress.attempt(seed)
     assert trial["verdict"] == "solved", trial
@@ -115,12 +115,14 @@ def test_stress_problems(seed):
 
 def test_the_stress_run_sees_a_missed_root(monkeypatch):
     def miss_the_lowest(case, solver):
-        energies, vectors = solver.kernel(*case.integrals, nroots=case.traits["roots"] + 1)
+        energies, vectors = solver.kernel(*case.integrals, nroots=case.traits["k"] + 1)
         solver.converged = solver.converged[1:]
         return energies[1:], vectors[1:]
 
     monkeypatch.setattr(fci_stress.Problem, "solve", miss_the_lowest)
-    assert fci_stress.attempt(40)["verdict"] == "silently wrong"
+    seed = next(s for s in range(99) if fci_stress.problem(s).traits["solver"] == "spin1")
+    trial = fci_stress.attempt(seed)
+    assert trial["verdict"] == "silently wrong" and "is off by" in trial["reason"]
 
 
 def dense_energies(mc, count):
@@ -228,5 +230,18 @@ def test_state_averaged_casscf_ends_on_the_lowest_roots():
     mf = diatomic("C", "C", 1.3).mean_field(symmetry=False)
     mc = mcscf.CASSCF(mf, 6, 6).state_average_([0.25] * 4)
     mc.fcisolver = with_ipt(mc.fcisolver)
-    mc.kernel()
+    checks = set()
+    mc.kernel(callback=lambda envs: checks.add(mc.fcisolver.ipt_report.check))
     assert_lowest(mc.fcisolver, mc.e_states, dense_energies(mc, 4))
+    assert checks == {"deferred", "searched"}
+    assert not hasattr(mc.fcisolver.undo_state_average(), "approx_kernel")
+
+
+@pytest.mark.parametrize("orbitals", ["site", "random"])
+def test_small_sectors_are_cleared_without_products(orbitals):
+    hamiltonian, solver = lattice(6, (3, 3), 4, ring=True), plain()
+    integrals = in_orbitals(hamiltonian, orbitals)
+    roots = plain().kernel(*integrals, nroots=9)[1]
+    energies, _ = solver.kernel(*integrals, nroots=3, ci0=roots[::4])
+    assert_lowest(solver, energies, lowest_levels(hamiltonian, 3))
+    assert solver.ipt_report.search_matvecs == 0

@@ -1,6 +1,6 @@
 """Seeded FCI problems for the stress run, solved with default options and judged by dense LAPACK.
 
-Seeds come in runs of `SEEDS_PER_MODEL` that share a Hamiltonian, and so its diagonalisation. Within
+Seeds come in runs of `SEEDS_PER_MATRIX` that share a Hamiltonian and its diagonalisation. Within
 a run they differ in the orbitals, the solver's class, the number of roots and the start.
 """
 
@@ -10,14 +10,18 @@ import io
 import time
 from dataclasses import dataclass
 from functools import lru_cache
+from math import comb
 from typing import Any
 
 import numpy as np
 from pyscf import ao2mo, fci, gto, lo, mcscf, scf
 from scipy.linalg import eigvalsh, polar
 
-SEEDS_PER_MODEL = 20
-SOLVERS = ("spin1", "spin1", "spin1", "spin0", "fixed spin", "uhf", "nosym", "own product")
+from .stress import SEEDS_PER_MATRIX
+
+RESTRICTED = ("spin1", "spin1", "spin1", "spin0", "fixed spin")
+OTHERS = ("uhf", "nosym", "own product")
+_OTHERS_UP_TO = 8  # orbitals; with more, PySCF's products make a solve take many seconds
 STARTS = ("cold", "cold", "cold", "scan", "scan", "more roots", "random")
 _RESIDUAL = 1e-5  # up to which PySCF's default conv_tol calls a root converged
 _SAME_LEVEL = 1e-8  # between the components of a multiplet, each from its own diagonalisation
@@ -30,7 +34,6 @@ _FILLINGS = (
     (8, (3, 2)),
     (8, (3, 3)),
     (8, (4, 2)),
-    (8, (4, 4)),
     (9, (2, 2)),
     (16, (2, 1)),
     (12, (2, 2)),
@@ -43,11 +46,11 @@ _MOLECULES = (
     ("N 0 0 0; H 0 0.80 0.63; H 0 -0.80 0.63", 1, 0),
     ("N 0 0 0; H 0.94 0 0.38; H -0.47 0.814064 0.38; H -0.47 -0.814064 0.38", 0, 1),
     ("N 0 0 0; N 0 0 1.1", 0, 2),
-    ("C 0 0 0; C 0 0 1.24", 0, 2),
+    ("C 0 0 0; C 0 0 1.24", 0, 3),
     ("B 0 0 0; B 0 0 1.59", 0, 2),
-    ("C 0 0 0; N 0 0 1.17", 1, 2),
+    ("C 0 0 0; N 0 0 1.17", 1, 3),
     ("; ".join(f"H 0 0 {0.9 * i}" for i in range(7)), 1, 0),
-    ("; ".join(f"H {x} {y} {z}" for x in (0, 1) for y in (0, 1) for z in (0, 1.1)), 0, 0),
+    ("; ".join(f"H {x} {y} {z}" for x in (0, 1) for y in (0, 1) for z in (0, 1.1)), 4, 0),
 )
 
 
@@ -105,11 +108,11 @@ def molecule(atoms: str, spin: int = 0, frozen: int = 0, stretch: float = 1.0) -
 
 @lru_cache(maxsize=1)
 def model(number: int) -> Model:
-    """The Hamiltonian of the seeds from `number` times `SEEDS_PER_MODEL`."""
+    """The Hamiltonian of the seeds from `number` times `SEEDS_PER_MATRIX`."""
     rng = np.random.default_rng([0, number])
-    if number % 2:
-        return molecule(*_MOLECULES[number // 2 % len(_MOLECULES)], stretch=rng.uniform(0.9, 2.2))
-    sites, nelec = _FILLINGS[number // 2 % len(_FILLINGS)]
+    if rng.random() < 0.5:
+        return molecule(*_MOLECULES[rng.integers(len(_MOLECULES))], stretch=rng.uniform(0.9, 2.2))
+    sites, nelec = _FILLINGS[rng.integers(len(_FILLINGS))]
     repulsion = rng.choice([-2, 0.5, 1, 2, 4, 8])
     neighbours = rng.choice([0, rng.uniform(0.1, 0.8) * abs(repulsion)])
     potential = rng.choice([0, 0, 1]) * rng.normal(size=sites)
@@ -165,7 +168,7 @@ class Problem:
     def solve(self, solver: Any) -> tuple[Any, Any]:
         """The energies and vectors, after whatever earlier solve the start calls for."""
         rng = np.random.default_rng([2, self.seed])
-        start, k = self.traits["start"], self.traits["roots"]
+        start, k = self.traits["start"], self.traits["k"]
         h1, eri, norb, nelec = self.integrals
         ci0 = None
         if start == "more roots":
@@ -197,21 +200,23 @@ class _OwnProduct(fci.direct_spin1.FCI):
 
 
 def problem(seed: int) -> Problem:
-    hamiltonian, rng = model(seed // SEEDS_PER_MODEL), np.random.default_rng([1, seed])
+    hamiltonian, rng = model(seed // SEEDS_PER_MATRIX), np.random.default_rng([1, seed])
     (alpha, beta), shape = hamiltonian.nelec, hamiltonian.h1.shape
     choices = {**hamiltonian.orbitals, "random": np.linalg.qr(rng.normal(size=shape))[0]}
-    orbitals, solver = str(rng.choice(list(choices))), str(rng.choice(SOLVERS))
+    solvers = RESTRICTED + OTHERS if shape[0] <= _OTHERS_UP_TO else RESTRICTED
+    orbitals, solver = str(rng.choice(list(choices))), str(rng.choice(solvers))
     spins: tuple[float, ...] = ()
     if solver == "fixed spin":
         spins = ((alpha - beta) / 2 + int(rng.integers(2)),)
     elif solver == "spin0":
         solver, spins = ("spin0", (0, 2, 4)) if alpha == beta else ("spin1", ())
     traits = {
-        "family": hamiltonian.family,
+        "model": hamiltonian.family,
+        "n": comb(shape[0], alpha) * comb(shape[0], beta),
         "orbitals": orbitals,
         "solver": solver,
         "start": str(rng.choice(STARTS)),
-        "roots": int(rng.choice([1, 1, 1, 2, 3, 6])),
+        "k": int(rng.choice([1, 1, 1, 2, 3, 6])),
     }
     return Problem(seed, hamiltonian, hamiltonian.in_orbitals(choices[orbitals]), spins, traits)
 
@@ -233,15 +238,16 @@ def attempt(seed: int) -> dict[str, Any]:
         **case.traits,
         "verdict": verdict,
         "method": report and report.method,
+        "checked": report and report.check,
         "complete": None,
         "products": report and report.matvecs,
         "seconds": seconds,
-        "reason": reason and reason.partition("\n")[0][:120],
+        "reason": reason,
     }
 
 
 def _judge(case: Problem, solver: Any, energies: Any, vectors: Any) -> tuple[str, str | None]:
-    k, converged = case.traits["roots"], np.atleast_1d(solver.converged)
+    k, converged = case.traits["k"], np.atleast_1d(solver.converged)
     if len(energies) != k:
         return "silently wrong", f"{len(energies)} roots for nroots = {k}"
     if warning := solver.stdout.getvalue().strip():

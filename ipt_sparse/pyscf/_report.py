@@ -26,7 +26,8 @@ class Report:
         Of each root.
     check : str
         ``"searched"`` if a search of every sector found no lower root, ``"unfinished"`` if that
-        search could not be completed, ``"followed"`` if the roots are those that the start named.
+        search could not be completed, ``"followed"`` if the roots are those that the start named,
+        ``"deferred"`` after a micro-iteration of CASSCF, whose next macro-iteration searches.
     search_matvecs : int
         The part of `matvecs` that the search took.
     """

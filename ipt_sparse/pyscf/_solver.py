@@ -8,6 +8,7 @@ import numpy as np
 from pyscf import ao2mo, fci, lib
 from pyscf.fci import direct_spin1, rdm
 from pyscf.lib import logger
+from pyscf.mcscf.addons import StateAverageFCISolver, StateSpecificFCISolver
 
 from . import _request
 from ._fci.eigensolver import Eigensolver, Root
@@ -29,6 +30,8 @@ from ._solve import Solve
 # on its default residual does the same job.
 _ENERGY_MARGIN = 0.3
 
+_AVERAGING = (StateAverageFCISolver, StateSpecificFCISolver)
+
 _Base: Any = direct_spin1.FCIBase if TYPE_CHECKING else object
 
 
@@ -41,6 +44,7 @@ class IPTSolver(_Base):
     ipt_report: Report | None = None
     _ipt_request: Request | None = None
     _ipt_irreps: tuple[int, ...] = ()
+    _ipt_micro_iteration = False
 
     def undo_ipt(self) -> Any:
         """A copy of this solver that uses Davidson's method again."""
@@ -82,6 +86,22 @@ class IPTSolver(_Base):
             )
             self._ipt_warn_of_penalty(vectors, norb, _request.electrons(self, nelec), request.log)
         return energies, vectors
+
+    @property
+    def approx_kernel(self) -> Any:
+        """What the averaging mixins call in CASSCF's micro-iterations: `kernel`, with no search.
+
+        A plain solver must not have this method, since CASSCF would then take other steps.
+        """
+        mixin = next((cls for cls in _AVERAGING if isinstance(self, cls)), None)
+        if mixin is None or hasattr(super(), "approx_kernel"):
+            return super().approx_kernel
+
+        def kernel(*args: Any, **kwargs: Any) -> Any:
+            with lib.temporary_env(self, _ipt_micro_iteration=True):
+                return super(mixin, self).kernel(*args, **kwargs)  # type: ignore[arg-type]
+
+        return kernel
 
     def _ipt_warn_of_penalty(self, vectors: Any, norb: int, nelec: Any, log: Any) -> None:
         penalty = _request.spin_penalty(self, nelec)
@@ -231,6 +251,8 @@ class IPTSolver(_Base):
                 request.aim = Aim.UNKNOWN
             elif self.ipt_report and self.ipt_report.check == "followed":
                 request.aim = Aim.EXCITED
+            elif self._ipt_micro_iteration:
+                request.aim = Aim.NEARBY
 
     def _ipt_eigensolver(self, kwargs: Any) -> tuple[Eigensolver, float]:
         """The settings, and the residual up to which PySCF calls a root converged."""

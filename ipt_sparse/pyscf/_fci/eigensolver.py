@@ -8,13 +8,16 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgError, cholesky, eigh
 
+from ..._backends.blas import serial_blas
 from ..._services import Finding, converge, search_below
 
 _LEAST_VECTORS = 7  # for each column of the iteration, with the shortest history
 _WORKSPACE = 8  # vectors that a product takes, with its input and output
 # A step of the search is one product, and it may have to resolve a much smaller gap than a solve.
 _SEARCH_STEPS_PER_CYCLE = 10
+_FACTORISED_UP_TO = 250  # states, whose whole block costs less than the products of a search
 
 
 class Root(NamedTuple):
@@ -76,14 +79,17 @@ class Eigensolver:
 
     def search(self, space: Any, edge: float, known: list[Root]) -> Finding:
         """Test whether H − edge is positive definite beside the `known` roots."""
-        finding = search_below(
-            space,
-            edge,
-            columns(known) if known else None,
-            values=np.array([root.value for root in known]),
-            seed=len(known),
-            max_steps=_SEARCH_STEPS_PER_CYCLE * self.max_cycle,
-        )
+        if space.shape[0] <= _FACTORISED_UP_TO and space.submatrix is not None:
+            finding = _factorise(space, edge, known)
+        else:
+            finding = search_below(
+                space,
+                edge,
+                columns(known) if known else None,
+                values=np.array([root.value for root in known]),
+                seed=len(known),
+                max_steps=_SEARCH_STEPS_PER_CYCLE * self.max_cycle,
+            )
         self.matvecs += finding.matvecs
         self.search_matvecs += finding.matvecs
         outcome = "a root" if finding.lead is not None else "none" if finding.finished else "no end"
@@ -104,3 +110,18 @@ class Eigensolver:
                 lacking / 1e6,
             )
         return max(0.0, left)
+
+
+@serial_blas()
+def _factorise(space: Any, edge: float, known: list[Root]) -> Finding:
+    """The test of `search_below` by Cholesky's factorisation, with the known roots moved up."""
+    size = space.shape[0]
+    shifted = space.submatrix(np.arange(size)) - edge * np.eye(size)
+    if known:
+        vectors = columns(known)
+        shifted = shifted + 2 * np.linalg.norm(shifted, 1) * vectors @ vectors.conj().T
+    try:
+        cholesky(shifted)
+    except LinAlgError:
+        return Finding(eigh(shifted, subset_by_index=(0, 0))[1][:, 0], True, 0)
+    return Finding(None, True, 0)

@@ -26,6 +26,7 @@ class Aim(Enum):
     """What the guesses stand for."""
 
     LOWEST = auto()  # the lowest roots, which they only help to find
+    NEARBY = auto()  # the lowest roots, for a step whose result a later solve will check
     EXCITED = auto()  # states that are known not to be the lowest
     UNKNOWN = auto()  # excited states if they leave out the ground state, else the lowest
 
@@ -67,7 +68,8 @@ class RootSearch:
     ----------
     check
         What is known of the last roots returned: ``"searched"`` if every sector passed the test,
-        ``"unfinished"`` if one did not, ``"followed"`` if they are those that the guesses name.
+        ``"unfinished"`` if one did not, ``"followed"`` if they are those that the guesses name,
+        ``"deferred"`` if the aim was `Aim.NEARBY`.
     missed_under
         An energy under which a root is known to be missing.
     """
@@ -83,8 +85,11 @@ class RootSearch:
         """k roots; fewer if there are no more, and none if they lie under too many unwanted."""
         if guesses:
             shares = share_out([sector.space for sector in self._sectors], guesses, k)
-            if aim is Aim.LOWEST:
+            if aim in (Aim.LOWEST, Aim.NEARBY):
                 self._start_from(shares)
+                if aim is Aim.NEARBY and len(roots := _wanted(self._sectors)[:k]) == k:
+                    self.check = "deferred"
+                    return roots
             elif roots := self._excited_states(k, shares, aim):
                 self.check = "followed"
                 return roots
