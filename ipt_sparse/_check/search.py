@@ -83,7 +83,7 @@ class Search:
             square = _dot(op, residual, smoothed)
             # The residuals are orthogonal, so together they bound that part better than the last.
             evidence += 1 / max(square, 1e-300)
-            if 2 * _DENSITY <= risk * evidence**0.5:
+            if risk * evidence**0.5 >= 2 * _DENSITY:
                 return Finding()
             direction *= square / previous
             direction += smoothed
