@@ -21,7 +21,7 @@ demo: $(VENV)/.has-pyscf
 	$(PY) examples/water_fci.py
 
 test: $(VENV)/.has-test
-	$(PY) -m pytest $(ARGS)
+	$(PY) -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 bench: $(VENV)/.has-bench
 	$(PY) -m bench_vs_primme $(ARGS)

@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from ._interface.output import explain, listed
+from ._core.targets import MAJORITY
+from ._interface.output import listed
 from ._options import Options
-from ._result import AmbiguousLabelWarning, ConvergenceWarning, EigResult, NoConvergence, Sweep
+from ._result import AmbiguousLabelWarning, EigResult, Sweep
 from ._run import attempt
 
 
@@ -25,7 +26,7 @@ def eigsh_near(
     method: str = "auto",
     model_space: int | None = None,
     strict: bool = True,
-    verify: bool = False,
+    verify: bool | None = None,
     sparse_output: bool = False,
     callback: Callable[[Sweep], Any] | None = None,
     progress: bool = False,
@@ -135,7 +136,7 @@ def eigs_near(
     method: str = "auto",
     model_space: int | None = None,
     strict: bool = True,
-    verify: bool = False,
+    verify: bool | None = None,
     sparse_output: bool = False,
     callback: Callable[[Sweep], Any] | None = None,
     progress: bool = False,
@@ -163,14 +164,10 @@ def eigs_near(
 def _solve(op: Any, strict: bool, **arguments: Any) -> EigResult:
     outcome = attempt(op, Options(**arguments))
     result, options = outcome.result, outcome.options
-    if outcome.failure is not None:
-        message = explain(result, outcome.failure, options)
-        if strict:
-            raise NoConvergence(f"{message} The partial result is this error's .result.", result)
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    outcome.report(strict, stacklevel=3)
     if options.indices is not None:
         rows = zip(options.indices, result.weights.tolist(), result.converged.tolist(), strict=True)
-        unclear = [int(row) for row, weight, converged in rows if converged and weight <= 0.500001]
+        unclear = [int(row) for row, weight, converged in rows if converged and weight <= MAJORITY]
         if unclear:
             warnings.warn(
                 f"no eigenvector was found that holds more than half of basis states "

@@ -14,14 +14,21 @@ DEFAULT_MAXITER = 1000
 
 
 @dataclass(frozen=True)
-class Options:
-    """The arguments of `eigsh_near`, and some that only the package itself sets.
+class Settings:
+    """What only the package's own applications set.
 
-    `hermitian` is False for `eigs_near`. `follow` continues from `v0` without looking for other
-    states. `max_bytes` bounds the memory for iterates, by shortening their history. `guards` is
-    the number of guard columns to start with. No eigenvalue above `ceiling` is wanted: a column
-    that is clear of it is returned unconverged.
+    `follow` continues from `v0` without looking for other states. `max_bytes` bounds the memory
+    for iterates, by shortening their history.
     """
+
+    follow: bool = False
+    max_bytes: float | None = None
+    may_hand_over: bool = True
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `eigsh_near`. `hermitian` is False for `eigs_near`."""
 
     k: Any = None
     which: str | None = None
@@ -33,17 +40,13 @@ class Options:
     maxiter: int | None = None
     method: str = "auto"
     model_space: int | None = None
-    verify: bool = False
+    verify: bool | None = None
     sparse_output: bool = False
     callback: Callable[[Sweep], Any] | None = None
     progress: bool = False
     comm: Any = None
     executor: Any = None
     hermitian: bool = True
-    follow: bool = False
-    max_bytes: float | None = None
-    guards: int | None = None
-    ceiling: float = np.inf
 
     @property
     def bare(self) -> bool:
@@ -62,7 +65,8 @@ class Options:
             raise ValueError(f"k must be a whole number from 1 to n = {n}, but is {k!r}")
         if indices is not None and k != len(indices):
             raise ValueError(f"k = {k} clashes with the {len(indices)} indices; leave k out")
-        return replace(plain, k=int(k), indices=indices)
+        verify = None if self.verify is None else bool(self.verify)
+        return replace(plain, k=int(k), indices=indices, verify=verify)
 
     def _check_choices(self) -> None:
         if self.indices is not None and (self.which is not None or self.sigma is not None):

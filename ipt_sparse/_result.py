@@ -1,14 +1,21 @@
 """What a solve returns, raises and warns."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 
-from ._types import Small
+from ._types import HostArray
+
+Checked = Literal["proved", "searched", "unchecked"]
 
 _TABLE_ROWS = 12
+_CHECKS = {
+    "proved": "proved complete",
+    "searched": "searched for missed eigenvalues",
+    "unchecked": "unchecked for missed eigenvalues",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +39,9 @@ class Sweep:
 
     iteration: int
     matvecs: int
-    eigenvalues: Small
-    residual_norms: Small
-    converged: Small
+    eigenvalues: HostArray
+    residual_norms: HostArray
+    converged: HostArray
     method: str
     group: int
 
@@ -57,6 +64,9 @@ class EigResult:
         the pairs, this is the state that weighs most in the eigenvector.
     complete : True or None
         True only if it is proved that no wanted eigenvalue was missed.
+    checked : {"proved", "searched", "unchecked"}
+        How missed eigenvalues were ruled out: by a proof, by a search from a random vector that
+        found none, or not at all.
     tol : float
         The bound that the residuals were held to.
     matvecs : int
@@ -68,8 +78,9 @@ class EigResult:
         `residual_norms`, `converged`, `method` and `group`.
     method : str
         What ran, joined by ``+`` in order of first use: ``"picard"``, ``"acx"``, ``"anderson"``,
-        ``"ritz"``, or ``"dense"`` if the model space took in the whole matrix. It is ``"model"``
-        if the states of the model space were already accurate enough.
+        ``"ritz"``, ``"dense"`` if the model space took in the whole matrix, or ``"arpack"`` after
+        a hand-over to SciPy. It is ``"model"`` if the states of the model space were already
+        accurate enough.
     """
 
     eigenvalues: Any
@@ -84,6 +95,16 @@ class EigResult:
     iterations: int
     history: tuple[Sweep, ...]
     method: str
+    checked: Checked = field(default="unchecked", kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.complete:
+            object.__setattr__(self, "checked", "proved")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles from 0.1.0 have no `checked`."""
+        vars(self).update({"checked": "unchecked"} | state)
+        self.__post_init__()
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.eigenvalues, self.eigenvectors))
@@ -108,7 +129,7 @@ class EigResult:
             lines[_TABLE_ROWS - 3 : -2] = [f"{'...':>5}"]
         summary = (
             f"EigResult: {sum(row[-1] for row in rows)} of {len(rows)} pairs converged to "
-            f"{self.tol:.1e}{', proved complete' if self.complete else ''}\n"
+            f"{self.tol:.1e}, {_CHECKS[self.checked]}\n"
             f"method {self.method}, sweeps {self.iterations}, products {self.matvecs}"
         )
         heading = f"{'pair':>5}  {'eigenvalue':>{width}}  residual  {'index':>9}  weight"
@@ -133,7 +154,11 @@ class NoConvergence(RuntimeError):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """Given in place of `NoConvergence` when ``strict=False``."""
+    """The pairs may be wrong, although no error is raised.
+
+    It is given if the routine search for missed eigenvalues cannot finish, if non-normality leaves
+    eigenvalues inaccurate, and in place of `NoConvergence` when ``strict=False``.
+    """
 
 
 class AmbiguousLabelWarning(UserWarning):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,40 +15,34 @@ from ._core.monitor import Monitor
 from ._core.pairs import Failure
 from ._core.targets import Labels, Order, Span, Target
 from ._extras import require
-from ._interface.output import assemble
+from ._interface.output import Outcome, assemble
 from ._interface.start import checked_columns, start_pairs
 from ._operators.adapt import as_operator, square_size, unwrapped
 from ._operators.base import Operator
 from ._operators.gpu import check_gpu_options
-from ._options import Options
+from ._operators.stored import Stored
+from ._options import Options, Settings
 from ._result import EigResult, Sweep
-from ._strategy.certify import solve_completely
+from ._strategy.certify import Certifier
 from ._strategy.job import Job
 from ._types import complex_like, working_dtype
 
-
-@dataclass
-class Outcome:
-    result: EigResult
-    failure: Failure | None
-    options: Options
+_AS_USERS_CALL_IT = Settings()
 
 
-def run(op: Any, options: Options) -> EigResult:
+def run(op: Any, options: Options, settings: Settings = _AS_USERS_CALL_IT) -> EigResult:
     """Solve, without raising or warning if that falls short."""
-    return attempt(op, options).result
+    return attempt(op, options, settings).result
 
 
 @serial_blas()
-def attempt(op: Any, options: Options) -> Outcome:
+def attempt(op: Any, options: Options, settings: Settings = _AS_USERS_CALL_IT) -> Outcome:
     """Solve. An exception from within carries the work so far as its `result` attribute."""
     with np.errstate(under="ignore"):
-        return (
-            _attempt_here(op, options) if options.comm is None else _attempt_on_ranks(op, options)
-        )
+        return (_attempt_here if options.comm is None else _attempt_on_ranks)(op, options, settings)
 
 
-def _attempt_here(op: Any, options: Options) -> Outcome:
+def _attempt_here(op: Any, options: Options, settings: Settings) -> Outcome:
     check_gpu_options(op, options)
     op = unwrapped(op)
     n = square_size(op)
@@ -58,10 +52,10 @@ def _attempt_here(op: Any, options: Options) -> Outcome:
     options = replace(options, v0=checked_columns(options.v0, n, options.k))
     operator = as_operator(op, options.hermitian, options.diag, options.k)
     with _listeners(options) as listeners:
-        return _solve(operator, options, listeners)
+        return _solve(operator, options, settings, listeners)
 
 
-def _attempt_on_ranks(op: Any, options: Options) -> Outcome:
+def _attempt_on_ranks(op: Any, options: Options, settings: Settings) -> Outcome:
     require("mpi4py", "mpi", "comm=")
     from ._backends.team import Team
     from ._interface.ranks import join, joint_listeners
@@ -72,21 +66,26 @@ def _attempt_on_ranks(op: Any, options: Options) -> Outcome:
         backend = operator.backend
         _check_output_fits(operator.dtype, backend.n_local, options, backend.require_memory)
         with _listeners(options) as listeners:
-            return _solve(operator, options, joint_listeners(team, listeners))
+            return _solve(operator, options, settings, joint_listeners(team, listeners))
 
 
-def _solve(op: Operator, options: Options, listeners: list[Callable[[Sweep], Any]]) -> Outcome:
+def _solve(
+    op: Operator, options: Options, settings: Settings, listeners: list[Callable[[Sweep], Any]]
+) -> Outcome:
     monitor = Monitor(op, options, listeners)
-    context = Context(op, target_of(op, options), options, monitor)
-    job = Job(context.target, start_pairs(op, options.v0))
-    pairs, proved = solve_completely(context, job)
+    context = Context(op, target_of(op, options, settings.follow), options, settings, monitor)
+    certifier = Certifier(context)
+    checked = certifier.solve(Job(context.target, start_pairs(op, options.v0)))
     error = monitor.interruption
     if error is None:
-        return Outcome(*assemble(context, pairs, proved), options)
-    if len(pairs):
+        outcome = assemble(context, certifier.pairs, checked)
+        if outcome.failure is Failure.STALLED:
+            outcome.detail = certifier.hand_over.obstacle or "it would not converge either"
+        return outcome
+    if len(certifier.pairs):
         # Whatever stopped the solve may stop this too, and is the better thing to report.
         with suppress(Exception):
-            error.result = assemble(context, pairs, proved)[0]  # type: ignore[attr-defined]
+            error.result = assemble(context, certifier.pairs, checked).result  # type: ignore[attr-defined]
     raise error
 
 
@@ -103,7 +102,7 @@ def _check_output_fits(
         )
 
 
-def target_of(op: Operator, options: Options) -> Target:
+def target_of(op: Operator, options: Options, follow: bool = False) -> Target:
     if options.indices is not None:
         return Labels(options.indices, op.backend.gather(options.indices, op.diagonal)[0])
     sigma = options.sigma
@@ -113,13 +112,14 @@ def target_of(op: Operator, options: Options) -> Target:
     if sigma is not None and abs(sigma.real) > max(_far_away(op), 1e9 * abs(sigma.imag)):
         # Distances from so far would all round to the same number.
         order = Order("LA" if sigma.real > 0 else "SA")
-    return Span(order, options.k, ceiling=options.ceiling / op.unit)
+    return Span(order, options.k, follow=follow)
 
 
 def _far_away(op: Operator) -> float:
     """A size beyond which the nearest eigenvalues are those with extreme real parts."""
-    size = op.backend.largest(abs(op.diagonal) + (0 if op.radius is None else op.radius))
-    return size if op.stored and op.hermitian else 1e9 * size or np.inf
+    if not isinstance(op, Stored):
+        return 1e9 * op.backend.largest(abs(op.diagonal)) or np.inf
+    return op.magnitude if op.hermitian else 1e9 * op.magnitude or np.inf
 
 
 @contextmanager

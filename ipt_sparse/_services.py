@@ -13,7 +13,7 @@ from ._check.search import ROUTINE_RISK, Search
 from ._core.pairs import Pairs
 from ._core.targets import Order
 from ._operators.adapt import as_operator
-from ._options import Options
+from ._options import Options, Settings
 from ._result import EigResult, Sweep
 from ._run import run
 from ._types import epsilon
@@ -44,17 +44,8 @@ def converge(
     values that are no higher than the Ritz values of `start`. `max_bytes` bounds the memory for
     iterates, by shortening their history.
     """
-    options = Options(
-        k=k,
-        v0=start,
-        tol=tol,
-        maxiter=maxiter,
-        verify=False,
-        callback=callback,
-        follow=follow,
-        max_bytes=max_bytes,
-    )
-    return run(op, options)
+    options = Options(k=k, v0=start, tol=tol, maxiter=maxiter, verify=False, callback=callback)
+    return run(op, options, Settings(follow, max_bytes, may_hand_over=False))
 
 
 @serial_blas()

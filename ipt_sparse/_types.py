@@ -6,18 +6,19 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Small: TypeAlias = NDArray[Any]
+HostArray: TypeAlias = NDArray[Any]
 """A NumPy array whose size does not grow with n. It is the same on every MPI rank."""
 
-Long: TypeAlias = Any
+RowArray: TypeAlias = NDArray[Any]
 """An array of the backend whose last axis runs over the operator's (local) rows.
 
-A *block* is a C-ordered `Long` of shape (columns, rows): the transpose of the paper's Z, so
-that each vector is contiguous and can leave the iteration without any copying.
+On a GPU it is CuPy's array, which has the same methods. A *block* is a C-ordered `RowArray` of
+shape (columns, rows): the transpose of the paper's Z, so that each vector is contiguous and can
+leave the iteration without any copying.
 """
 
 
-def namespace(array: Long) -> Any:
+def namespace(array: RowArray) -> Any:
     """NumPy or CuPy, whichever `array` belongs to."""
     return np if isinstance(array, np.ndarray) else sys.modules["cupy"]
 

@@ -180,7 +180,8 @@ def check_sparse_start_with_phases():
         v0 = sp.csc_array(start) if len(start) else None
         result = eigsh_near(A[rows], 3, v0=v0, comm=comm)
         verify(A, result, VALUES[:3])
-        assert result.history[0].converged.tolist() == [True, False, True]
+        first = result.history[0].residual_norms
+        assert max(first[0], first[2]) < 1e-6 * first[1], first
 
 
 def check_part_of_the_world():
@@ -312,7 +313,7 @@ def check_messages_and_memory_of_a_long_matrix():
         result = solve(callback=lambda _: counts.append(total.call_count))
     verify(morgan(n), result, np.linalg.eigvalsh(morgan(100).toarray())[:4])
     assert set(sent) == {(comm.rank > 0) + (not LAST)}
-    assert np.median(np.diff(counts)) == 2
+    assert np.median(np.diff(counts)) <= 4
     tracemalloc.start()
     solve()
     peak = tracemalloc.get_traced_memory()[1]

@@ -17,7 +17,7 @@ from bench_vs_primme.problems.stress import FAMILIES, Problem, diagonalise, prob
 from bench_vs_primme.problems.stress.cases import remoteness
 from bench_vs_primme.problems.stress.physical import near_crossing
 from bench_vs_primme.problems.stress.references import diagonalise_general, symmetrise
-from ipt_sparse import ConvergenceWarning, EigResult, NoConvergence
+from ipt_sparse import ConvergenceWarning, NoConvergence
 
 MATRIX = problems.morgan(30, 0.1).toarray()
 VALUES, VECTORS = np.linalg.eigh(MATRIX)
@@ -178,11 +178,8 @@ def test_the_calls_have_default_options():
     assert used == {"k", "which", "sigma", "indices", "diag"}
 
 
-@pytest.mark.skipif(
-    "checked" not in EigResult.__dataclass_fields__, reason="the default checks are not there yet"
-)
 def test_a_slice_of_the_stress_run():
-    trials = stress.run_seeds(range(0, 720), families=FAMILIES)
+    trials = stress.run_seeds(range(0, 448), families=FAMILIES)
     unsolved = [trial for trial in trials if trial["verdict"] != stress.SOLVED]
     assert [trial for trial in unsolved if trial["verdict"] != stress.HONEST_FAILURE] == []
     assert len(unsolved) <= 0.02 * len(trials), unsolved

@@ -67,13 +67,12 @@ def test_a_tolerance_below_rounding_stops_early(dtype, tol, form):
     assert_allclose(error.result.eigenvalues, LOWEST, rtol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_far_from_diagonal_stops_early(form):
+def test_far_from_diagonal_stops_early():
     matrix = laplacian_2d(60)
-    error = failure(eigsh_near, as_form(matrix, form), 2, sigma=2.5)
+    error = failure(eigsh_near, opaque(matrix), 2, sigma=2.5)
     check_partial(matrix, error.result, 2)
-    assert "diagonal" in str(error)
-    assert error.result.iterations < 500
+    assert "diagonal" in str(error) and "stored matrix" in str(error)
+    assert error.result.iterations < 100
 
 
 @pytest.mark.parametrize("method", ["picard", "acx", "anderson"])

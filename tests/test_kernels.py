@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from support import DTYPES
 
-from ipt_sparse._backends.arrays import StepRule
 from ipt_sparse._backends.cpu import CompiledBackend, PlainBackend
+from ipt_sparse._backends.ipt_map import StepRule
 
 # One size is below a chunk. The other is threaded, and ends inside a chunk.
 pytestmark = [pytest.mark.parametrize("n", [5, 36_001]), pytest.mark.parametrize("dtype", DTYPES)]
@@ -77,12 +77,10 @@ def test_changes_of_layout(n, dtype):
 
 def test_measure(n, dtype):
     vectors, images = random((2, COLUMNS, n), dtype)
-    multipliers = np.diag(random((4,), wide(dtype)))
-    multipliers[1, 2], multipliers[2, 1] = 0.3, -0.2
     model_rows = np.unique([0, n // 2, n - 1])
     rule = StepRule(
         active=ACTIVE,
-        multipliers=multipliers,
+        values=random((4,), wide(dtype)),
         shifts=np.array([1.0, 2.25, 2.5, 1e4]),
         floors=np.array([0.1, 0.3, 0.3, 0.7]),
         diagonal=np.arange(n, dtype=np.finfo(dtype).dtype),

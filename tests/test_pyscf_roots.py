@@ -199,11 +199,8 @@ def test_a_wrapped_solver_mends_the_roots_that_davidson_left():
     assert_lowest(mc.fcisolver, mc.kernel()[0], dense_energies(mc, 3))
 
 
-slides_down = pytest.mark.xfail(reason="Rayleigh-Ritz leaves the state that it is told to follow")
-
-
 @pytest.mark.parametrize("spacing", [1.0, 1.6])
-@pytest.mark.parametrize("root", [1, pytest.param(2, marks=slides_down)])
+@pytest.mark.parametrize("root", [1, 2])
 def test_an_excited_state_is_followed_along_a_path(root, spacing):
     """Root 1 is the lowest of its sector, and root 2 shares the ground state's."""
     h1, *rest = in_orbitals(molecule(chain(7, spacing).atoms, spin=1), "canonical")

@@ -137,7 +137,7 @@ def attempt(case: Problem) -> Row:
     return {
         "verdict": SILENTLY_WRONG if fault else HONEST_FAILURE if complaints else SOLVED,
         "method": result.method,
-        "checked": getattr(result, "checked", "proved" if result.complete else None),
+        "checked": result.checked,
         "complete": result.complete,
         "products": result.matvecs,
         "seconds": seconds,

@@ -31,7 +31,6 @@ def _ipt(hidden: bool, options: dict[str, Any], task: Task) -> Solve:
     def solve() -> Answer:
         result = solver(operator, task.k, tol=task.tol, **arguments)
         products = operator.columns if hidden else result.matvecs
-        checked = getattr(result, "checked", None)
-        return Answer(result.eigenvalues, result.eigenvectors, products, result.method, checked)
+        return Answer(*result, products, result.method, result.checked)
 
     return solve

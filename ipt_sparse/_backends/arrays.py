@@ -4,37 +4,18 @@ All work on length-n arrays, and every reduction over rows, goes through a backe
 complete by itself, and is the readable twin of the compiled kernels in its subclasses.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Long, Small, double
+from .._types import HostArray, RowArray, double
+from .ipt_map import StepRule, block_map
 from .memory import require_memory
 
-# Columns of the table that `Backend.measure` returns.
-RESIDUAL, NORM, RAYLEIGH, PULL, SHIFT, DOTS = range(6)
 
-
-@dataclass
-class StepRule:
-    """What turns the columns `active` of Z, with W = MZ, into steps F(Z) - Z of the map.
-
-    The residuals are R = W - `multipliers` @ Z. A step is -R / (`diagonal` - shift), with gaps
-    kept at least `floors` wide, except on the sorted `model_rows`, where it is `model_steps`.
-    """
-
-    active: Small
-    multipliers: Small
-    shifts: Small
-    floors: Small
-    diagonal: Long
-    model_rows: Small
-    model_steps: Small
-
-
-def selection(columns: Small) -> Any:
+def selection(columns: HostArray) -> Any:
     """An index for ascending `columns`: a slice if possible, which spares a copy."""
     first, end = int(columns[0]), int(columns[-1]) + 1
     return slice(first, end) if end - first == len(columns) else columns
@@ -44,16 +25,17 @@ class Backend:
     """Holds rows `first` to `first + n_local` of vectors of length `n`, as `xp` arrays."""
 
     xp: Any = np
+    processes = 1
 
     def __init__(self, n: int) -> None:
         self.n = n
         self.n_local = n
         self.first = 0
 
-    def to_device(self, array: Any, dtype: Any = None) -> Long:
+    def to_device(self, array: Any, dtype: Any = None) -> RowArray:
         return self.xp.asarray(array, dtype=dtype)
 
-    def to_host(self, *arrays: Any) -> list[Small]:
+    def to_host(self, *arrays: Any) -> list[HostArray]:
         """Small arrays as NumPy's. A device is waited for once, however many there are."""
         return list(arrays)
 
@@ -61,19 +43,19 @@ class Backend:
         """A block, or the rows of a SciPy CSR array, as the columns of a CSC array."""
         return sp.csr_array(vectors).T
 
-    def total(self, array: Long) -> Small:
+    def total(self, array: Any) -> HostArray:
         """Bring a small array of partial sums to the host, added up over all holders of rows."""
         return np.asarray(array)
 
-    def host_total(self, array: Small) -> Small:
+    def host_total(self, array: HostArray) -> HostArray:
         """As `total`, for partial sums that are on the host already."""
         return array
 
-    def highest(self, heights: Small, rows: Small) -> Small:
+    def highest(self, heights: HostArray, rows: HostArray) -> HostArray:
         """Given each vector's peak among the local `rows`, its peak among all rows."""
         return rows
 
-    def largest(self, vector: Long) -> float:
+    def largest(self, vector: RowArray) -> float:
         """The largest entry of a vector that is nowhere negative."""
         return float(self.total(vector.max()))
 
@@ -84,13 +66,13 @@ class Backend:
         """The type in which past steps are kept."""
         return np.dtype(dtype)
 
-    def empty(self, *counts: int, dtype: Any) -> Long:
+    def empty(self, *counts: int, dtype: Any) -> RowArray:
         return self.xp.empty((*counts, self.n_local), dtype=dtype)
 
-    def row_numbers(self) -> Long:
+    def row_numbers(self) -> RowArray:
         return self.xp.arange(self.first, self.first + self.n_local)
 
-    def noise(self, seed: int) -> Long:
+    def noise(self, seed: int) -> RowArray:
         """Seeded numbers in (-1, 1) that depend on the row's number alone (SplitMix64)."""
         word = np.uint64
         state = self.row_numbers().astype(word)
@@ -101,39 +83,35 @@ class Backend:
             state *= word(factor)
         return (state.view(np.int64) | 1) * 2.0**-63
 
-    def held(self, rows: Small) -> tuple[Small, Small]:
+    def held(self, rows: HostArray) -> tuple[HostArray, HostArray]:
         """The positions in `rows` of those that are held here, and their local numbers."""
         if self.n_local == self.n:
             return np.arange(len(rows)), rows
         positions = np.flatnonzero((rows >= self.first) & (rows < self.first + self.n_local))
         return positions, rows[positions] - self.first
 
-    def gather(self, rows: Small, *arrays: Long) -> list[Small]:
+    def gather(self, rows: HostArray, *arrays: RowArray) -> list[HostArray]:
         """The entries on `rows` of each of `arrays`, in double precision."""
         local = self.to_device(rows)
         return [array.take(local, -1).astype(double(array.dtype), copy=False) for array in arrays]
 
-    def gather_on_device(self, rows: Small, *arrays: Long) -> list[Any]:
-        """As `gather`, but as `xp` arrays, so that nothing has to be waited for."""
-        return self.gather(rows, *arrays)
-
-    def assign(self, array: Long, rows: Small, values: Any) -> None:
+    def assign(self, array: RowArray, rows: HostArray, values: Any) -> None:
         """Set the entries on `rows` to a number, or to an array with a last axis over `rows`."""
         positions, local = self.held(rows)
         if np.ndim(values):
             values = self.to_device(values[..., positions], array.dtype)
         array[..., self.to_device(local)] = values
 
-    def spread(self, values: Small, rows: Small, dtype: Any) -> Long:
+    def spread(self, values: HostArray, rows: HostArray, dtype: Any) -> RowArray:
         """A block that is `values` on `rows` and zero elsewhere."""
         block = self.xp.zeros((len(values), self.n_local), dtype=dtype)
         self.assign(block, rows, values)
         return block
 
-    def count(self, mask: Long) -> int:
+    def count(self, mask: RowArray) -> int:
         return int(self.total(self.xp.count_nonzero(mask)))
 
-    def smallest(self, score: Long, count: int, below: float = np.inf) -> Small:
+    def smallest(self, score: RowArray, count: int, below: float = np.inf) -> HostArray:
         """Up to `count` rows whose score is under `below`: lowest first, ties by row number."""
         if count <= 0:
             return np.empty(0, dtype=np.int64)
@@ -146,85 +124,115 @@ class Backend:
             rows = rows[score[rows] <= self._upper_bound(score[rows], count)]
         return self._ranked(score, rows, count)
 
-    def _upper_bound(self, score: Long, count: int) -> Any:
+    def _upper_bound(self, score: RowArray, count: int) -> Any:
         """A score that at least `count` rows do not exceed, from a sample if there are many."""
         sample = score[:: max(1, min(16, len(score) // (64 * count)))]
         kth = int(count) - 1  # CuPy takes a NumPy integer for a sequence
         return self.xp.partition(sample, kth)[kth]
 
-    def _ranked(self, score: Long, rows: Long, count: int) -> Small:
+    def _ranked(self, score: RowArray, rows: RowArray, count: int) -> HostArray:
         return rows[np.argsort(score[rows], kind="stable")[:count]]
 
-    def peaks(self, block: Long) -> Small:
+    def peaks(self, block: RowArray) -> HostArray:
         """For each vector, the first row on which it is largest."""
         return np.array([np.argmax(abs(vector)) for vector in block], dtype=np.int64)
 
-    def envelope(self, block: Long, columns: Small) -> Long:
+    def envelope(self, block: RowArray, columns: HostArray) -> RowArray:
         """For each row, the largest magnitude that any of `columns` has there."""
         envelope = self.xp.zeros(self.n_local)
         for column in columns.tolist():
             self.xp.maximum(envelope, abs(block[column]), out=envelope)
         return envelope
 
-    def inner(self, left: Long, right: Long) -> Small:
+    def inner(self, left: RowArray, right: RowArray) -> HostArray:
         """The matrix of scalar products of two blocks, conjugate in `left`."""
-        products = self._local_inner(left, right)
-        return self.total(products).astype(double(products.dtype))
+        pieces = self._by_pieces(
+            lambda rows: _inner(left[:, rows], right[:, rows]), len(left) + len(right)
+        )
+        return self.total(sum(pieces)).astype(double(pieces[0].dtype))
 
-    def _local_inner(self, left: Long, right: Long) -> Long:
-        if left.dtype.kind != "c":
-            return left @ right.T
-        return left.conj() @ right.T if len(left) <= len(right) else (left @ right.conj().T).conj()
-
-    def dots(self, left: Long, right: Long) -> Small:
+    def dots(self, left: Iterable[RowArray], right: Iterable[RowArray]) -> HostArray:
         """The scalar products of matching vectors of two blocks."""
         products = self.xp.stack([self.xp.vdot(*pair) for pair in zip(left, right, strict=True)])
         return self.total(products).astype(double(products.dtype))
 
-    def residual_norms(self, vectors: Long, images: Long, values: Small) -> Small:
+    def residual_norms(self, vectors: RowArray, images: RowArray, values: HostArray) -> HostArray:
         squares = []
         for vector, image, value in zip(vectors, images, values.tolist(), strict=True):
             residual = image - value * vector
             squares.append(self.xp.vdot(residual, residual).real)
         return np.sqrt(self.total(self.xp.stack(squares)).astype(np.float64))
 
-    def mix(self, weights: Small, block: Long, out: Long = None) -> Long:
+    def mix(self, weights: HostArray, block: RowArray, out: RowArray | None = None) -> RowArray:
         """`weights @ block`. `out` may be a part of `block` itself."""
-        product = self.to_device(weights, block.dtype) @ block
-        if out is None:
-            return product
-        out[...] = product
+        out = self.empty(len(weights), dtype=block.dtype) if out is None else out
+        if len(weights):
+            self.combine(weights, block, np.arange(len(weights)), out)
         return out
 
-    def multiply_dense(self, matrix: Long, block: Long) -> Long:
+    def project(
+        self, vectors: RowArray, images: RowArray, columns: HostArray, values: HostArray
+    ) -> tuple[HostArray, HostArray]:
+        """The scalar products of all vectors with `columns`, and with their residuals at `values`.
+
+        Residuals, unlike images, keep their accuracy however large the eigenvalues are.
+        """
+        index, factors = self._index(columns), self.to_device(values[:, None], vectors.dtype)
+
+        def on(rows: slice) -> RowArray:
+            z = vectors[:, rows]
+            both = self.xp.concatenate([z[index], images[:, rows][index] - factors * z[index]])
+            return _inner(z, both)
+
+        products = sum(self._by_pieces(on, len(vectors) + 2 * len(columns)))
+        products = self.total(products).astype(double(vectors.dtype))
+        return products[:, : len(columns)], products[:, len(columns) :]
+
+    def combine(
+        self, weights: HostArray, source: RowArray, columns: HostArray, out: RowArray
+    ) -> None:
+        """`out[columns] = weights @ source`, where `out` may be `source` itself."""
+        index, factors = self._index(columns), self.to_device(weights, source.dtype)
+
+        def on(rows: slice) -> None:
+            out[:, rows][index] = factors @ source[:, rows]
+
+        self._by_pieces(on, len(source))
+
+    def _index(self, columns: HostArray) -> Any:
+        index = selection(columns)
+        return index if isinstance(index, slice) else self.to_device(index)
+
+    def _by_pieces(self, work: Callable[[slice], Any], width: int) -> list[Any]:
+        """`work` on stretches of rows that cover them all, for blocks of `width` vectors."""
+        return [work(slice(None))]
+
+    def multiply_dense(self, matrix: RowArray, block: RowArray) -> RowArray:
         """The images of a block under a dense matrix."""
         return block @ matrix.T
 
-    def interleave(self, block: Long, active: Small) -> Long:
+    def interleave(self, block: RowArray, active: HostArray) -> RowArray:
         """The columns `active`, as a new n x len(active) array for an operator to act on."""
         return self.xp.ascontiguousarray(block[self.to_device(active)].T)
 
-    def deinterleave(self, product: Long, active: Small, block: Long) -> None:
+    def deinterleave(self, product: RowArray, active: HostArray, block: RowArray) -> None:
         block[self.to_device(active)] = product.T
 
     def measure(
-        self, vectors: Long, images: Long, rule: StepRule, history: Long, slots: Small
-    ) -> Small:
+        self,
+        vectors: RowArray,
+        images: RowArray,
+        rule: StepRule,
+        history: RowArray,
+        slots: HostArray,
+    ) -> HostArray:
         """Write the steps f to `history[slots[-1]]`, and return a row of sums for each column.
 
-        The sums are <r, r>, <z, z> and <z, r>; then, outside the model rows, sum |r| |f| and
-        <r, f>; then <g, f> for the step g in each of `slots`. They need `to_host`.
+        The sums are those that `ipt_map` names. They need `to_host`.
         """
         active = selection(rule.active)
         z = vectors[active]
-        r = images[active] - np.diag(rule.multipliers).astype(z.dtype)[:, None] * z
-        couplings = rule.multipliers - np.diag(np.diag(rule.multipliers))
-        if couplings.any():
-            r -= couplings.astype(z.dtype) @ z
-        gaps = rule.shifts[:, None] - rule.diagonal
-        narrow = np.nonzero(abs(gaps) < rule.floors[:, None])
-        gaps[narrow] = np.where(gaps[narrow].real > 0, 1, -1) * rule.floors[narrow[0]]
-        f = r / gaps
+        r, f = block_map(z, images[active], rule.values, rule.shifts, rule.diagonal, rule.floors)
         positions, local = self.held(rule.model_rows)
         f[:, local] = 0
         sums = [_dot(r, r), _dot(z, z), _dot(z, r), _dot(abs(r), abs(f)), _dot(r, f)]
@@ -234,7 +242,13 @@ class Backend:
         return self.total(np.stack(sums, axis=1).astype(double(z.dtype)))
 
     def advance(
-        self, vectors: Long, active: Small, weights: Small, history: Long, slots: Small, out: int
+        self,
+        vectors: RowArray,
+        active: HostArray,
+        weights: HostArray,
+        history: RowArray,
+        slots: HostArray,
+        out: int,
     ) -> None:
         """Add to each active vector its weighted `slots`, and keep that move in slot `out`."""
         active = selection(active)
@@ -243,5 +257,11 @@ class Backend:
         vectors[active] += history[out, active]
 
 
-def _dot(left: Long, right: Long) -> Small:
+def _inner(left: RowArray, right: RowArray) -> RowArray:
+    if left.dtype.kind != "c":
+        return left @ right.T
+    return left.conj() @ right.T if len(left) <= len(right) else (left @ right.conj().T).conj()
+
+
+def _dot(left: RowArray, right: RowArray) -> HostArray:
     return (left.conj()[:, None, :] @ right[:, :, None])[:, 0, 0]

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Long, Small, double, single
-from .arrays import DOTS, Backend, StepRule, selection
+from .._types import HostArray, RowArray, double, single
+from .arrays import Backend, selection
+from .ipt_map import DOTS, StepRule
 from .survey import Survey, survey_csr
 from .threads import run_chunks
 
@@ -37,7 +38,7 @@ def _each(pieces: list[slice], work: Callable[[slice], Any]) -> list[Any]:
     return results
 
 
-def sparse_residuals(adjoint: Any, vectors: Any, values: Small) -> Any:
+def sparse_residuals(adjoint: Any, vectors: Any, values: HostArray) -> Any:
     scaled = vectors.copy()
     scaled.data *= np.repeat(values, np.diff(vectors.indptr))
     return (vectors.conj() @ adjoint).conj(copy=False) - scaled
@@ -46,24 +47,15 @@ def sparse_residuals(adjoint: Any, vectors: Any, values: Small) -> Any:
 class PlainBackend(Backend):
     """NumPy and SciPy alone, so that small problems never wait for compilation."""
 
-    def _local_inner(self, left: Long, right: Long) -> Long:
-        pieces = _pieces(self.n_local, len(left) + len(right))
-        plain = super()._local_inner
-        return sum(_each(pieces, lambda rows: plain(left[:, rows], right[:, rows])))
+    def _by_pieces(self, work: Callable[[slice], Any], width: int) -> list[Any]:
+        return _each(_pieces(self.n_local, width), work)
 
-    def mix(self, weights: Small, block: Long, out: Long = None) -> Long:
-        weights = np.asarray(weights, block.dtype)
-        out = self.empty(len(weights), dtype=block.dtype) if out is None else out
-        pieces = _pieces(self.n_local, len(block))
-        _each(pieces, lambda rows: np.copyto(out[:, rows], weights @ block[:, rows]))
-        return out
-
-    def interleave(self, block: Long, active: Small) -> Long:
+    def interleave(self, block: RowArray, active: HostArray) -> RowArray:
         out = np.empty((self.n_local, len(active)), block.dtype)
         out[...] = block[selection(active)].T
         return out
 
-    def multiply_dense(self, matrix: Long, block: Long) -> Long:
+    def multiply_dense(self, matrix: RowArray, block: RowArray) -> RowArray:
         out = np.empty((len(block), len(matrix)), np.result_type(matrix, block))
         pieces = _pieces(len(matrix), matrix.shape[1])
         _each(pieces, lambda rows: np.matmul(block, matrix[rows].T, out=out[:, rows]))
@@ -72,7 +64,7 @@ class PlainBackend(Backend):
     def survey_csr(self, matrix: Any) -> Survey:
         return survey_csr(matrix, self.first)
 
-    def columns_of(self, matrix: Any, columns: Small) -> Any:
+    def columns_of(self, matrix: Any, columns: HostArray) -> Any:
         """The CSR `matrix` with all its other columns emptied."""
         wanted = np.zeros(matrix.shape[1], bool)
         wanted[columns] = True
@@ -80,21 +72,25 @@ class PlainBackend(Backend):
         starts = np.searchsorted(kept, matrix.indptr).astype(matrix.indices.dtype)
         return type(matrix)((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
 
-    def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: Small) -> Small:
+    def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: HostArray) -> HostArray:
         """|Az - value z| for each CSR row z of `vectors`, given A^H."""
         residuals = sparse_residuals(adjoint, vectors, values)
         owners = np.repeat(np.arange(len(values)), np.diff(residuals.indptr))
         return np.sqrt(np.bincount(owners, abs(residuals.data) ** 2, len(values)))
 
-    def multiply_csr(self, matrix: Any, block: Long, active: Small, images: Long) -> None:
+    def multiply_csr(
+        self, matrix: Any, block: RowArray, active: HostArray, images: RowArray
+    ) -> None:
         """`images[active] = (matrix @ block[active].T).T`."""
         self.multiply_interleaved(matrix, self.interleave(block, active), active, images)
 
-    def multiply_interleaved(self, matrix: Any, x: Long, active: Small, images: Long) -> None:
+    def multiply_interleaved(
+        self, matrix: Any, x: RowArray, active: HostArray, images: RowArray
+    ) -> None:
         """`images[active] = (matrix @ x).T`."""
         self.deinterleave(matrix @ x, active, images)
 
-    def operand(self, block: Long, active: Small, height: int) -> Long:
+    def operand(self, block: RowArray, active: HostArray, height: int) -> RowArray:
         """An array of `height` rows that starts with the columns `active`, until the next call."""
         x = np.empty((height, len(active)), block.dtype)
         x[: self.n_local] = block[active].T
@@ -132,7 +128,7 @@ class CompiledBackend(PlainBackend):
         rows, work = matrix.shape[0], (len(matrix.data) + matrix.shape[0]) * columns // 2
         self._run(kernel, rows, self._csr.CHUNK, work, *_unsigned(matrix), *args)
 
-    def columns_of(self, matrix: Any, columns: Small) -> Any:
+    def columns_of(self, matrix: Any, columns: HostArray) -> Any:
         wanted, starts = np.zeros(matrix.shape[1], bool), np.zeros_like(matrix.indptr)
         wanted[columns] = True
         self._pass_over(self._csr.count_wanted, matrix, 1, wanted, starts[1:])
@@ -141,33 +137,40 @@ class CompiledBackend(PlainBackend):
         self._pass_over(self._csr.copy_wanted, matrix, 1, wanted, (starts, indices, data))
         return type(matrix)((data, indices, starts), matrix.shape)
 
-    def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: Small) -> Small:
+    def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: HostArray) -> HostArray:
         squares = np.empty(len(values))
         rows = vectors.indptr, vectors.indices, vectors.data
         args = (*_unsigned(adjoint), rows, values, squares)
         self._run(self._csr.residual_squares, len(values), 1, 10 * vectors.nnz, *args)
         return np.sqrt(squares)
 
-    def interleave(self, block: Long, active: Small, out: Long = None) -> Long:
+    def interleave(
+        self, block: RowArray, active: HostArray, out: RowArray | None = None
+    ) -> RowArray:
         if out is None:
             out = np.empty((block.shape[1], len(active)), block.dtype)
         self._sweep_over(self._sweep.interleave, *out.shape, block, active, out)
         return out
 
-    def deinterleave(self, product: Long, active: Small, block: Long) -> None:
+    def deinterleave(self, product: RowArray, active: HostArray, block: RowArray) -> None:
         if product.flags.f_contiguous or not product.flags.c_contiguous:
             super().deinterleave(product, active, block)
         else:
             self._sweep_over(self._sweep.deinterleave, *product.shape, product, active, block)
 
     def measure(
-        self, vectors: Long, images: Long, rule: StepRule, history: Long, slots: Small
-    ) -> Small:
+        self,
+        vectors: RowArray,
+        images: RowArray,
+        rule: StepRule,
+        history: RowArray,
+        slots: HostArray,
+    ) -> HostArray:
         positions, local = self.held(rule.model_rows)
         wide = double(vectors.dtype)
         parts = (
             rule.active,
-            np.ascontiguousarray(rule.multipliers, wide),
+            np.ascontiguousarray(rule.values, wide),
             np.ascontiguousarray(rule.shifts),
             np.ascontiguousarray(rule.floors),
             rule.diagonal,
@@ -181,7 +184,13 @@ class CompiledBackend(PlainBackend):
         return self.total(sums.sum(axis=0))
 
     def advance(
-        self, vectors: Long, active: Small, weights: Small, history: Long, slots: Small, out: int
+        self,
+        vectors: RowArray,
+        active: HostArray,
+        weights: HostArray,
+        history: RowArray,
+        slots: HostArray,
+        out: int,
     ) -> None:
         weights = np.ascontiguousarray(weights, double(vectors.dtype))
         args = (vectors, active, weights, history, slots, out)
@@ -194,16 +203,20 @@ class CompiledBackend(PlainBackend):
         self._pass_over(self._csr.survey, matrix, 1, self.first, diagonal, radius, skews)
         return Survey(diagonal, radius, complex(skews.sum()))
 
-    def multiply_csr(self, matrix: Any, block: Long, active: Small, images: Long) -> None:
+    def multiply_csr(
+        self, matrix: Any, block: RowArray, active: HostArray, images: RowArray
+    ) -> None:
         single_column = len(active) == 1
         x = block[active[0], :, None] if single_column else self.operand(block, active, self.n)
         self.multiply_interleaved(matrix, x, active, images)
 
-    def multiply_interleaved(self, matrix: Any, x: Long, active: Small, images: Long) -> None:
+    def multiply_interleaved(
+        self, matrix: Any, x: RowArray, active: HostArray, images: RowArray
+    ) -> None:
         x = np.ascontiguousarray(x, matrix.dtype)
         self._pass_over(self._csr.times_block, matrix, len(active), x, active, images)
 
-    def operand(self, block: Long, active: Small, height: int) -> Long:
+    def operand(self, block: RowArray, active: HostArray, height: int) -> RowArray:
         size = height * len(active) * block.itemsize
         if len(self._scratch) < size:
             self._scratch = np.empty(size, np.uint8)
@@ -212,7 +225,7 @@ class CompiledBackend(PlainBackend):
         return x
 
 
-def _unsigned(matrix: Any) -> tuple[Long, Long, Long]:
+def _unsigned(matrix: Any) -> tuple[RowArray, RowArray, RowArray]:
     starts, columns = (a.view(f"u{a.itemsize}") for a in (matrix.indptr, matrix.indices))
     return starts, columns, matrix.data
 

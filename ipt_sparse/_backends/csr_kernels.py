@@ -5,7 +5,7 @@ Index arrays arrive as unsigned views, which spares a test for negative indices 
 
 import numpy as np
 
-from .._types import Long, Small
+from .._types import HostArray, RowArray
 from .jit import kernel
 from .lanes import row_times
 from .survey import HASHES
@@ -17,12 +17,12 @@ CHUNK = 256
 def times_block(
     first: int,
     last: int,
-    starts: Long,
-    columns: Long,
-    data: Long,
-    x: Long,
-    active: Small,
-    images: Long,
+    starts: RowArray,
+    columns: RowArray,
+    data: RowArray,
+    x: RowArray,
+    active: HostArray,
+    images: RowArray,
 ) -> None:
     """`images[active] = (A @ x).T`, for a C-ordered `x` with len(active) columns."""
     width, height = len(active), images.shape[1]
@@ -61,13 +61,13 @@ def _hashed(index: int, factor: int) -> float:
 def survey(
     first: int,
     last: int,
-    starts: Long,
-    columns: Long,
-    data: Long,
+    starts: RowArray,
+    columns: RowArray,
+    data: RowArray,
     offset: int,
-    diagonal: Long,
-    radius: Long,
-    skews: Small,
+    diagonal: RowArray,
+    radius: RowArray,
+    skews: HostArray,
 ) -> None:
     for chunk in range(first, last):
         skew = skews[chunk]
@@ -90,12 +90,12 @@ def survey(
 def residual_squares(
     first: int,
     last: int,
-    starts: Long,
-    columns: Long,
-    data: Long,
-    vectors: tuple[Small, Small, Small],
-    values: Small,
-    squares: Small,
+    starts: RowArray,
+    columns: RowArray,
+    data: RowArray,
+    vectors: tuple[HostArray, HostArray, HostArray],
+    values: HostArray,
+    squares: HostArray,
 ) -> None:
     """|Az - value z|^2 for each CSR row z of `vectors`, from the CSR arrays of A^H."""
     edges, rows, amplitudes = vectors
@@ -116,14 +116,20 @@ def residual_squares(
 
 
 @kernel
-def _take_square(vector: Long, row: int) -> float:
+def _take_square(vector: RowArray, row: int) -> float:
     value, vector[row] = vector[row], 0
     return (value * value.conjugate()).real
 
 
 @kernel
 def count_wanted(
-    first: int, last: int, starts: Long, columns: Long, data: Long, wanted: Long, counts: Long
+    first: int,
+    last: int,
+    starts: RowArray,
+    columns: RowArray,
+    data: RowArray,
+    wanted: RowArray,
+    counts: RowArray,
 ) -> None:
     for row in range(first * CHUNK, min(last * CHUNK, len(counts))):
         count = 0
@@ -134,7 +140,13 @@ def count_wanted(
 
 @kernel
 def copy_wanted(
-    first: int, last: int, starts: Long, columns: Long, data: Long, wanted: Long, out: Long
+    first: int,
+    last: int,
+    starts: RowArray,
+    columns: RowArray,
+    data: RowArray,
+    wanted: RowArray,
+    out: RowArray,
 ) -> None:
     edges, kept_columns, kept_data = out
     for row in range(first * CHUNK, min(last * CHUNK, len(edges) - 1)):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import DOTS, NORM, PULL, RAYLEIGH, RESIDUAL, SHIFT
+from .ipt_map import DOTS, GROSS_SHIFT, NORM, RAYLEIGH, RESIDUAL, SHIFT
 from .survey import HASHES
 
 WARP = 32
@@ -32,7 +32,7 @@ _CONSTANTS = f"""
 
 constexpr int WARP = {WARP}, THREADS = {THREADS}, TILE = {TILE};
 constexpr int RESIDUAL = {RESIDUAL}, NORM = {NORM}, RAYLEIGH = {RAYLEIGH};
-constexpr int PULL = {PULL}, SHIFT = {SHIFT}, DOTS = {DOTS};
+constexpr int GROSS_SHIFT = {GROSS_SHIFT}, SHIFT = {SHIFT}, DOTS = {DOTS};
 constexpr unsigned LEFT_HASH = {HASHES[0]}u, RIGHT_HASH = {HASHES[1]}u;
 """
 
@@ -94,30 +94,22 @@ _SWEEP = """
 template <class Value, class Step, class Wide, class Level>
 __global__ void __launch_bounds__(THREADS) measure(
     Index n, const Value* vectors, const Value* images, const Index* active,
-    const Wide* multipliers, const Wide* shifts, const double* floors, const Level* diagonal,
+    const Wide* values, const Wide* shifts, const double* floors, const Level* diagonal,
     Index model_size, const Index* model_rows, const Wide* model_steps,
     Index width, Step* history, Index depth, const Index* slots, Wide* sums
 ) {
-    const Index a = blockIdx.y, count = gridDim.y, column = active[a];
+    const Index a = blockIdx.y, column = active[a];
     const Index start = tile_start() + threadIdx.x, end = tile_end(n);
-    const Wide* lambda = multipliers + a * count;
-    const Wide shift = shifts[a];
+    const Wide value = values[a], shift = shifts[a];
     const double least = floors[a];
     Step* steps = history + (slots[depth - 1] * width + column) * n;
 
-    // The column's cluster lies within first..last, which is mostly the column alone.
-    Index first = 0, last = count - 1;
-    while (first < a && lambda[first] == Wide(0)) ++first;
-    while (last > a && lambda[last] == Wide(0)) --last;
-
-    double rr = 0, zz = 0, pull = 0;
+    double rr = 0, zz = 0, gross = 0;
     Wide zr(0), rf(0);
     Index place = count_below(model_rows, model_size, start);
     for (Index row = start; row < end; row += THREADS) {
         const Wide z(vectors[column * n + row]);
-        Wide r = Wide(images[column * n + row]) - lambda[a] * z;
-        for (Index b = first; b <= last; ++b)
-            if (b != a && lambda[b] != Wide(0)) r -= lambda[b] * Wide(vectors[active[b] * n + row]);
+        const Wide r = Wide(images[column * n + row]) - value * z;
         rr += square(r);
         zz += square(z);
         zr += conjugate(z) * r;
@@ -131,13 +123,13 @@ __global__ void __launch_bounds__(THREADS) measure(
         if (square(gap) < least * least) gap = Wide(real_part(gap) > 0 ? least : -least);
         const Wide inverse = conjugate(gap) * (1 / square(gap));
         steps[row] = Step(r * inverse);
-        pull += square(r) * magnitude(inverse);
+        gross += square(r) * magnitude(inverse);
         rf += square(r) * inverse;
     }
     record(sums, DOTS + depth, RESIDUAL, rr);
     record(sums, DOTS + depth, NORM, zz);
     record(sums, DOTS + depth, RAYLEIGH, zr);
-    record(sums, DOTS + depth, PULL, pull);
+    record(sums, DOTS + depth, GROSS_SHIFT, gross);
     record(sums, DOTS + depth, SHIFT, rf);
 
     // A thread reads back only the steps that it wrote itself, so no barrier is needed.

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Long, Small, double, single
-from .arrays import DOTS, Backend, StepRule
+from .._types import HostArray, RowArray, double, single
+from .arrays import Backend
 from .cuda_kernels import OPTIONS, SOURCE, THREADS, TILE, WARP, instance
+from .ipt_map import DOTS, StepRule
 from .memory import require_memory
 from .survey import Survey
 
@@ -29,7 +30,7 @@ class GpuBackend(Backend):
     def xp(self) -> Any:  # type: ignore[override]
         return sys.modules["cupy"]
 
-    def to_host(self, *arrays: Any) -> list[Small]:
+    def to_host(self, *arrays: Any) -> list[HostArray]:
         packed = self.xp.concatenate([self.to_device(array).ravel() for array in arrays]).get()
         pieces = np.split(packed, np.cumsum([array.size for array in arrays[:-1]], dtype=int))
         return [
@@ -42,7 +43,7 @@ class GpuBackend(Backend):
 
         return csc_matrix(super().sparse_columns(vectors.get() if on_gpu(vectors) else vectors))
 
-    def total(self, array: Long) -> Small:
+    def total(self, array: Any) -> HostArray:
         return np.asarray(array.get())
 
     def require_memory(self, n_bytes: int, purpose: str, way_out: str) -> None:
@@ -56,26 +57,26 @@ class GpuBackend(Backend):
     def history_dtype(self, dtype: Any) -> np.dtype[Any]:
         return single(dtype)
 
-    def gather(self, rows: Small, *arrays: Long) -> list[Small]:
-        return self.to_host(*self.gather_on_device(rows, *arrays))
-
-    def gather_on_device(self, rows: Small, *arrays: Long) -> list[Any]:
+    def gather(self, rows: HostArray, *arrays: RowArray) -> list[HostArray]:
         chosen = self.to_device(rows)
-        return [array[..., chosen].astype(double(array.dtype), copy=False) for array in arrays]
+        parts = [array[..., chosen].astype(double(array.dtype), copy=False) for array in arrays]
+        return self.to_host(*parts)
 
-    def _ranked(self, score: Long, rows: Long, count: int) -> Small:
+    def _ranked(self, score: RowArray, rows: RowArray, count: int) -> HostArray:
         # CuPy's sort is stable.
         return self.total(rows[self.xp.argsort(score[rows])[:count]])
 
-    def peaks(self, block: Long) -> Small:
+    def peaks(self, block: RowArray) -> HostArray:
         if not len(block):
             return np.empty(0, np.int64)
         return self.total(self.xp.stack([abs(vector).argmax() for vector in block]))
 
-    def interleave(self, block: Long, active: Small) -> Long:
+    def interleave(self, block: RowArray, active: HostArray) -> RowArray:
         return block[self.to_device(active)].T
 
-    def multiply_csr(self, matrix: Any, block: Long, active: Small, images: Long) -> None:
+    def multiply_csr(
+        self, matrix: Any, block: RowArray, active: HostArray, images: RowArray
+    ) -> None:
         """`images[active] = (matrix @ block[active].T).T`, with no copy of consecutive columns."""
         first, end = int(active[0]), int(active[-1]) + 1
         if len(active) == 1:
@@ -86,7 +87,12 @@ class GpuBackend(Backend):
             self.deinterleave(matrix @ self.interleave(block, active), active, images)
 
     def measure(
-        self, vectors: Long, images: Long, rule: StepRule, history: Long, slots: Small
+        self,
+        vectors: RowArray,
+        images: RowArray,
+        rule: StepRule,
+        history: RowArray,
+        slots: HostArray,
     ) -> Any:
         wide, (tiles, count) = double(vectors.dtype), self._grid(rule.active)
         sums = self.xp.empty((count, DOTS + len(slots), tiles * THREADS // WARP), dtype=wide)
@@ -96,7 +102,7 @@ class GpuBackend(Backend):
             vectors,
             images,
             self._packed(rule.active, np.int64),
-            self._packed(rule.multipliers, wide),
+            self._packed(rule.values, wide),
             self._packed(rule.shifts, wide),
             self._packed(rule.floors, np.float64),
             rule.diagonal,
@@ -109,7 +115,13 @@ class GpuBackend(Backend):
         return sums.sum(axis=2)
 
     def advance(
-        self, vectors: Long, active: Small, weights: Small, history: Long, slots: Small, out: int
+        self,
+        vectors: RowArray,
+        active: HostArray,
+        weights: HostArray,
+        history: RowArray,
+        slots: HostArray,
+        out: int,
     ) -> None:
         wide = double(vectors.dtype)
         self._launch(
@@ -139,13 +151,13 @@ class GpuBackend(Backend):
         )
         return Survey(diagonal, radius, complex(self.total(skews.sum())))
 
-    def _grid(self, active: Small) -> tuple[int, int]:
+    def _grid(self, active: HostArray) -> tuple[int, int]:
         return -(-self.n // TILE), len(active)
 
     def _packed(self, array: Any, dtype: Any) -> Any:
         return self.xp.ascontiguousarray(self.to_device(array), dtype=dtype)
 
-    def _history_arguments(self, history: Long, slots: Small) -> tuple[Any, ...]:
+    def _history_arguments(self, history: RowArray, slots: HostArray) -> tuple[Any, ...]:
         return history.shape[1], history, len(slots), self._packed(slots, np.int64)
 
     def _launch(self, name: str, grid: tuple[int, int], *arguments: Any) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Long, Small, double
+from .._types import HostArray, RowArray, double
 from .cpu import CompiledBackend, PlainBackend, worth_compiling
 from .team import Team
 
@@ -13,19 +13,19 @@ from .team import Team
 class RankBackend(PlainBackend):
     """Rank r holds rows `edges[r]` to `edges[r + 1]`, which may be none."""
 
-    def __init__(self, team: Team, edges: Small) -> None:
+    def __init__(self, team: Team, edges: HostArray) -> None:
         super().__init__(int(edges[-1]))
-        self.team, self.edges = team, edges
+        self.team, self.edges, self.processes = team, edges, team.size
         self.first = int(edges[team.rank])
         self.n_local = int(edges[team.rank + 1]) - self.first
 
-    def total(self, array: Long) -> Small:
+    def total(self, array: Any) -> HostArray:
         return self.team.total(array)
 
-    def host_total(self, array: Small) -> Small:
+    def host_total(self, array: HostArray) -> HostArray:
         return self.team.total(array)
 
-    def largest(self, vector: Long) -> float:
+    def largest(self, vector: RowArray) -> float:
         own = float(vector.max(initial=0))
         # MPI's maximum may drop a NaN.
         return float(self.team.maximum(np.inf if np.isnan(own) else own))
@@ -35,7 +35,7 @@ class RankBackend(PlainBackend):
             purpose += f" on each of this machine's {self.team.neighbours} ranks"
         self.team.jointly(super().require_memory, n_bytes * self.team.neighbours, purpose, way_out)
 
-    def gather(self, rows: Small, *arrays: Long) -> list[Small]:
+    def gather(self, rows: HostArray, *arrays: RowArray) -> list[HostArray]:
         positions, local = self.held(rows)
         parts = [np.zeros((*array.shape[:-1], len(rows)), double(array.dtype)) for array in arrays]
         for part, array in zip(parts, arrays, strict=True):
@@ -46,11 +46,11 @@ class RankBackend(PlainBackend):
             flat[:] = whole
         return parts
 
-    def smallest(self, score: Long, count: int, below: float = np.inf) -> Small:
+    def smallest(self, score: RowArray, count: int, below: float = np.inf) -> HostArray:
         rows = super().smallest(score, count, below)
         return self.team.merged((score[rows], rows + self.first), partial(_lowest, count))[1]
 
-    def peaks(self, block: Long) -> Small:
+    def peaks(self, block: RowArray) -> HostArray:
         if not self.n_local:
             rows, heights = np.zeros(len(block), np.int64), np.zeros(len(block))
         else:
@@ -58,29 +58,31 @@ class RankBackend(PlainBackend):
             heights = abs(block[np.arange(len(block)), rows])
         return self.highest(heights, rows)
 
-    def highest(self, heights: Small, rows: Small) -> Small:
+    def highest(self, heights: HostArray, rows: HostArray) -> HostArray:
         return self.team.merged((heights, rows + self.first), _higher)[1]
 
-    def mix(self, weights: Small, block: Long, out: Long = None) -> Long:
+    def combine(
+        self, weights: HostArray, source: RowArray, columns: HostArray, out: RowArray
+    ) -> None:
         # Should LAPACK differ between ranks, images must still match their vectors.
-        return super().mix(self.team.from_first(weights), block, out)
+        super().combine(self.team.from_first(weights), source, columns, out)
 
 
 class CompiledRankBackend(RankBackend, CompiledBackend):
     pass
 
 
-def rank_backend(team: Team, edges: Small, columns: int, entries: int) -> RankBackend:
+def rank_backend(team: Team, edges: HostArray, columns: int, entries: int) -> RankBackend:
     """All ranks make the same choice, as the two keep their history in different precisions."""
     compiled = all(team.everyone(worth_compiling(int(edges[-1]), columns, entries)))
     return (CompiledRankBackend if compiled else RankBackend)(team, edges)
 
 
-def _lowest(count: int, left: Any, right: Any) -> tuple[Small, Small]:
+def _lowest(count: int, left: Any, right: Any) -> tuple[HostArray, HostArray]:
     scores, rows = np.hstack([left[0], right[0]]), np.hstack([left[1], right[1]])
     kept = np.argsort(scores, kind="stable")[:count]
     return scores[kept], rows[kept]
 
 
-def _higher(left: Any, right: Any) -> tuple[Small, Small]:
+def _higher(left: Any, right: Any) -> tuple[HostArray, HostArray]:
     return np.maximum(left[0], right[0]), np.where(right[0] > left[0], right[1], left[1])

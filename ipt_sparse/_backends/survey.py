@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._types import Long, namespace
+from .._types import RowArray, namespace
 
 HASHES = (0x9E3779B1, 0x85EBCA77)
 _DENSE_ROWS = 64
@@ -13,17 +13,17 @@ _DENSE_ROWS = 64
 class Survey(NamedTuple):
     """`skew` is u.(B - B^H)v, for the off-diagonal part B and two fixed, scrambled vectors."""
 
-    diagonal: Long
-    radius: Long
+    diagonal: RowArray
+    radius: RowArray
     skew: complex
 
 
-def _scrambled(n: int) -> Long:
+def _scrambled(n: int) -> RowArray:
     numbers = np.arange(1, n + 1, dtype=np.uint32)
     return np.stack([(numbers * np.uint32(h)).view(np.int32) for h in HASHES], axis=1) * 2.0**-31
 
 
-def _skew(probes: Long, products: Long) -> complex:
+def _skew(probes: RowArray, products: RowArray) -> complex:
     return complex((probes[:, 0] * products[:, 1] - probes[:, 1] * products[:, 0].conj()).sum())
 
 
@@ -39,7 +39,7 @@ def survey_csr(matrix: Any, offset: int = 0) -> Survey:
     return Survey(diagonal, radius, _skew(probes[offset : offset + height], products))
 
 
-def survey_dense(matrix: Long) -> Survey:
+def survey_dense(matrix: RowArray) -> Survey:
     xp = namespace(matrix)
     probes = xp.asarray(_scrambled(len(matrix)))
     radii, products = [], []

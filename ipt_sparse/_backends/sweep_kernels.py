@@ -6,8 +6,8 @@ cache between the short loops, each of which vectorises.
 
 import numpy as np
 
-from .._types import Long, Small
-from .arrays import DOTS, NORM, PULL, RAYLEIGH, RESIDUAL, SHIFT
+from .._types import HostArray, RowArray
+from .ipt_map import DOTS, GROSS_SHIFT, NORM, RAYLEIGH, RESIDUAL, SHIFT
 from .jit import kernel
 
 CHUNK = 1024
@@ -28,13 +28,13 @@ def _flushed(x: complex) -> complex:
 
 
 @kernel
-def _add_multiple(y: Long, factor: complex, x: Long) -> None:
+def _add_multiple(y: RowArray, factor: complex, x: RowArray) -> None:
     for i in range(len(y)):
         y[i] += factor * x[i]
 
 
 @kernel
-def _residual(r: Long, z: Long, w: Long, value: complex, sums: Small) -> None:
+def _residual(r: RowArray, z: RowArray, w: RowArray, value: complex, sums: HostArray) -> None:
     rr, zz, zr = 0.0, 0.0, sums[RAYLEIGH] * 0
     for i in range(len(r)):
         r[i] = w[i] - value * z[i]
@@ -45,21 +45,23 @@ def _residual(r: Long, z: Long, w: Long, value: complex, sums: Small) -> None:
 
 
 @kernel
-def _divide(f: Long, r: Long, diagonal: Long, shift: complex, floor: float, sums: Small) -> None:
-    pull, second_order = 0.0, sums[SHIFT] * 0
+def _divide(
+    f: RowArray, r: RowArray, diagonal: RowArray, shift: complex, floor: float, sums: HostArray
+) -> None:
+    gross, second_order = 0.0, sums[SHIFT] * 0
     for i in range(len(r)):
         gap = shift - diagonal[i]
         if _square(gap) < floor * floor:
             gap = floor if gap.real > 0 else -floor
         inverse = gap.conjugate() * (1.0 / _square(gap))
         f[i] = _flushed(r[i] * inverse)
-        pull += _square(r[i]) * abs(inverse)
+        gross += _square(r[i]) * abs(inverse)
         second_order += _square(r[i]) * inverse
-    sums[PULL], sums[SHIFT] = pull, second_order
+    sums[GROSS_SHIFT], sums[SHIFT] = gross, second_order
 
 
 @kernel
-def _dot(left: Long, right: Long, one: complex) -> complex:
+def _dot(left: RowArray, right: RowArray, one: complex) -> complex:
     """`one` sets the type of the sum: products of small steps underflow in single precision."""
     total = one * 0
     for i in range(len(left)):
@@ -71,30 +73,22 @@ def _dot(left: Long, right: Long, one: complex) -> complex:
 def measure(
     first: int,
     last: int,
-    vectors: Long,
-    images: Long,
-    rule: tuple[Small, Small, Small, Small, Long, Small, Small],
-    history: Long,
-    slots: Small,
-    sums: Small,
+    vectors: RowArray,
+    images: RowArray,
+    rule: tuple[HostArray, HostArray, HostArray, HostArray, RowArray, HostArray, HostArray],
+    history: RowArray,
+    slots: HostArray,
+    sums: HostArray,
 ) -> None:
-    active, multipliers, shifts, floors, diagonal, model_rows, model_steps = rule
-    residual, image = np.empty(CHUNK, vectors.dtype), np.empty(CHUNK, vectors.dtype)
+    active, values, shifts, floors, diagonal, model_rows, model_steps = rule
+    residual = np.empty(CHUNK, vectors.dtype)
     one = np.ones(1, sums.dtype)[0]
     for chunk in range(first, last):
         lo, hi = chunk * CHUNK, min((chunk + 1) * CHUNK, vectors.shape[1])
         in_model = range(np.searchsorted(model_rows, lo), np.searchsorted(model_rows, hi))
         r = residual[: hi - lo]
         for a, j in enumerate(active):
-            w, coupled = images[j, lo:hi], False
-            for b, partner in enumerate(active):
-                if b != a and multipliers[a, b] != 0:
-                    if not coupled:
-                        for i in range(hi - lo):
-                            image[i] = w[i]
-                        w, coupled = image[: hi - lo], True
-                    _add_multiple(w, -multipliers[a, b], vectors[partner, lo:hi])
-            _residual(r, vectors[j, lo:hi], w, multipliers[a, a], sums[chunk, a])
+            _residual(r, vectors[j, lo:hi], images[j, lo:hi], values[a], sums[chunk, a])
             for p in in_model:
                 r[model_rows[p] - lo] = 0
             f = history[slots[-1], j, lo:hi]
@@ -109,11 +103,11 @@ def measure(
 def advance(
     first: int,
     last: int,
-    vectors: Long,
-    active: Small,
-    weights: Small,
-    history: Long,
-    slots: Small,
+    vectors: RowArray,
+    active: HostArray,
+    weights: HostArray,
+    history: RowArray,
+    slots: HostArray,
     out: int,
 ) -> None:
     buffer = np.empty(CHUNK, weights.dtype)
@@ -131,7 +125,7 @@ def advance(
 
 
 @kernel
-def interleave(first: int, last: int, block: Long, active: Small, out: Long) -> None:
+def interleave(first: int, last: int, block: RowArray, active: HostArray, out: RowArray) -> None:
     for lo in range(first * CHUNK, min(last * CHUNK, len(out)), _TILE):
         tile = out[lo : lo + _TILE]
         for a, j in enumerate(active):
@@ -141,7 +135,9 @@ def interleave(first: int, last: int, block: Long, active: Small, out: Long) -> 
 
 
 @kernel
-def deinterleave(first: int, last: int, product: Long, active: Small, block: Long) -> None:
+def deinterleave(
+    first: int, last: int, product: RowArray, active: HostArray, block: RowArray
+) -> None:
     for lo in range(first * CHUNK, min(last * CHUNK, len(product)), _TILE):
         tile = product[lo : lo + _TILE]
         for a, j in enumerate(active):

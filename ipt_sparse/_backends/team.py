@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from .._types import Small
+from .._types import HostArray
 from .remote import Parcel, sharing_cores
 from .threads import usable_cores
 
@@ -141,16 +141,16 @@ class Team:
         self._meet(error=error)
         return value
 
-    def total(self, array: Any, operation: Any = MPI.SUM) -> Small:
+    def total(self, array: Any, operation: Any = MPI.SUM) -> HostArray:
         result = np.array(array, order="C")
         self._meet(result.nbytes)
         self._wait([self._comm.Iallreduce(MPI.IN_PLACE, result, operation)])
         return result
 
-    def maximum(self, array: Any) -> Small:
+    def maximum(self, array: Any) -> HostArray:
         return self.total(array, MPI.MAX)
 
-    def from_first(self, array: Small) -> Small:
+    def from_first(self, array: HostArray) -> HostArray:
         """Rank 0's version of `array`."""
         result = np.array(array, order="C")
         self._meet(result.nbytes)

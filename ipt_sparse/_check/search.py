@@ -14,7 +14,7 @@ import numpy as np
 from .._core.pairs import Pairs
 from .._core.targets import Order
 from .._operators.base import Operator, not_finite
-from .._types import Long, epsilon, single
+from .._types import RowArray, epsilon, single
 
 # The chance that a missed eigenvalue escapes, by default and with `verify=True`.
 ROUTINE_RISK = 1e-4
@@ -30,7 +30,7 @@ class Finding:
     With no lead, nothing was missed if the search has `finished`.
     """
 
-    lead: Long | None = None
+    lead: RowArray | None = None
     finished: bool = True
 
 
@@ -44,8 +44,7 @@ class Search:
         self, op: Operator, order: Order, known: Pairs, edge: float, resolution: float
     ) -> None:
         self._op, self._order, self._known, self._edge = op, order, known, edge
-        # The diagonal predicts an eigenvalue only as well as it does for the known ones.
-        blur = max(self._blur(), resolution)
+        blur = max(diagonal_blur(op, order, known), resolution)
         floor = blur if order.sigma is None else blur * (2 * abs(edge) + blur)
         sizes = op.backend.xp.maximum(abs(self._of_eigenvalue(op.diagonal)), floor)
         self._scale = 1 / floor
@@ -53,22 +52,10 @@ class Search:
         own = self._of_eigenvalue(known.values)
         self._lifts = np.maximum(abs(own), floor) - own
 
-    def _of_eigenvalue(self, values: Long) -> Long:
+    def _of_eigenvalue(self, values: RowArray) -> RowArray:
         """What S makes of an eigenvalue of A."""
         keys = self._order.key(values)
         return keys - self._edge if self._order.sigma is None else keys**2 - self._edge**2
-
-    def _blur(self) -> float:
-        """How far the diagonal lies from the eigenvalue, on average over the last known vector."""
-        op, known = self._op, self._known
-        if not len(known):
-            row = op.backend.smallest(self._order.key(op.diagonal), 1)
-            unit = op.backend.spread(np.ones((1, 1)), row, op.dtype)
-            (level,) = op.backend.gather(row, op.diagonal)
-            return float(op.backend.residual_norms(unit, op.images_of(unit), level)[0]) / 4
-        last = known.taken(op.backend, self._order.key(known.values).argmax(keepdims=True))
-        vector = op.backend.to_device(last.dense())
-        return _dot(op, vector, abs(op.diagonal - float(last.values[0])) * vector)
 
     def run(self, risk: float, steps: int, seed: int, in_single: bool = False) -> Finding:
         """Conjugate gradients, preconditioned by the diagonal of S."""
@@ -100,7 +87,7 @@ class Search:
             previous = square
         return Finding(finished=False)
 
-    def _times(self, block: Long, in_single: bool) -> Long:
+    def _times(self, block: RowArray, in_single: bool) -> RowArray:
         """S times a block of one vector, in units that make the largest weight one."""
         op, order = self._op, self._order
         if order.sigma is None:
@@ -116,7 +103,7 @@ class Search:
             image += self._known.combined(op.backend, self._scale * self._lifts * overlaps)
         return image
 
-    def _less(self, block: Long, shift: float, in_single: bool) -> Long:
+    def _less(self, block: RowArray, shift: float, in_single: bool) -> RowArray:
         """(A - shift) times a block of one vector."""
         op = self._op
         if not in_single:
@@ -126,12 +113,25 @@ class Search:
         op.add_single(rounded, np.zeros(1, np.int64), image)
         return image
 
-    def _lead(self, direction: Long) -> Long:
+    def _lead(self, direction: RowArray) -> RowArray:
         backend, known = self._op.backend, self._known
         if len(known):
             direction = direction - known.combined(backend, known.overlaps(backend, direction))
         return direction / max(_dot(self._op, direction, direction) ** 0.5, epsilon(float) ** 8)
 
 
-def _dot(op: Operator, left: Long, right: Long) -> float:
+def diagonal_blur(op: Operator, order: Order, known: Pairs) -> float:
+    """How far the diagonal lies from an eigenvalue, on average over the last known vector."""
+    backend = op.backend
+    if not len(known):
+        row = backend.smallest(order.key(op.diagonal), 1)
+        column = op.column(row)
+        backend.assign(column, row, 0.0)
+        return _dot(op, column, column) ** 0.5 / 4
+    last = known.taken(backend, np.argsort(order.key(known.values))[-1:])
+    vector = backend.to_device(last.dense())
+    return _dot(op, vector, abs(op.diagonal - last.values[0].item()) * vector)
+
+
+def _dot(op: Operator, left: RowArray, right: RowArray) -> float:
     return float(op.backend.dots(left, right)[0].real)

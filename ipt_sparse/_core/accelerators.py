@@ -1,12 +1,13 @@
 """Ways to move z, given the recent steps f = F(z) - z of the map and the recent moves.
 
 An accelerator sees only the scalar products of the steps, one small matrix for each column and
-oldest first. It returns the weights of those steps, and of the moves made between them.
+oldest first, and which of the steps are still valid. It returns the weights of those steps, and of
+the moves made between them.
 """
 
 import numpy as np
 
-from .._types import Small
+from .._types import HostArray
 
 
 class Picard:
@@ -16,7 +17,7 @@ class Picard:
     depth = 1
     remembers_moves = False
 
-    def weights(self, gram: Small) -> tuple[Small, Small]:
+    def weights(self, gram: HostArray, valid: HostArray) -> tuple[HostArray, HostArray]:
         steps = np.zeros(gram.shape[:2])
         steps[:, -1] = 1
         return steps, steps[:, :0]
@@ -37,8 +38,8 @@ class ACX(Picard):
     def __init__(self) -> None:
         self._order, self._taken = 3, 0
 
-    def weights(self, gram: Small) -> tuple[Small, Small]:
-        steps, moves = super().weights(gram)
+    def weights(self, gram: HostArray, valid: HostArray) -> tuple[HostArray, HostArray]:
+        steps, moves = super().weights(gram, valid)
         self._taken += 1
         if self._taken < self._order:
             return steps, moves
@@ -49,8 +50,9 @@ class ACX(Picard):
         square = products[:, -1, -1].real
         length = np.divide(abs(products[:, -1, -2]), square, np.ones(len(gram)), where=square > 0)
         powers = self._BINOMIALS[order] * length[:, None] ** np.arange(1, order + 1)
-        steps[:, -order:] = powers @ differences
-        steps[:, -order:-1] -= 1  # z has already moved from z0 by these steps
+        whole = valid[:, -order]
+        steps[whole, -order:] = (powers @ differences)[whole]
+        steps[whole, -order:-1] -= 1  # z has already moved from z0 by these steps
         return steps, moves
 
 
@@ -67,8 +69,8 @@ class Anderson(Picard):
     def __init__(self, depth: int, damping: float) -> None:
         self.depth, self._damping = depth, damping
 
-    def weights(self, gram: Small) -> tuple[Small, Small]:
-        sizes = np.sqrt(np.einsum("jii->ji", gram).real) + 1e-150
+    def weights(self, gram: HostArray, valid: HostArray) -> tuple[HostArray, HostArray]:
+        sizes = np.where(valid, np.sqrt(np.einsum("jii->ji", gram).real) + 1e-150, np.inf)
         inverse = sizes.min(axis=1, keepdims=True) / sizes
         scaled = gram / sizes[:, :, None] / sizes[:, None, :]
         scaled += self._damping * np.eye(gram.shape[1])

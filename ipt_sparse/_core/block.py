@@ -1,219 +1,263 @@
 """The iterates Z, their images MZ, and what a sweep reads off them."""
 
-from dataclasses import dataclass, fields
-
 import numpy as np
 
-from .._backends.arrays import DOTS, NORM, PULL, RAYLEIGH, RESIDUAL, SHIFT, Backend, StepRule
-from .._operators.base import Operator, not_finite
-from .._types import Long, Small, able_to_hold, epsilon
+from .._backends.ipt_map import DOTS, GROSS_SHIFT, NORM, RAYLEIGH, RESIDUAL, SHIFT, StepRule
+from .._operators.base import not_finite
+from .._types import HostArray, RowArray
+from .context import Context
 from .model import Model
-from .small import eigenpairs, ritz_pairs
+from .projection import Projection, Ranking, hermitian_projection, schur_projection
+from .small import eigenpairs, nearest_pairing, schur_eigenpairs
 
-# A guard's eigenvalue is trusted to within this many times its second-order correction.
+# An estimated eigenvalue is trusted to within this many times its second-order correction.
 _SECOND_ORDER_MARGIN = 2.0
+# Eigenvalues are not told apart while that would leave under this share of a residual.
+_BLUR = 0.03
+# Columns that are more nearly dependent than this lose digits in being made orthonormal.
+_LEAST_INDEPENDENCE = 1e-2
 
 
-@dataclass
 class Block:
-    """Candidate eigenpairs.
+    """Orthonormal Ritz vectors, or Schur vectors if the operator is not Hermitian.
 
     Attributes
     ----------
-    estimates, slack
-        Where each eigenvalue is heading, and how far off that may be.
-    worked
-        Whether a vector is anything more than a state of the model.
+    values, residuals, step_sizes
+        Each column's eigenvalue, the norm of its residual, and that of its next step.
+    estimates, margins
+        Where each eigenvalue is heading by second-order perturbation theory, and how far off that
+        may be.
+    gross_shifts
+        The second-order corrections, summed without cancellation.
+    floors
+        The least gaps that the map divides by: levels are no better known than they have moved.
+    parts
+        The entries on the model rows.
+    weights
+        The squared amplitudes of the eigenvectors on the basis states that label the wanted ones.
+    schur, depths, replaced
+        As in `Projection`.
     stale
         Whether an image is out of date, or not accurate enough to vouch for a residual.
-    weights
-        The squared amplitudes on the basis states that label the wanted pairs, if any do.
+    collapsed
+        Whether the map has left columns that are not orthonormal, and may be dependent.
     """
 
-    vectors: Long
-    images: Long
-    values: Small
-    residuals: Small
-    estimates: Small
-    slack: Small
-    worked: Small
-    stale: Small
-    weights: Small
-
-    @classmethod
-    def unread(
-        cls, vectors: Long, images: Long, values: Small, labels: int, worked: bool
-    ) -> "Block":
-        unknown = np.full(len(values), np.inf)
-        values = values.astype(able_to_hold(np.float64, values))
-        flags = np.full(len(values), worked), np.zeros(len(values), bool)
-        readings = values, unknown, values.copy(), unknown.copy()
-        return cls(vectors, images, *readings, *flags, np.zeros((len(values), labels)))
+    def __init__(self, context: Context, vectors: RowArray, images: RowArray) -> None:
+        count = len(vectors)
+        self._context, self.vectors, self.images = context, vectors, images
+        self.values = np.zeros(count, float if context.op.hermitian else complex)
+        self.estimates = self.values.copy()
+        self.residuals, self.margins, self.gross_shifts = np.full((3, count), np.inf)
+        self.step_sizes, self.floors = np.zeros((2, count))
+        self.parts = np.zeros((count, 0))
+        self.weights = np.zeros((count, len(context.target.rows)))
+        self.schur: HostArray | None = None
+        self.depths = np.arange(count)
+        self.replaced = np.empty(0, np.int64)
+        self.stale = np.zeros(count, bool)
+        self.collapsed = False
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def taken(self, backend: Backend, columns: Small) -> "Block":
-        """The given columns. Leading ones share our memory."""
-        if np.array_equal(columns, np.arange(len(columns))):
-            return Block(*(getattr(self, f.name)[: len(columns)] for f in fields(self)))
-        chosen = backend.to_device(columns)
-        small = (getattr(self, f.name)[columns] for f in fields(self)[2:])
-        return Block(self.vectors[chosen], self.images[chosen], *small)
+    def in_arithmetic(self, values: HostArray) -> HostArray:
+        """Real columns take the real part of a complex eigenvalue."""
+        return values if self.vectors.dtype.kind == "c" else values.real
 
-    def joined(self, backend: Backend, other: "Block") -> "Block":
-        if not len(self) or not len(other):
-            return self if len(self) else other
-        pairs = [[getattr(self, f.name), getattr(other, f.name)] for f in fields(self)]
-        return Block(*map(backend.xp.concatenate, pairs[:2]), *map(np.concatenate, pairs[2:]))
+    def contenders(self) -> HostArray:
+        """Which columns may yet turn out to be wanted, or are needed by those that may."""
+        target = self._context.target
+        contenders = target.contenders(self.estimates, self.margins, self.weights)
+        contenders[self.wanted()] = True
+        if self.schur is None:
+            return contenders
+        return np.asarray(self.depths <= self.depths[contenders].max(initial=-1))
 
-    def widen(self, values: Small) -> None:
-        """Turn complex, if `values` are."""
-        dtype = able_to_hold(self.vectors.dtype, values)
-        self.vectors = self.vectors.astype(dtype, copy=False)
-        self.images = self.images.astype(dtype, copy=False)
-        self.values = self.values.astype(able_to_hold(self.values.dtype, values), copy=False)
-        self.estimates = self.estimates.astype(self.values.dtype, copy=False)
+    def wanted(self) -> HostArray:
+        chosen = self._context.target.pick(self.values, self.weights)
+        return chosen[chosen >= 0]
 
-    def note(self, columns: Small, reading: "Reading") -> None:
-        self.values[columns], self.residuals[columns] = reading.values, reading.residuals
-        self.estimates[columns], self.slack[columns] = reading.estimates, reading.slack
+    def project(
+        self,
+        matrix: HostArray,
+        centre: float,
+        columns: HostArray,
+        rank: Ranking,
+        locked: HostArray,
+        spare: int = 0,
+    ) -> Projection:
+        """The Rayleigh-Ritz step, in a basis in which the present columns have these weights.
 
-    def normalise(self, backend: Backend, columns: Small) -> None:
-        if not len(columns):
-            return
-        vectors = [self.vectors[column] for column in columns.tolist()]
-        norms = np.sqrt(backend.dots(vectors, vectors).real)
-        for column, norm in zip(columns.tolist(), norms.tolist(), strict=True):
+        `matrix` is that of the operator less `centre`, which keeps an offset from costing digits.
+        """
+        goal = self._context.goal
+        # Errors in the columns move their eigenvalues by about their second-order corrections.
+        errors = np.minimum(self.gross_shifts, _BLUR * self.residuals)
+        errors = np.sort(errors[(self.residuals > goal) & (errors < np.inf)])
+        blur = max(errors[len(errors) // 2] if len(errors) else 0.0, _BLUR * goal)
+
+        def shifted_rank(values: HostArray, vectors: HostArray) -> HostArray:
+            return rank(values + centre, vectors)
+
+        if self._context.op.hermitian:
+            new = hermitian_projection(matrix, columns, locked, shifted_rank, blur, goal / 2)
+        else:
+            new = schur_projection(matrix, columns, shifted_rank, blur, spare)
+            assert new.schur is not None and new.depths is not None
+            self.schur, self.depths = new.schur + centre * np.eye(len(self)), new.depths
+        self.values[new.live], self.replaced = new.values + centre, new.replaced
+        return new
+
+    def converged(self) -> HostArray:
+        """Which columns can be locked. A Schur vector cannot, since it depends on the others."""
+        converged = self.residuals <= self._context.goal
+        return converged & (self._context.op.hermitian and not converged.all())
+
+    def rotate(self) -> tuple[HostArray, HostArray] | None:
+        """Replace the columns that are not locked by the Ritz vectors of the block's own span.
+
+        Returns the weights and places of the new ones, or None if the columns are nearly dependent.
+        """
+        context, backend, locked = self._context, self._context.op.backend, self.converged()
+        live, values = np.flatnonzero(~locked), self.in_arithmetic(self.values)
+        with np.errstate(invalid="ignore", over="ignore"):
+            overlaps, forces = backend.project(self.vectors, self.images, live, values[live])
+        if not np.isfinite(forces).all():
+            raise not_finite("the operator's product")
+        centre, unit = float(values[0].real), np.eye(len(self), dtype=overlaps.dtype)
+        gram, matrix = overlaps, forces + overlaps * (values[live] - centre)
+        if len(live) < len(self):
+            gram, matrix = (
+                _bordered(unit, live, gram),
+                _bordered(unit * (values - centre), live, matrix),
+            )
+        basis = _orthonormalising_beside(gram, live)
+        if basis is None:
+            return None
+
+        def rank(values: HostArray, vectors: HostArray) -> HostArray:
+            if context.op.hermitian:
+                return np.arange(len(values))
+            (amplitudes,) = backend.gather(context.target.rows, self.vectors)
+            return context.target.ranking(values, abs(vectors @ basis @ amplitudes) ** 2)
+
+        new = self.project(basis.conj() @ matrix @ basis.T, centre, unit, rank, locked)
+        weights = new.weights @ basis
+        self.set_columns(weights, self.vectors, self.images, new.live)
+        return weights, new.live
+
+    def conditions(self) -> HostArray:
+        """The eigenvalues' condition numbers within the block: lower bounds on the true ones."""
+        assert self.schur is not None
+        values, vectors = schur_eigenpairs(self.schur.T - self.schur[0, 0] * np.eye(len(self)))
+        sizes, axes = np.linalg.svd(vectors)[1::-1]
+        conditions = np.linalg.norm(axes / np.maximum(sizes, 1e-100), axis=1)
+        return np.asarray(conditions[nearest_pairing(self.values - self.schur[0, 0], values)])
+
+    def normalise(self) -> None:
+        backend = self._context.op.backend
+        norms = np.sqrt(backend.dots(self.vectors, self.vectors).real)
+        for column, norm in enumerate(norms.tolist()):
             self.vectors[column] *= 1 / norm
             self.images[column] *= 1 / norm
 
-    def open_out(self, op: Operator) -> None:
-        """Make the columns orthonormal without losing any, however nearly parallel they are.
+    def set_columns(
+        self, weights: HostArray, basis: RowArray, images: RowArray, columns: HostArray
+    ) -> None:
+        backend, stale = self._context.op.backend, self.stale.copy()
+        self.stale[columns] = True  # in case of an interrupt between the two
+        backend.combine(weights, basis, columns, self.vectors)
+        backend.combine(weights, images, columns, self.images)
+        self.stale = stale
 
-        The eigenvectors of a general matrix can be, and their differences are then what is left
-        of their invariant subspace.
+    def measure(
+        self,
+        model: Model,
+        columns: HostArray,
+        history: RowArray,
+        slots: HostArray,
+        frozen: HostArray | None = None,
+        diagonal: RowArray | None = None,
+        shifts: HostArray | None = None,
+    ) -> HostArray:
+        """Read `columns`, and leave their steps in `history[slots[-1]]`.
+
+        Returns the scalar products of those steps with the ones in `slots`. By default the map
+        uses the operator's diagonal and the eigenvalues, and holds the amplitudes on the states
+        that the columns stand for.
         """
-        backend, floor = op.backend, 100 * epsilon(op.dtype)
-        for _ in range(4):
-            sizes, directions = eigenpairs(backend.inner(self.vectors, self.vectors), True)
-            weights = directions / np.sqrt(np.maximum(sizes, floor))[:, None]
-            self.stale[:] = stale = self.stale.any() or sizes[0] < 1e-2
-            for block in (self.vectors,) if stale else (self.vectors, self.images):
-                backend.mix(weights, block, out=block)
-            if sizes[0] > 1e-2:
-                break
-        op.apply(self.vectors, np.flatnonzero(self.stale), self.images)
-        self.stale[:] = False
-
-    def rotate(self, op: Operator, columns: Small, gram: Small | None = None) -> None:
-        """Replace independent `columns` by the unit Ritz vectors of their span."""
-        backend = op.backend
-        part = self.taken(backend, columns)
-        gram = backend.inner(part.vectors, part.vectors) if gram is None else gram
-        values, weights = ritz_pairs(gram, backend.inner(part.vectors, part.images), op.hermitian)
-        # Each column stays near its old eigenvalue, so that its flags still apply.
-        places = np.argsort(np.argsort(part.values.real, kind="stable"))
-        ranking = np.argsort(values.real, kind="stable")[places]
-        values, weights = values[ranking], weights[ranking]
-        if weights.dtype.kind == "c" and self.vectors.dtype.kind != "c":
-            self.widen(weights)
-            part = self.taken(backend, columns)
-        self.stale[columns] = True
-        shared = np.array_equal(columns, np.arange(len(columns)))
-        for whole, piece in ((self.vectors, part.vectors), (self.images, part.images)):
-            backend.mix(weights, piece, out=piece)
-            if not shared:
-                whole[backend.to_device(columns)] = piece
-        self.values[columns] = self.estimates[columns] = values
-        self.stale[columns] = False
-
-
-@dataclass
-class Reading:
-    """One measurement of some columns; all but `squares` and `dots` are for unit vectors.
-
-    `pull` is the size of an eigenvalue's second-order correction, summed without cancellation.
-    """
-
-    values: Small
-    residuals: Small
-    estimates: Small
-    slack: Small
-    pull: Small
-    squares: Small
-    dots: Small
-
-
-@dataclass
-class Gauge:
-    """What fixes the map for the `active` columns, whose model-space parts are given.
-
-    Their residuals are MZ - `multipliers` @ Z. `shifts` stand in for their eigenvalues in the
-    gaps, which are at least `floors` wide, and `frozen` marks the model states on which a
-    column's amplitude is held.
-    """
-
-    active: Small
-    parts: Small
-    image_parts: Small
-    multipliers: Small
-    shifts: Small
-    floors: Small
-    frozen: Small
-
-    def read(
-        self, op: Operator, diagonal: Long, model: Model, block: Block, history: Long, slots: Small
-    ) -> Reading:
-        """Measure the columns, and leave their steps in `history[slots[-1]]`."""
-        shifts = self.shifts if block.vectors.dtype.kind == "c" else self.shifts.real
+        op, images, values = self._context.op, self.images, self.values
+        if self.schur is not None:
+            values = self.schur.diagonal()
+            images = op.backend.mix(np.diag(values) - self.schur, self.vectors)
+            images += self.images
+        self.parts, image_parts = op.backend.gather(model.rows, self.vectors, images)
+        values = self.in_arithmetic(values)[columns]
+        shifts = self.in_arithmetic(self.values if shifts is None else shifts)[columns]
+        floors = np.maximum(self.floors[columns], self._context.tol.least_gap)
+        frozen = model.represented(self.parts) if frozen is None else frozen
+        diagonal = op.diagonal if diagonal is None else diagonal
         with np.errstate(over="ignore", invalid="ignore"):
-            forces = self.image_parts - self.multipliers @ self.parts
-            steps, model_pull = model.steps(forces, shifts, self.floors, self.frozen)
-            rule = StepRule(
-                self.active, self.multipliers, shifts, self.floors, diagonal, model.rows, steps
+            residuals = image_parts[columns] - values[:, None] * self.parts[columns]
+            steps, gross = model.steps(residuals, shifts, floors, frozen)
+            rule = StepRule(columns, values, shifts, floors, diagonal, model.rows, steps)
+            (sums,) = op.backend.to_host(
+                op.backend.measure(self.vectors, images, rule, history, slots)
             )
-            sums = op.backend.measure(block.vectors, block.images, rule, history, slots)
-        sums, model_pull, self.multipliers = op.backend.to_host(sums, model_pull, self.multipliers)
         if not np.isfinite(sums[:, RESIDUAL]).all():
             raise not_finite("the operator's product")
-        return self._interpret(sums, model_pull, op.hermitian)
+        self._interpret(columns, sums, gross)
+        self._weigh_labels(model)
+        return sums[:, DOTS:]
 
-    def _interpret(self, sums: Small, model_pull: Small, hermitian: bool) -> Reading:
-        squares = sums[:, NORM].real
-        own = self.multipliers.diagonal()
-        coupling = abs(self.multipliers - np.diag(own)).sum(axis=1)
-        offsets = np.where(coupling > 0, 0, sums[:, RAYLEIGH] / squares)
-        residuals = np.sqrt(abs(sums[:, RESIDUAL].real / squares - abs(offsets) ** 2))
+    def _interpret(self, columns: HostArray, sums: HostArray, model_gross: HostArray) -> None:
+        sums = sums / sums[:, [NORM]].real
+        offsets = sums[:, RAYLEIGH] if self.schur is None else 0 * sums[:, RAYLEIGH]
+        residuals = np.sqrt(abs(sums[:, RESIDUAL].real - abs(offsets) ** 2))
         # However small a gap, a coupling cannot move an eigenvalue by more than its own size.
-        pull = np.minimum((sums[:, PULL].real + model_pull) / squares, residuals)
-        values = estimates = own + offsets
-        slack = np.minimum(2 * residuals, 2 * _SECOND_ORDER_MARGIN * pull + residuals / 4)
-        if hermitian:
-            values = values.real
-            shift = np.minimum(np.maximum(sums[:, SHIFT].real / squares, -pull), pull)
-            estimates = values + shift
-            slack = np.minimum(residuals + abs(shift), _SECOND_ORDER_MARGIN * pull)
-        return Reading(
-            values, residuals, estimates, slack + coupling, pull, squares, sums[:, DOTS:]
-        )
+        gross = np.minimum(sums[:, GROSS_SHIFT].real + model_gross, residuals)
+        self.residuals[columns], self.gross_shifts[columns] = residuals, gross
+        self.step_sizes[columns] = np.sqrt(sums[:, -1].real)
+        if self._context.op.hermitian:
+            self.values[columns] += offsets.real
+            shifts = np.minimum(np.maximum(sums[:, SHIFT].real, -gross), gross)
+            self.estimates[columns] = self.values[columns] + shifts
+            self.margins[columns] = _SECOND_ORDER_MARGIN * gross
+        else:
+            # Without left eigenvectors the error is of first order in the residual.
+            self.values[columns] += offsets
+            self.estimates[columns], self.margins[columns] = self.values[columns], residuals
+            if self.vectors.dtype.kind != "c":
+                # Half of a conjugate pair, at the end of the block, can never converge.
+                self.margins[~np.isin(self.values.conj(), self.values)] = 0
+
+    def _weigh_labels(self, model: Model) -> None:
+        if not self.weights.size:
+            return
+        amplitudes = self.parts[:, np.searchsorted(model.rows, self._context.target.rows)]
+        if self.schur is not None:
+            values, vectors = schur_eigenpairs(self.schur.T)
+            amplitudes = vectors[nearest_pairing(self.values, values)] @ amplitudes
+        self.weights = abs(amplitudes) ** 2
 
 
-def read_ritz_vectors(
-    op: Operator, model: Model, block: Block, labels: Small, floors: Small, steps: Long
-) -> tuple[Reading, Small, Small]:
-    """Measure unit vectors at their present values, with one step of the map left in `steps`.
+def _bordered(matrix: HostArray, live: HostArray, columns: HostArray) -> HostArray:
+    """A copy of a Hermitian matrix, with new `columns` in the places `live`."""
+    matrix = matrix.copy()
+    matrix[live], matrix[:, live] = columns.conj().T, columns
+    return matrix
 
-    Their span already covers the model states that they resemble, so those are all frozen.
-    Also returns these states, and the vectors' parts in the model space.
-    """
-    parts, image_parts = op.backend.gather(model.rows, block.vectors, block.images)
-    anchors = model.anchors(parts)
-    frozen = np.zeros(len(model.rows), bool)
-    frozen[anchors[anchors >= 0]] = True
-    columns, values = np.arange(len(block)), block.values
-    gauge = Gauge(columns, parts, image_parts, np.diag(values), values, floors, frozen)
-    reading = gauge.read(op, op.diagonal, model, block, steps[None], np.zeros(1, np.int64))
-    block.note(columns, reading)
-    block.weights[:] = abs(parts[:, np.searchsorted(model.rows, labels)]) ** 2
-    return reading, anchors, parts
+
+def _orthonormalising_beside(gram: HostArray, live: HostArray) -> HostArray | None:
+    """The least change to the vectors `live` that makes them orthonormal, as the others are."""
+    basis = np.eye(len(gram), dtype=gram.dtype)
+    cleared = -gram[:, live].T
+    cleared[:, live] = np.eye(len(live))
+    reduced = cleared.conj() @ gram @ cleared.T
+    sizes, directions = eigenpairs(reduced, hermitian=True)
+    if sizes[0] < _LEAST_INDEPENDENCE * sizes[-1]:
+        return None
+    basis[live] = (directions.conj().T / np.sqrt(sizes)) @ directions @ cleared
+    return basis

@@ -1,210 +1,266 @@
-"""Solving for one group of columns: look, widen or iterate, and look again."""
+"""Solving for one group of columns, by doing what the policy says."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from .._types import Long, Small
-from . import states as state_choice
+from .._types import HostArray, RowArray
 from .context import Context
-from .fixed_point import FixedPoint
-from .growth import Growth
-from .loop import iterate
+from .dense import dense_pairs
+from .errors import EigenvalueErrors, is_noise
+from .extraction import pairs_of
+from .fixed_point import BareMap, FixedPoint
+from .loop import Sweeper, iterate
 from .pairs import Failure, Pairs
+from .policy import Action, Policy, Status
 from .ritz import Ritz
-from .targets import Labels, Span
-from .workspace import Outlook, Workspace
+from .workspace import Workspace
 
-_ROUNDS = 60
-_COUPLING_ROUNDS = 4
 _NO_ROWS = np.empty(0, np.int64)
+# Columns for states that might be wanted are worth having up to twice the number asked for, and
+# this many more. Beyond that they are a plateau, of which a part is no use.
+_SPARE_COLUMNS = 16
 
 
 class Group:
-    """The answer to a stall is first a larger model, then Rayleigh-Ritz, then both."""
+    """The path of a solve: `open`, then act until the policy stops."""
 
     def __init__(self, context: Context) -> None:
-        self._context = context
-        self._space = Workspace(context)
-        self._growth = Growth(self._space)
-        self._automatic = context.options.method == "auto"
-        self._use_ritz = context.options.method == "ritz"
-        self._coupling_rounds = _COUPLING_ROUNDS
-        self._regrowths = 2 if context.op.stored else 1
-        self._label_regrowths = 2
-        self._label_searches = 6
-        self._first_residual = 0.0
-        self._near_misses = 0
-        self._stalled = False
+        self._context, options = context, context.options
+        self.space = Workspace(context)
+        self.policy = Policy(
+            context.op.prices,
+            options.method,
+            context.variational,
+            fixed_model=options.model_space is not None,
+            hopeless=context.far_from_diagonal,
+            hand_over_price=lambda: context.hand_over_price(self.space.block.values),
+        )
+        self._errors = EigenvalueErrors()
+        self._stuck = False
 
     def solve(
-        self, start: Long = None, extra_rows: Small = _NO_ROWS, trust_start: bool = False
+        self, start: RowArray | None = None, rows: HostArray = _NO_ROWS, trusted: bool = False
     ) -> Pairs:
-        """Never raises: an exception is left with the monitor, and the work so far returned."""
-        if trust_start and self._automatic:
-            self._switch_to_ritz()
+        """Never raises: an exception is left with the monitor, and the work so far returned.
+
+        `rows` go into the model space. A `trusted` start is kept even where it looks poor.
+        """
         try:
-            self._space.open(start, extra_rows, trust_start)
-            return self._converge()
+            return self._converge() if self.open(start, rows, trusted) else self._by_lapack()
         except (Exception, KeyboardInterrupt) as error:
             self._context.monitor.interruption = error
             return self._salvage()
         finally:
             self._context.op.release()
 
+    def open(self, start: RowArray | None, rows: HostArray, trusted: bool) -> bool:
+        """Make the first model and columns. Returns False if the matrix is better solved whole."""
+        context, space = self._context, self.space
+        if start is not None and len(start):
+            space.take_start(start)
+        if trusted:
+            self.policy.prefer_ritz()
+        size = context.options.model_space
+        size = self.policy.first_model_size(space.columns) if size is None else size
+        rows_chosen = space.choose_rows(size, rows)
+        if not context.options.bare and context.op.revise_diagonal(rows_chosen):
+            rows_chosen = space.choose_rows(size, rows)
+        return self._set_model(rows_chosen, trusted)
+
+    def _set_model(self, rows: HostArray, trusted: bool = False) -> bool:
+        context, space = self._context, self.space
+        whole = len(rows) == context.op.n and not (context.options.bare or context.target.follow)
+        if whole and not context.op.hermitian:
+            return False
+        self.policy.note_model(len(rows))
+        if not space.set_model(rows):
+            self.policy.keep_model()
+        self._populate(trusted)
+        return True
+
+    def _populate(self, trusted: bool = False) -> None:
+        context, space = self._context, self.space
+        space.populate(trusted)
+        self.policy.note_columns(len(space.block))
+        self._stuck, self._errors = False, EigenvalueErrors()
+        name = "model" if context.options.method == "auto" else context.options.method
+        self._record("dense" if space.is_whole and context.op.n == context.op.n_whole else name)
+
     def _converge(self) -> Pairs:
-        space, monitor = self._space, self._context.monitor
-        for _ in range(_ROUNDS):
-            outlook = space.look()
-            monitor.record(self._look_name(), *self._context.progress(space.block))
+        space, policy, monitor = self.space, self.policy, self._context.monitor
+        action = None
+        while True:
+            if action is None and not monitor.exhausted and (size := self._columns_to_add()):
+                if not self._add_columns(size):
+                    return self._by_lapack()
+                continue
+            action = action or policy.decide(self.status())
+            if action is Action.STOP:
+                return self._pairs(None)
             if monitor.exhausted:
-                return self._pairs(outlook, Failure.MAXITER if outlook.pending.any() else None)
-            if self._widen(outlook):
-                continue
-            if not outlook.pending.any():
-                return self._pairs(
-                    outlook, Failure.MISSED if self._growth.falls_short(outlook) else None
-                )
-            if self._at_rounding(outlook):
-                return self._pairs(outlook, Failure.ROUNDING)
-            if self._stalled:
-                if not self._escalate(outlook):
-                    return self._pairs(outlook, Failure.STALLED)
-                continue
-            self._iterate(outlook)
-        return self._pairs(space.look(), Failure.STALLED)
+                return self._pairs(Failure.MAXITER)
+            if action in (Action.MAP, Action.RITZ):
+                action = self._iterate(action)
+                noise = self._noise(action)
+                if noise is not None and not self._context.tol.settle_for(noise):
+                    rounding = noise <= self._context.tol.rounding
+                    return self._pairs(Failure.ROUNDING if rounding else Failure.ASYMMETRY)
+                if noise is not None and self._context.op.hermitian:
+                    action = None
+            elif action is Action.WIDEN:
+                if not self._set_model(space.choose_rows(policy.model_size)):
+                    return self._by_lapack()
+                action = None
+            else:
+                return self._pairs(Failure.STALLED)
 
-    def _look_name(self) -> str:
-        context = self._context
-        if len(self._space.model.rows) == context.op.n_whole and not context.options.bare:
-            return "dense"
-        return "model" if self._automatic else context.options.method
+    def _columns_to_add(self) -> int:
+        size, count = self.space.columns_in_reach(), self._context.target.count
+        useful = max(self.space.columns, len(self.space.block)) < size <= 2 * count + _SPARE_COLUMNS
+        return size if useful and self._context.options.model_space is None else 0
 
-    def _widen(self, outlook: Outlook) -> bool:
-        target = self._context.target
-        if self._coupling_rounds and self._growth.add_coupled_rows(outlook):
-            self._coupling_rounds -= 1
-            return True
-        # While the columns are far from any eigenvector, they say little of what else is near.
-        premature = self._stalled or (isinstance(target, Span) and outlook.far)
-        if not premature and self._growth.add_guards(outlook):
-            return True
-        if isinstance(target, Labels) and self._context.guarded and not outlook.pending.any():
-            return self._widen_for_labels(target, outlook)
-        return False
-
-    def _widen_for_labels(self, target: Labels, outlook: Outlook) -> bool:
-        """Go on while a label could weigh more in a vector that has not been found."""
-        space, weights = self._space, self._space.block.weights
-        held, unseen = target.held(weights), 1 - weights[outlook.contenders].sum(axis=0)
-        if self._label_regrowths and (1 - weights.sum(axis=0) > held).any():
-            self._label_regrowths -= 1
-            if self._growth.add_reached_rows(outlook, outlook.contenders):
-                return True
-        open_rows = target.rows[(unseen > 0.5) & (held <= 0.5)]
-        if not len(open_rows) or not self._label_searches:
-            return False
-        self._label_searches -= 1
-        if self._automatic:
-            self._switch_to_ritz()
-        space.add_remainders(open_rows, outlook.contenders)
+    def _add_columns(self, size: int) -> bool:
+        space = self.space
+        space.columns = size
+        rows = space.choose_rows(0)
+        if len(rows) > len(space.model.rows):
+            return self._set_model(rows)
+        self._populate()
         return True
 
-    def _at_rounding(self, outlook: Outlook) -> bool:
-        if self._space.block.residuals[outlook.pending].max() > self._context.rounding:
-            return False
-        self._near_misses += 1
-        return self._stalled or self._near_misses > 4
-
-    def _escalate(self, outlook: Outlook) -> bool:
-        """Change something after a stall; return False if nothing is left to change."""
-        self._stalled = False
-        # If even Rayleigh-Ritz has gained next to nothing, the operator is far from diagonal.
-        gained = self._space.block.residuals[outlook.pending].min() < self._first_residual / 20
-        if self._regrowths and (gained or not self._use_ritz):
-            self._regrowths -= 1
-            if self._growth.add_reached_rows(outlook, outlook.pending):
-                return True
-        if self._use_ritz or not self._automatic:
-            return False
-        self._switch_to_ritz()
-        return True
-
-    def _switch_to_ritz(self) -> None:
-        self._use_ritz, self._regrowths = True, 4
-
-    def _iterate(self, outlook: Outlook) -> None:
-        context, space = self._context, self._space
-        context.op.release()
-        self._first_residual = max(self._first_residual, space.block.residuals.max())
-        outlook.steps, self._coupling_rounds = None, 0
-        floors = np.maximum(outlook.widths * (not context.options.bare), context.least_gap)
-        if self._automatic and not self._use_ritz and self._unsuited_to_map(outlook):
-            self._switch_to_ritz()
-        if self._use_ritz:
-            ritz = Ritz(context, space.model, space.block, floors)
-            iterate(ritz, context.monitor)
-            self._stalled = ritz.stalled
-        elif (outlook.anchors[outlook.pending] < 0).any():
-            space.replace_lost(outlook.anchors < 0)
-        else:
-            self._run_map(outlook, floors)
-
-    def _unsuited_to_map(self, outlook: Outlook) -> bool:
-        """The map needs anchors, and stalls on strong mixing with a level that has no column."""
-        context, model, pending = self._context, self._space.model, outlook.pending
-        if (outlook.anchors[outlook.contenders] < 0).any() or outlook.far:
-            return True
-        block = self._space.block
-        wanted = context.target.pick(block.values, block.weights)
-        if context.target.extremal and block.worked[wanted].all() and not pending[wanted].any():
-            return True  # only guards are left, and they need not converge as a cluster would
-        dear = context.op.free_entries and not context.op.stored
-        slow = context.target.extremal and outlook.step_sizes[pending].min() > 0.1
-        if not dear and not (slow and context.target.count > 1):
-            return False
-        taken = np.zeros(len(model.rows), bool)
-        taken[outlook.anchors[outlook.contenders]] = True
-        anchors, widths = outlook.anchors[pending], outlook.widths[pending]
-        return len(state_choice.resonant_states(model, anchors, 2 * widths, taken)) > 0
-
-    def _run_map(self, outlook: Outlook, floors: Small) -> None:
-        context, space = self._context, self._space
-        columns = np.flatnonzero(outlook.anchors >= 0)
-        anchors, parts = outlook.anchors[columns], outlook.parts[columns]
-        clusters = np.arange(len(columns))
-        if not context.options.bare:
-            widths = floors[columns] * outlook.contenders[columns]
-            clusters = state_choice.clusters_of(space.model, anchors, parts, widths)
-        used = np.isin(clusters, clusters[outlook.contenders[columns]])
-        columns = columns[used]
-        idle = np.setdiff1d(np.arange(len(space.block)), columns)
-        space.block = space.block.taken(context.op.backend, np.hstack([columns, idle]))
-        sweeper = FixedPoint(
-            context, space.model, space.block, anchors[used], clusters[used], floors[columns]
+    def _shortfalls(self) -> HostArray:
+        """For each column, the factor by which it misses its goal; at most one if it is done."""
+        context, block = self._context, self.space.block
+        contenders = block.contenders()
+        shortfalls = contenders * block.residuals / max(context.goal, 1e-300)
+        if context.op.hermitian or shortfalls.max() > 1:
+            return shortfalls
+        errors = self._eigenvalue_errors()[block.wanted()].max(initial=0)
+        shortfall = max(
+            errors / max(context.tol.accuracy, 1e-300), 2 * (not self._errors.confirmed)
         )
-        iterate(sweeper, context.monitor)
-        self._stalled = sweeper.stalled
-        if sweeper.lost.any():
-            space.replace_lost(sweeper.lost)
+        return contenders * (block.residuals > 0) * shortfall
 
-    def _pairs(self, outlook: Outlook, failure: Failure | None) -> Pairs:
-        context, space, block = self._context, self._space, self._space.block
-        converged = block.residuals <= context.monitor.goal
-        if isinstance(context.target, Labels) or not context.op.hermitian:
-            state_choice.align_with_labels(context, block, np.flatnonzero(converged))
-        kept = outlook.contenders | converged
-        if np.count_nonzero(kept) < context.target.count and context.options.ceiling < np.inf:
-            kept[context.target.pick(block.values, block.weights)] = True
-        doubt = space.doubt or not self._growth.covers_model(outlook)
-        doubt |= context.monitor.exhausted and context.guarded
-        exhaustive = self._look_name() == "dense" and not block.worked.any()
-        pairs = Pairs(block.values, block.vectors, block.residuals, failure, doubt, exhaustive)
-        return pairs.taken(context.op.backend, np.flatnonzero(kept))
+    def _eigenvalue_errors(self) -> HostArray:
+        block, tol = self.space.block, self._context.tol
+        errors = self._errors.of(block.values)
+        if block.schur is None:
+            return errors
+        # A mere scaling of the basis inflates this bound, so it is held to the looser standard.
+        bounds = block.conditions() * np.maximum(block.residuals, tol.least_rounding)
+        return np.maximum(errors, np.where(bounds > max(tol.negligible, tol.accuracy), bounds, 0))
+
+    def status(self) -> Status:
+        block, shortfalls = self.space.block, self._shortfalls()
+        self._pending = pending = np.flatnonzero(shortfalls > 1)
+        return Status(
+            to_gain=float(np.log(shortfalls[pending]).sum()),
+            largest_step=block.step_sizes[pending].max(initial=0),
+            at_rounding=block.residuals[pending].max(initial=0) <= self._context.tol.rounding,
+            stuck=self._stuck,
+        )
+
+    def _iterate(self, method: Action) -> Action | None:
+        """Sweep until the policy wants something else. Returns that, or None to ask it anew."""
+        context, space, policy = self._context, self.space, self.policy
+        context.op.release()
+        kind = Ritz if method is Action.RITZ else BareMap if context.options.bare else FixedPoint
+        sweeper: Sweeper = kind(context, space.model, space.block)
+        block, action = space.block, method
+
+        def review(moved: HostArray) -> HostArray:
+            nonlocal action
+            self._stuck = sweeper.stuck
+            self._record(sweeper.name)
+            # Only a variational method moves on to another state for good.
+            policy.note_sweep(
+                block.residuals, moved, block.replaced[: len(block) * context.variational]
+            )
+            action = policy.decide(self.status())
+            going = action is method and not context.monitor.exhausted
+            return self._pending[going & (block.residuals[self._pending] >= sweeper.floor)]
+
+        policy.note_sweep(block.residuals, _NO_ROWS, np.arange(len(block)))
+        iterate(sweeper, self._pending, review)
+        # The bare map leaves eigenvectors, which for a general matrix are not to be orthonormal.
+        if block.collapsed and (
+            block.schur is not None or context.op.hermitian or action is Action.RITZ
+        ):
+            # Columns that had fallen onto one another would only do so again.
+            self._stuck |= space.populate(trusted=kind is BareMap) > 0
+            policy.note_columns(len(space.block))
+        while (inexact := space.block.stale & space.block.contenders()).any():
+            space.refresh(inexact)
+        self._stuck &= action is not Action.RITZ
+        pending = self.status().to_gain
+        return action if pending and action not in (method, Action.STOP) else None
+
+    def _noise(self, action: Action | None) -> float | None:
+        """The worst residual, if what has slowed the iteration is the product's own error."""
+        context, block = self._context, self.space.block
+        if action is None or context.monitor.exhausted:
+            return None
+        worst = int(self._pending[block.residuals[self._pending].argmax()])
+        residual, last_try = (
+            float(block.residuals[worst]),
+            action in (Action.GIVE_UP, Action.HAND_OVER),
+        )
+        if residual <= context.goal:
+            return None
+        if residual <= context.tol.rounding:
+            return residual if last_try else None
+        if not context.op.hermitian or not (last_try or residual <= context.tol.negligible):
+            return None
+        column = slice(worst, worst + 1)
+        noisy = is_noise(
+            context.op, block.vectors[column], block.images[column], float(block.values[worst])
+        )
+        return residual if noisy else None
+
+    def _record(self, method: str) -> None:
+        context, block = self._context, self.space.block
+        if not context.op.hermitian:
+            worst = block.residuals[block.contenders()].max(initial=0)
+            self._errors.note(block.values, max(worst, context.tol.least_rounding))
+        wanted = block.wanted()
+        if not len(context.target.rows):
+            wanted = wanted[np.argsort(block.values[wanted].real, kind="stable")]
+        context.monitor.record(method, block.values[wanted], block.residuals[wanted])
+
+    def _pairs(self, failure: Failure | None) -> Pairs:
+        context, space, block = self._context, self.space, self.space.block
+        pairs = pairs_of(context, block)
+        if (pairs.residuals <= context.tol.value * context.tol.share).all():
+            failure = None
+        pairs.failure = failure
+        # LAPACK's own levels are in doubt only if its vectors needed more work.
+        pairs.exhaustive = context.monitor.methods[-1:] == ["dense"] and space.is_whole
+        if context.op.hermitian:
+            return pairs
+        conditions = np.linalg.norm(
+            space.model.dual[:, space.model.represented(block.parts)], axis=0
+        )
+        error = self._eigenvalue_errors()[block.wanted()].max(initial=0)
+        return replace(pairs, error=float(error), condition=float(conditions.max(initial=1)))
+
+    def _by_lapack(self) -> Pairs:
+        context = self._context
+        pairs = dense_pairs(context)
+        name = "dense" if pairs.exhaustive else "model"
+        context.monitor.record(name, pairs.values, pairs.residuals)
+        worst = float(pairs.residuals.max(initial=0))
+        if worst > context.tol.value and not context.tol.settle_for(worst):
+            pairs.failure = Failure.ROUNDING
+        return pairs
 
     def _salvage(self) -> Pairs:
-        op, block = self._context.op, self._space.block
+        op, block = self._context.op, self.space.block
         if not len(block):
             return Pairs.none(op.backend, op.dtype, Failure.INTERRUPTED)
         with np.errstate(all="ignore"):
-            residuals = op.backend.residual_norms(block.vectors, block.images, block.values)
+            block.normalise()
+            values = block.in_arithmetic(block.values)
+            residuals = op.backend.residual_norms(block.vectors, block.images, values)
         residuals[block.stale | ~np.isfinite(residuals)] = np.inf
-        return Pairs(block.values, block.vectors, residuals, Failure.INTERRUPTED)
+        return Pairs(values, block.vectors, residuals, Failure.INTERRUPTED)

@@ -7,91 +7,98 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends.arrays import Backend
+from .._backends.ipt_map import at_least
 from .._operators.base import Operator, asymmetry_limit, not_hermitian
-from .._types import Small, epsilon
-from .small import eigenpairs, match
+from .._types import HostArray, epsilon
+from .small import eigenpairs
 
-_WORST_CONDITION = 1e6
-_FRAGILE_CONDITION = 100.0
-_LEAST_OVERLAP = 0.2
+# Condition numbers of the states: beyond the first the map would magnify errors, and beyond the
+# second they are no basis at all.
+_FRAGILE_CONDITION, _WORST_CONDITION = 1e3, 1e6
+# A unit vector with much less of its weight than this on the model rows stands for no state.
+_LEAST_WEIGHT = 0.05
 
 
 @dataclass
 class Model:
-    """The `block` on the sorted `rows` has the eigenvalues `levels` and eigenvectors `states`."""
+    """The `block` on the sorted `rows` has the eigenvalues `levels` and eigenvectors `states`.
 
-    rows: Small
-    block: Small
-    levels: Small
-    states: Small
-    dual: Small
+    The columns of `dual` are its left eigenvectors, which expand a vector in the states.
+    """
+
+    rows: HostArray
+    block: HostArray
+    levels: HostArray
+    states: HostArray
+    dual: HostArray
 
     @classmethod
-    def exact(cls, op: Operator, rows: Small) -> "Model":
+    def exact(cls, op: Operator, rows: HostArray) -> "Model":
         block = op.block(rows)
         if op.hermitian:
             _check_symmetry(op, block, rows)
-            levels, states = eigenpairs(block, hermitian=True)
-            return cls(rows, block, levels, states, states.conj().T)
-        levels, states = eigenpairs(block, hermitian=False)
-        dual = _inverse(states)
-        if dual is None:
-            # A defective block has no basis of eigenvectors. A nearby one serves equally well,
-            # since D only preconditions.
-            noise = np.random.default_rng(0).standard_normal(block.shape)
-            size = abs(block - np.diag(np.diag(block))).max() / _WORST_CONDITION
-            levels, states = eigenpairs(block + size * noise, hermitian=False)
-            dual = np.linalg.pinv(states)
-        return cls(rows, block, levels, states, dual)
+            # Without its common offset, the block loses no digits to that.
+            centre = block.diagonal().real[abs(block.diagonal()).argmin()]
+            levels, states = eigenpairs(block - centre * np.eye(len(rows)), hermitian=True)
+            return cls(rows, block, levels + centre, states, states.conj().T)
+        centre = block.diagonal().real[abs(block.diagonal()).argmin()]
+        levels, states, dual = _general_states(block - centre * np.eye(len(rows)))
+        return cls(rows, block, levels + centre, states, dual)
 
     @classmethod
-    def bare(cls, op: Operator, rows: Small) -> "Model":
+    def bare(cls, op: Operator, rows: HostArray) -> "Model":
         """The paper's own partition, in which even the target rows keep only their diagonal."""
         (levels,) = op.backend.gather(rows, op.partition)
         return cls(rows, np.diag(levels), levels, np.eye(len(rows)), np.eye(len(rows)))
 
-    def on_device(self, backend: Backend) -> "Model":
-        """A copy whose `steps` takes and returns `xp` arrays."""
-        arrays = map(backend.to_device, (self.levels, self.states, self.dual))
-        return Model(self.rows, self.block, *arrays)
-
     @property
     def fragile(self) -> bool:
-        """Whether the states are so nearly dependent that the map would magnify errors."""
+        """Far from a normal matrix, the larger a block is, the more nearly dependent its states."""
         return bool(abs(self.dual).max() > _FRAGILE_CONDITION)
 
-    def coordinates(self, parts: Small) -> Small:
-        """Expand the model-space parts of vectors in the model's states."""
-        return parts @ self.dual
+    def represented(self, parts: HostArray) -> HostArray:
+        """Which states the orthonormal vectors with these model-space `parts` stand for."""
+        gram = parts @ parts.conj().T + _LEAST_WEIGHT * np.eye(len(parts))
+        # The diagonal, in the basis of states, of the projector on the parts.
+        left = np.linalg.solve(gram, parts @ self.dual)
+        weights = ((self.states @ parts.conj().T) * left.T).sum(axis=1).real
+        count = round(weights.sum() * (1 + _LEAST_WEIGHT))
+        represented = np.zeros(len(self.rows), bool)
+        represented[np.argsort(-weights, kind="stable")[:count]] = True
+        return represented
 
-    def anchors(self, parts: Small) -> Small:
-        """For the parts of unit vectors, a different state that each resembles, or -1."""
-        return match(self.coordinates(parts), _LEAST_OVERLAP)
-
-    def energies(self, parts: Small) -> Small:
+    def energies(self, parts: HostArray) -> HostArray:
         """The Rayleigh quotients of the parts alone."""
         weights = (abs(parts) ** 2).sum(axis=1)
         return (parts.conj() * (parts @ self.block.T)).sum(axis=1) / np.maximum(weights, 1e-300)
 
     def steps(
-        self, residuals: Small, shifts: Small, floors: Small, frozen: Small
-    ) -> tuple[Small, Small]:
-        """The map's steps on the model rows, and their sum of |residual| |step|.
+        self, residuals: HostArray, shifts: HostArray, floors: HostArray, frozen: HostArray
+    ) -> tuple[HostArray, HostArray]:
+        """The map's steps on the model rows, and their sums of |residual| |step|.
 
-        Vectors keep their amplitudes on the states that `frozen` marks for them.
+        It is the map itself in the basis of states, with no step on those that are `frozen`.
         """
-        gaps = shifts[:, None] - self.levels
-        floors = floors[:, None]
-        gaps = np.where(abs(gaps) >= floors, gaps, np.where(gaps.real > 0, floors, -floors))
-        forces = np.where(frozen, 0, self.coordinates(residuals))
-        moves = forces / gaps
+        forces = np.where(frozen, 0, residuals @ self.dual)
+        moves = forces / at_least(shifts[:, None] - self.levels, floors)
         steps = moves @ self.states
-        pull = abs(forces * moves).sum(axis=1)
-        return (steps if residuals.dtype.kind == "c" else steps.real), pull
+        return (steps if residuals.dtype.kind == "c" else steps.real), abs(forces * moves).sum(1)
 
 
-def _inverse(states: Small) -> Small | None:
+def _general_states(block: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+    levels, states = eigenpairs(block, hermitian=False)
+    dual = _inverse(states)
+    if dual is None:
+        # A defective block has no basis of eigenvectors. A nearby one serves equally well, since D
+        # only preconditions.
+        noise = np.random.default_rng(0).standard_normal(block.shape)
+        size = abs(block - np.diag(np.diag(block))).max() / _WORST_CONDITION
+        levels, states = eigenpairs(block + size * noise, hermitian=False)
+        dual = np.linalg.pinv(states)
+    return levels, states, dual
+
+
+def _inverse(states: HostArray) -> HostArray | None:
     try:
         dual = np.linalg.inv(states)
     except np.linalg.LinAlgError:
@@ -99,7 +106,7 @@ def _inverse(states: Small) -> Small | None:
     return dual if abs(dual).max() < _WORST_CONDITION else None
 
 
-def _check_symmetry(op: Operator, block: Small, rows: Small) -> None:
+def _check_symmetry(op: Operator, block: HostArray, rows: HostArray) -> None:
     skew = abs(block - block.conj().T)
     if skew.max() > (asymmetry_limit(op.dtype) + 100 * epsilon(op.dtype)) * abs(block).max():
         i, j = rows[list(np.unravel_index(skew.argmax(), skew.shape))]

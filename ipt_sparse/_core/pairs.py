@@ -9,17 +9,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.arrays import Backend
-from .._types import Long, Small, able_to_hold, double
+from .._types import HostArray, RowArray, able_to_hold, double
 
 
 class Failure(Enum):
     MAXITER = auto()
     STALLED = auto()
     ROUNDING = auto()
+    ASYMMETRY = auto()
     DEFECTIVE = auto()
     MISSED = auto()
-    UNVERIFIED = auto()
     INTERRUPTED = auto()
+    # These two are told by a warning: the pairs have converged, and may well be right.
+    UNCHECKED = auto()
+    NON_NORMAL = auto()
 
 
 @dataclass
@@ -30,18 +33,19 @@ class Pairs:
     ----------
     failure
         Why the work stopped short, if it did.
-    doubt
-        Whether there are signs that a wanted eigenvalue may have been missed.
     exhaustive
         Whether the whole matrix was diagonalised.
+    error, condition
+        For a general operator: the largest estimated error, and condition number, of an eigenvalue.
     """
 
-    values: Small
+    values: HostArray
     vectors: Any
-    residuals: Small
+    residuals: HostArray
     failure: Failure | None = None
-    doubt: bool = False
     exhaustive: bool = False
+    error: float = 0.0
+    condition: float = 1.0
 
     @classmethod
     def none(cls, backend: Backend, dtype: Any, failure: Failure | None = None) -> "Pairs":
@@ -62,20 +66,20 @@ class Pairs:
             vectors,
             np.hstack([part.residuals for part in parts]),
             next((part.failure for part in parts if part.failure), None),
-            any(part.doubt for part in parts),
+            error=max(part.error for part in parts),
         )
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def taken(self, backend: Backend, chosen: Small) -> "Pairs":
+    def taken(self, backend: Backend, chosen: HostArray) -> "Pairs":
         if np.array_equal(chosen, np.arange(len(self))):
             return self
         vectors = self.vectors[chosen if sp.issparse(self.vectors) else backend.to_device(chosen)]
         values, residuals = self.values[chosen], self.residuals[chosen]
         return replace(self, values=values, vectors=vectors, residuals=residuals)
 
-    def dense(self) -> Long:
+    def dense(self) -> RowArray:
         if not sp.issparse(self.vectors):
             return self.vectors
         entries = self.vectors.tocoo()
@@ -83,7 +87,7 @@ class Pairs:
         block[entries.row, entries.col] = entries.data
         return block
 
-    def amplitudes(self, backend: Backend, rows: Small) -> Small:
+    def amplitudes(self, backend: Backend, rows: HostArray) -> HostArray:
         if not len(rows) or not len(self):
             return np.zeros((len(self), len(rows)))
         if sp.issparse(self.vectors):
@@ -93,7 +97,7 @@ class Pairs:
             return backend.host_total(amplitudes)
         return backend.gather(rows, self.vectors)[0]
 
-    def peaks(self, backend: Backend) -> Small:
+    def peaks(self, backend: Backend) -> HostArray:
         if not sp.issparse(self.vectors):
             return backend.peaks(self.vectors)
         starts, rows, sizes = self.vectors.indptr, self.vectors.indices, abs(self.vectors.data)
@@ -103,27 +107,27 @@ class Pairs:
         heights[filled], peaks[filled] = sizes[places], rows[places]
         return backend.highest(heights, peaks)
 
-    def gram(self, backend: Backend, chosen: Small) -> Small:
+    def gram(self, backend: Backend, chosen: HostArray) -> HostArray:
         vectors = self.taken(backend, chosen).vectors
         if sp.issparse(vectors):
             products = (vectors.conj() @ vectors.T).toarray()
             return backend.host_total(products.astype(double(vectors.dtype)))
         return backend.inner(vectors, vectors)
 
-    def overlaps(self, backend: Backend, block: Long) -> Small:
+    def overlaps(self, backend: Backend, block: RowArray) -> HostArray:
         """The scalar products of our vectors with a block of one vector."""
         if not sp.issparse(self.vectors):
             return backend.inner(self.vectors, block)[:, 0]
         (vector,) = backend.to_host(block[0])
         return backend.host_total((self.vectors @ vector.conj()).conj())
 
-    def combined(self, backend: Backend, weights: Small) -> Long:
+    def combined(self, backend: Backend, weights: HostArray) -> RowArray:
         """The sum of our vectors with these weights, as a block of one vector."""
         if not sp.issparse(self.vectors):
             return backend.mix(weights[None], self.vectors)
         return backend.to_device(self.vectors.T @ weights, self.vectors.dtype)[None]
 
-    def scale(self, factors: Small) -> None:
+    def scale(self, factors: HostArray) -> None:
         """Multiply each vector by its factor, in place."""
         self.vectors = self.vectors.astype(able_to_hold(self.vectors.dtype, factors), copy=False)
         if sp.issparse(self.vectors):

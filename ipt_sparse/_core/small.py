@@ -3,15 +3,15 @@
 import numpy as np
 import scipy.linalg
 
-from .._types import Small
+from .._types import HostArray
 
 
-def among(rows: Small, ordered: Small) -> Small:
+def among(rows: HostArray, ordered: HostArray) -> HostArray:
     """Which of `rows` are in the sorted and non-empty `ordered`."""
     return ordered[np.minimum(np.searchsorted(ordered, rows), len(ordered) - 1)] == rows
 
 
-def eigenpairs(matrix: Small, hermitian: bool) -> tuple[Small, Small]:
+def eigenpairs(matrix: HostArray, hermitian: bool) -> tuple[HostArray, HostArray]:
     """Eigenvalues, and unit eigenvectors as rows. Real if they all can be."""
     if hermitian:
         values, vectors = np.linalg.eigh((matrix + matrix.conj().T) / 2)
@@ -20,15 +20,16 @@ def eigenpairs(matrix: Small, hermitian: bool) -> tuple[Small, Small]:
     return values, vectors.T
 
 
-def ritz_pairs(gram: Small, projected: Small, hermitian: bool) -> tuple[Small, Small]:
-    """Ritz values, and the weights that make unit Ritz vectors, from <z, z> and <z, Mz>."""
-    sizes, directions = eigenpairs(gram, hermitian=True)
-    basis = directions / np.sqrt(np.maximum(sizes, 1e-15 * sizes[-1]))[:, None]
-    values, vectors = eigenpairs(basis.conj() @ projected @ basis.T, hermitian)
-    return values, vectors @ basis
+def schur_eigenpairs(matrix: HostArray) -> tuple[HostArray, HostArray]:
+    """`eigenpairs` of a nearly triangular matrix.
+
+    LAPACK's standard solver would balance it, and magnify the errors of the vectors without limit.
+    """
+    values, vectors = scipy.linalg.eig(matrix, np.eye(len(matrix)), check_finite=False)
+    return values, vectors.T / np.linalg.norm(vectors, axis=0)[:, None]
 
 
-def independent_shares(gram: Small, precision: float) -> Small:
+def independent_shares(gram: HostArray, precision: float) -> HostArray:
     """For each vector, the share of its squared norm outside the span of those before it."""
     sizes = np.sqrt(np.maximum(np.diag(gram).real, 1e-300))
     scaled = gram / sizes[:, None] / sizes
@@ -36,32 +37,55 @@ def independent_shares(gram: Small, precision: float) -> Small:
     return abs(np.diag(np.linalg.cholesky(scaled + lift * np.eye(len(gram))))) ** 2 - lift
 
 
-def orthonormalising(gram: Small, floor: float) -> Small:
+def orthonormalising(gram: HostArray, floor: float) -> HostArray:
     """Weights that make an orthonormal basis, leaving out directions of squared size < floor."""
     sizes, directions = eigenpairs(gram, hermitian=True)
     return directions[sizes > floor] / np.sqrt(sizes[sizes > floor])[:, None]
 
 
-def match(overlaps: Small, least: float) -> Small:
+def match(overlaps: HostArray) -> HostArray:
     """For each row a different column, such that the chosen square is far from singular.
 
-    This is elimination with pivoting, clearest rows first. A row whose pivot is under `least`
-    gets -1.
+    Unless each row simply has its own largest entry, this is elimination with pivoting, clearest
+    rows first.
     """
-    chosen = np.full(len(overlaps), -1)
-    if not len(overlaps):
+    sizes = abs(overlaps)
+    chosen = sizes.argmax(axis=1)
+    if len(set(chosen.tolist())) == len(chosen) and (sizes.max(axis=1) ** 2 > 0.5).all():
         return chosen
-    rows = np.argsort(-abs(overlaps).max(axis=1), kind="stable")[: overlaps.shape[1]]
+    rows = np.argsort(-sizes.max(axis=1), kind="stable")
     (getrf,) = scipy.linalg.get_lapack_funcs(("getrf",), (overlaps,))
-    factors, swaps, _ = getrf(overlaps[rows].T)
+    swaps = getrf(overlaps[rows].T)[1]
     columns = list(range(overlaps.shape[1]))
     for step, other in enumerate(swaps.tolist()):
         columns[step], columns[other] = columns[other], columns[step]
-    chosen[rows] = np.where(abs(np.diag(factors)) >= least, columns[: len(rows)], -1)
+    chosen[rows] = columns[: len(rows)]
     return chosen
 
 
-def components(links: Small) -> Small:
+def nearest_pairing(values: HostArray, others: HostArray) -> HostArray:
+    """For each of `values` in turn, the position of the nearest of `others` that is still free."""
+    distances = abs(values[:, None] - others)
+    chosen = distances.argmin(axis=1)
+    if len(set(chosen.tolist())) < len(chosen):
+        for j, row in enumerate(distances):
+            chosen[j] = row.argmin()
+            distances[:, chosen[j]] = np.inf
+    return chosen
+
+
+def close_groups(values: HostArray, gap: float, joined: HostArray | None = None) -> list[HostArray]:
+    """The sets of two or more values that steps of at most `gap` connect.
+
+    Each of the positions `joined` counts as connected to the next.
+    """
+    links = abs(values[:, None] - values) <= gap
+    if joined is not None:
+        links[joined, joined + 1] = True
+    return shared_components(components(links)) if np.count_nonzero(links) > len(values) else []
+
+
+def components(links: HostArray) -> HostArray:
     """Number each node by the first node of its connected component."""
     links = links | links.T
     names = np.arange(len(links))
@@ -72,7 +96,7 @@ def components(links: Small) -> Small:
         names = merged[merged]
 
 
-def shared_components(names: Small) -> list[Small]:
+def shared_components(names: HostArray) -> list[HostArray]:
     """The members of each component that has more than one."""
     values, counts = np.unique(names, return_counts=True)
     return [np.flatnonzero(names == name) for name in values[counts > 1]]

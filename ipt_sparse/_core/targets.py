@@ -6,9 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends.arrays import Backend
-from .._types import Long, Small, namespace
+from .._types import HostArray, RowArray, namespace
 
-Distance = Callable[[Long], Long]
+Distance = Callable[[RowArray], RowArray]
+
+# Of orthonormal vectors, only one can hold over this much of a basis state, rounding allowed for.
+MAJORITY = 0.500001
+# A vector that holds less of a label does too little to account for it.
+_LEAST_WEIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -18,7 +23,7 @@ class Order:
     which: str = "SA"
     sigma: complex | None = None
 
-    def key(self, values: Long) -> Long:
+    def key(self, values: RowArray) -> RowArray:
         if self.sigma is not None:
             return abs(values - self.sigma)
         return values.real if self.which == "SA" else -values.real
@@ -28,61 +33,73 @@ class Order:
 class Span:
     """The first `count` eigenvalues in an order, or else all whose keys lie in a `window`.
 
-    For a window, `count` is only what the diagonal leads one to expect. No key above `ceiling`
-    is wanted in any case.
+    For a window, `count` is only what the diagonal leads one to expect. With `follow`, the
+    eigenvalues are instead those that the start vectors lead to.
     """
 
     order: Order
     count: int
     window: tuple[float, float] | None = None
-    ceiling: float = np.inf
+    follow: bool = False
 
     @property
     def extremal(self) -> bool:
-        return self.order.sigma is None and (self.window is None or self.window[0] == -np.inf)
+        from_end = self.window is None or self.window[0] == -np.inf
+        return self.order.sigma is None and from_end and not self.follow
 
-    def distance(self, values: Small) -> Distance:
+    @property
+    def rows(self) -> HostArray:
+        return np.empty(0, np.int64)
+
+    def distance(self, values: HostArray) -> Distance:
         """How far a number lies outside the wanted range, if these are the eigenvalues."""
         key = self.order.key
         if self.window is None:
             last = float(np.sort(key(values))[min(self.count, len(values)) - 1])
-            return lambda numbers: key(numbers) - min(last, self.ceiling)
+            return lambda numbers: key(numbers) - last
         low, high = self.window
         return lambda numbers: namespace(numbers).maximum(key(numbers) - high, low - key(numbers))
 
-    def nearest_rows(self, backend: Backend, diagonal: Long, size: int) -> Small:
-        """The `size` rows whose diagonal entries are most wanted, in that order."""
-        score = self.order.key if self.window is None else self.distance(np.empty(0))
-        return backend.smallest(score(diagonal), size)
+    def _score(self, values: RowArray) -> RowArray:
+        return self.order.key(values) if self.window is None else self.distance(values)(values)
 
-    def pick(self, values: Small, weights: Small) -> Small:
+    def nearest_rows(self, backend: Backend, diagonal: RowArray, size: int) -> HostArray:
+        """The `size` rows whose diagonal entries are most wanted, in that order."""
+        return backend.smallest(self._score(diagonal), size)
+
+    def ranking(self, values: HostArray, weights: HostArray) -> HostArray:
+        """The positions of candidate pairs, the most wanted first."""
+        return np.argsort(self._score(values), kind="stable")
+
+    def pick(self, values: HostArray, weights: HostArray) -> HostArray:
         """The positions of the wanted ones among candidate pairs."""
         ranking = np.argsort(self.order.key(values), kind="stable")
         if self.window is None:
             return ranking[: self.count]
-        return ranking[self.distance(values)(values[ranking]) <= 0]
+        return ranking[self._score(values[ranking]) <= 0]
 
-    @property
-    def rows(self) -> Small:
-        return np.empty(0, np.int64)
+    def contenders(self, values: HostArray, margins: HostArray, weights: HostArray) -> HostArray:
+        """Which candidates would be wanted if their eigenvalues were off by their `margins`."""
+        return np.asarray(self.distance(values)(values) <= margins)
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
     """The eigenvectors in which the basis states `rows`, at energies `levels`, weigh most."""
 
-    rows: Small
-    levels: Small
+    rows: HostArray
+    levels: HostArray
     extremal = False
+    follow = False
 
     @property
     def count(self) -> int:
         return len(self.rows)
 
-    def distance(self, values: Small) -> Distance:
+    def distance(self, values: HostArray) -> Distance:
         fence = np.hstack([-np.inf, np.unique(self.levels.real), np.inf])
 
-        def nearest(numbers: Long) -> Long:
+        def nearest(numbers: RowArray) -> RowArray:
             xp = namespace(numbers)
             levels = xp.asarray(fence)
             after = xp.searchsorted(levels, numbers.real)
@@ -90,7 +107,7 @@ class Labels:
 
         return nearest
 
-    def nearest_rows(self, backend: Backend, diagonal: Long, size: int) -> Small:
+    def nearest_rows(self, backend: Backend, diagonal: RowArray, size: int) -> HostArray:
         """The labels, then their neighbours in energy, up to `size` rows."""
         if size <= self.count:
             return self.rows
@@ -98,26 +115,32 @@ class Labels:
         backend.assign(score, self.rows, -1.0)
         return backend.smallest(score, size)
 
-    def held(self, weights: Small) -> Small:
+    def held(self, weights: HostArray) -> HostArray:
         """The weight that each label has in the candidate that it picks."""
         chosen = self.pick(self.levels, weights)
         held = np.zeros(self.count)
         held[chosen >= 0] = weights[chosen[chosen >= 0], chosen >= 0]
         return held
 
-    def rivals(self, weights: Small) -> Small:
-        """Which candidates could win a label, or are needed to show that no other vector can.
+    def ranking(self, values: HostArray, weights: HostArray) -> HostArray:
+        """The positions of candidate pairs: the contenders, then the nearest in energy."""
+        contenders = self.contenders(values, values, weights)
+        gaps = abs(values[:, None] - values[contenders]).min(axis=1, initial=np.inf)
+        return np.lexsort((gaps, ~contenders))
+
+    def contenders(self, values: HostArray, margins: HostArray, weights: HostArray) -> HostArray:
+        """Which candidates win a label, or are needed to show that no other vector can.
 
         Once over half of a label is accounted for, no unseen vector can hold most of it.
         """
-        held = self.held(weights)
         ordered = -np.sort(-weights, axis=0)
-        needed = np.cumsum(ordered, axis=0) - ordered <= 0.5
-        least = np.where(needed & (ordered > 0.01), ordered, 1).min(axis=0)
-        least = np.where(held > 0.6, held, np.minimum(least, held / 3))
-        return np.asarray((weights >= least).any(axis=1))
+        needed = (np.cumsum(ordered, axis=0) - ordered <= MAJORITY) & (ordered > _LEAST_WEIGHT)
+        contenders = (weights >= np.where(needed, ordered, np.inf).min(axis=0)).any(axis=1)
+        chosen = self.pick(values, weights)
+        contenders[chosen[chosen >= 0]] = True
+        return np.asarray(contenders)
 
-    def pick(self, values: Small, weights: Small) -> Small:
+    def pick(self, values: HostArray, weights: HostArray) -> HostArray:
         """For each label its candidate, one to one; -1 if the candidates run out.
 
         Heavier weights choose first. Maximising the total instead could deny a label the
@@ -127,7 +150,7 @@ class Labels:
         if not len(weights):
             return chosen
         taken = np.zeros(len(weights), bool)
-        clear = np.flatnonzero(weights.max(axis=0) > 0.5 + 1e-6)
+        clear = np.flatnonzero(weights.max(axis=0) > MAJORITY)
         chosen[clear] = weights[:, clear].argmax(axis=0)
         taken[chosen[clear]] = True
         rest, free = np.flatnonzero(chosen < 0), np.flatnonzero(~taken)

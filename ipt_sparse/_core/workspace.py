@@ -1,234 +1,277 @@
-"""A model space with its block of columns."""
-
-from dataclasses import dataclass
+"""The model space and the block of columns: choosing them, and keeping them matched."""
 
 import numpy as np
 
-from .._types import Long, Small, able_to_hold, epsilon
-from . import rows as row_choice
-from . import states as state_choice
-from .block import Block, read_ritz_vectors
+from .._types import HostArray, RowArray, able_to_hold, complex_like, epsilon
+from .block import Block
 from .context import Context
 from .model import Model
-from .small import independent_shares
+from .small import among, independent_shares, orthonormalising
+from .targets import Labels, Span
 
-_BLOCKS_IN_USE = 9
+_NO_ROWS = np.empty(0, np.int64)
+# The blocks that a sweep holds at once: with its usual history, and with the shortest.
+_BLOCKS_IN_USE, _FEWEST_BLOCKS = 9, 4
+# Start vectors bring the rows on which they are this large into the model.
+_HEAVY = 0.1
+# A residual above this share of the couplings is one that a model state can be expected to beat.
+_WORTH_KEEPING = 0.1
+# A column is dropped if no more of it than this lies outside the span of those before it.
+_LEAST_NOVELTY = 0.02
 
 
-@dataclass
-class Outlook:
-    """What a reading of the whole block shows.
+def guard_count(context: Context) -> int:
+    """The columns beyond those asked for. They keep the next levels from slowing the last ones.
 
-    `widths` are how far the eigenvalues move from their levels in the model, and `steps` is one
-    step of the map, of size `step_sizes`.
+    Inside the spectrum there are two sides, and a general matrix may need room for a conjugate.
     """
-
-    anchors: Small
-    parts: Small
-    widths: Small
-    contenders: Small
-    pending: Small
-    steps: Long
-    step_sizes: Small
-
-    @property
-    def far(self) -> bool:
-        """Whether the first correction to a typical column is about as large as the column."""
-        return bool(self.pending.any() and np.median(self.step_sizes[self.pending]) > 0.9)
+    target = context.target
+    if context.options.bare or target.follow or isinstance(target, Labels):
+        return 0
+    return target.count // 8 + (not target.extremal) + (target.count > 1 or not context.variational)
 
 
 class Workspace:
-    """Keeps the columns matched to the model as either changes.
-
-    Attributes
-    ----------
-    examined
-        Which states of the model have been given a column.
-    doubt
-        Whether a limit on size kept out a state that could be wanted.
-    """
+    """Whenever the model or the columns change, it leaves the block orthonormal and measured."""
 
     model: Model
-    examined: Small
 
     def __init__(self, context: Context) -> None:
-        self.context = context
-        self.doubt = False
-        empty = context.op.backend.empty(0, dtype=context.op.dtype)
-        self.block = self._new_block(empty, empty, np.empty(0), worked=False)
+        self._context, op, target = context, context.op, context.target
+        self.columns = min(op.n, target.count + guard_count(context))
+        complex_shift = isinstance(target, Span) and isinstance(target.order.sigma, complex)
+        self._dtype = complex_like(op.dtype) if complex_shift else op.dtype
+        self.block = Block(context, *op.backend.empty(2, 0, dtype=self._dtype))
 
-    def _new_block(self, vectors: Long, images: Long, values: Small, worked: bool) -> Block:
-        return Block.unread(vectors, images, values, len(self.context.target.rows), worked)
+    def take_start(self, start: RowArray) -> None:
+        op, backend = self._context.op, self._context.op.backend
+        if start.dtype.kind != self._dtype.kind and not self._context.target.follow:
+            start = (
+                backend.xp.concatenate([start.real, start.imag])
+                if self._dtype.kind == "f"
+                else start
+            )
+        self._dtype = able_to_hold(self._dtype, start)
+        start = start.astype(self._dtype, copy=False)
+        self._require_memory(len(start))
+        for _ in range(2):  # the eigenvectors of a general matrix can be nearly parallel
+            gram = backend.inner(start, start)
+            start = backend.mix(orthonormalising(gram, 1e3 * epsilon(op.dtype)), start)
+        self.block = self._new_block(start, op.images_of(start))
+        self.block.rotate()
 
-    def open(self, start: Long, extra_rows: Small, trust_start: bool) -> None:
-        """Choose the model, and make columns of `start` and of the states that it leaves out."""
-        context, op = self.context, self.context.op
-        if start is not None and len(start):
-            self._take_start(start)
-        if len(self.block) and context.options.model_space is None:
-            least, each = (0.05, 30) if op.free_entries else (0.3, 3)
-            columns = np.arange(len(self.block))
-            heavy = row_choice.heavy_rows(context, self.block.vectors, columns, columns[:0], least)
-            extra_rows = np.hstack([extra_rows, heavy[: each * len(columns)]])
-        rows, self.doubt = row_choice.first_rows(context)
-        self.set_model(rows, extra_rows)
-        distance = context.target.distance(self.model.levels)
-        probe = context.options.verify and not op.hermitian
-        if context.guarded and len(self.model.rows) < op.n and op.revise_diagonal(distance, probe):
-            rows, self.doubt = row_choice.first_rows(context)
-            self.set_model(rows, extra_rows)
-        self._shrink_if_fragile(extra_rows)
-        self.populate(vet=not trust_start)
+    def choose_rows(self, size: int, required: HostArray = _NO_ROWS) -> HostArray:
+        """The rows of a model space of about `size` states.
 
-    def _shrink_if_fragile(self, extra_rows: Small) -> None:
-        """Far from a normal matrix, a larger block has a worse basis of eigenvectors."""
-        context, op = self.context, self.context.op
-        if op.hermitian or context.options.model_space is not None or len(self.model.rows) == op.n:
-            return
-        first, least = self.model, context.target.count + row_choice.guard_count(context)
-        size = len(first.rows)
-        while self.model.fragile and size > least:
-            size = least + (size - least) // 2
-            self.set_model(context.target.nearest_rows(op.backend, op.diagonal, size), extra_rows)
-        if self.model.fragile:
-            self.model = first
+        They are those nearest the target on the diagonal, and before most of them, those on which
+        the unconverged columns or their steps are largest.
+        """
+        context, op = self._context, self._context.op
+        diagonal = op.partition if context.options.bare else op.diagonal
+        nearest = context.target.nearest_rows(op.backend, diagonal, max(size, self.columns))
+        if context.options.model_space is not None:
+            return np.sort(nearest)
+        # The columns to follow need not be anywhere near the end of the diagonal.
+        rows = np.union1d(nearest[: 1 if context.target.follow else self.columns], required)
+        if hasattr(self, "model"):
+            rows = np.union1d(rows, self.model.rows)
+            heavy = self._heavy_rows(2 * (size - len(rows)) // 3, rows, 0.0)
+        else:
+            heavy = self._heavy_rows(max(size // 2, len(self.block)), rows, _HEAVY)
+        rows = np.union1d(rows, heavy)
+        return np.union1d(rows, nearest[~among(nearest, rows)][: max(0, size - len(rows))])
 
-    def _take_start(self, start: Long) -> None:
-        op = self.context.op
-        self._require_memory(len(start), start.dtype)
-        gram = op.backend.inner(start, start)
-        precision = epsilon(op.dtype)
-        least = min(1e4 * len(gram) * precision, 0.01)
-        usable = np.flatnonzero(independent_shares(gram, precision) > least)
-        if not len(usable):
-            return
-        vectors = start[op.backend.to_device(usable)]
-        values = np.zeros(len(usable), float if op.hermitian else vectors.dtype)
-        block = self._new_block(vectors, op.images_of(vectors), values, worked=True)
-        block.rotate(op, np.arange(len(block)), gram[np.ix_(usable, usable)])
-        self.block = block
+    def _heavy_rows(self, count: int, known: HostArray, least: float) -> HostArray:
+        block, backend = self.block, self._context.op.backend
+        if not len(block):
+            return _NO_ROWS
+        columns = np.flatnonzero(block.residuals > self._context.goal)
+        score = backend.envelope(block.vectors, columns)
+        if hasattr(self, "model") and len(columns):
+            score += backend.envelope(self._measure(columns), columns)
+        backend.assign(score, known, 0.0)
+        return backend.smallest(-score, count, below=-least)
 
-    def _require_memory(self, columns: int, dtype: np.dtype) -> None:
-        backend = self.context.op.backend
-        blocks = _BLOCKS_IN_USE if self.context.options.max_bytes is None else 4
+    def set_model(self, rows: HostArray) -> bool:
+        """Returns False if a model on all of `rows` would be fragile, and fewer had to do."""
+        context, op = self._context, self._context.op
+        self._require_memory(self.columns)
+        if context.options.bare:
+            self.model = Model.bare(op, rows)
+            return True
+        purpose = f"a model space of {len(rows):,} states"
+        op.backend.require_memory(64 * len(rows) ** 2, purpose, "lower model_space")
+        self.model = full = Model.exact(op, rows)
+        size = len(rows)
+        while self.model.fragile and size > self.columns and context.options.model_space is None:
+            size = (size + self.columns) // 2
+            self.model = Model.exact(
+                op, np.sort(context.target.nearest_rows(op.backend, op.diagonal, size))
+            )
+        return self.model is full
+
+    def populate(self, trusted: bool = False) -> int:
+        """Give a column to each wanted state of the model that the present ones do not stand for.
+
+        Columns that are no better than such states are dropped first, unless they are `trusted`.
+        Returns the number of new ones.
+        """
+        context, op = self._context, self._context.op
+        self.refresh(self.block.stale)
+        states = self._wanted_states()
+        self._note_scale(states)
+        vectors, images = self._columns_to_keep(trusted)
+        if len(vectors):
+            (parts,) = op.backend.gather(self.model.rows, vectors)
+            states = states[~self.model.represented(parts)[states]]
+            states = states[: self.columns - len(vectors)] if context.target.follow else states
+        fresh = self._columns_for(states)
+        if len(vectors):
+            joined = map(op.backend.xp.concatenate, zip((vectors, images), fresh, strict=True))
+            fresh = self._independent(*joined)
+        self.block = block = self._new_block(*fresh)
+        if len(vectors) or not (op.hermitian or context.options.bare):
+            block.rotate()
+        limit = max(self.columns, len(vectors) * trusted)
+        if len(block) > limit and isinstance(context.target, Span):
+            ranking = context.target.ranking(block.values, block.weights)
+            # Real columns hold a conjugate pair of eigenvalues only together.
+            best = np.flatnonzero(block.depths <= block.depths[ranking[:limit]].max())
+            best = op.backend.to_device(ranking[:limit] if op.hermitian else best)
+            self.block = self._new_block(block.vectors[best], block.images[best])
+            self.block.rotate()
+        self._first_reading(cold=not len(vectors))
+        return len(states)
+
+    def _wanted_states(self) -> HostArray:
+        target, model = self._context.target, self.model
+        weights = abs(model.states[:, np.searchsorted(model.rows, target.rows)]) ** 2
+        if isinstance(target, Labels):
+            count = int(target.contenders(model.levels, model.levels, weights).sum())
+            self.columns = max(self.columns, count)
+        elif target.window is not None:
+            count = len(target.pick(model.levels, weights)) + guard_count(self._context)
+            self.columns = max(self.columns, count)
+        return target.ranking(model.levels, weights)[: self.columns]
+
+    def _note_scale(self, states: HostArray) -> None:
+        context, model, block = self._context, self.model, self.block
+        values, parts = model.levels[states], model.states[states]
+        if context.target.follow and len(block):
+            values, (parts,) = block.values, context.op.backend.gather(model.rows, block.vectors)
+        wanted = slice(context.target.count)
+        peaks = abs(parts[wanted]).argmax(axis=1)
+        inside = abs(model.block[:, peaks])
+        inside[peaks, np.arange(len(peaks))] = 0
+        couplings = max(
+            np.linalg.norm(inside, axis=0).max(), context.op.coupling(model.rows[peaks])
+        )
+        context.tol.note(couplings, abs(values[wanted]).max())
+
+    def _columns_to_keep(self, trusted: bool) -> tuple[RowArray, RowArray]:
+        context, block, backend = self._context, self.block, self._context.op.backend
+        kept = np.ones(len(block), bool)
+        if context.target.follow or not len(block):
+            pass
+        elif self.is_whole:
+            kept[:] = False
+        elif not (trusted or context.variational):
+            # Nothing else would rid the block of a poor column.
+            residuals = block.residuals
+            if not np.isfinite(residuals).all():
+                self._measure(np.arange(len(block)))
+            kept = residuals <= max(_WORTH_KEEPING * context.tol.couplings, context.goal)
+        if block.collapsed and kept.any():
+            gram = backend.inner(block.vectors, block.vectors)
+            kept &= independent_shares(gram, epsilon(self._dtype)) > _LEAST_NOVELTY
+        if kept.all():
+            return block.vectors, block.images
+        chosen = backend.to_device(np.flatnonzero(kept))
+        return block.vectors[chosen], block.images[chosen]
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.model.rows) == self._context.op.n and not self._context.options.bare
+
+    def _columns_for(self, states: HostArray) -> tuple[RowArray, RowArray]:
+        op, model = self._context.op, self.model
+        if not len(states):
+            return self.block.vectors[:0], self.block.images[:0]
+        parts = model.states[states]
+        if not op.hermitian and not self._context.options.bare:
+            if self._dtype.kind != "c":
+                levels = model.levels[states]
+                upper = (levels.imag > 0) | ((levels.imag < 0) & ~np.isin(levels.conj(), levels))
+                parts = np.vstack([parts[upper | (levels.imag == 0)].real, parts[upper].imag])
+            parts = np.linalg.qr(parts.T)[0].T
+        self._require_memory(len(self.block) + len(parts))
+        vectors = op.backend.spread(parts, model.rows, self._dtype)
+        return vectors, op.images_of_start(vectors, model.rows, parts)
+
+    def _independent(self, vectors: RowArray, images: RowArray) -> tuple[RowArray, RowArray]:
+        """Orthonormal columns, less those that add little to the ones before them."""
+        backend = self._context.op.backend
+        gram = backend.inner(vectors, vectors)
+        kept = independent_shares(gram, epsilon(vectors.dtype)) > _LEAST_NOVELTY
+        factor = np.linalg.cholesky(gram[np.ix_(kept, kept)])
+        weights = np.linalg.solve(factor, np.eye(len(gram))[kept]).conj()
+        return backend.mix(weights, vectors), backend.mix(weights, images)
+
+    def _new_block(self, vectors: RowArray, images: RowArray) -> Block:
+        block = Block(self._context, vectors, images)
+        with np.errstate(invalid="ignore"):  # measuring reports a NaN
+            values = self._context.op.backend.dots(vectors, images)
+        block.values[:] = values.real if self._context.op.hermitian else values
+        return block
+
+    def _first_reading(self, cold: bool) -> None:
+        context, block, model = self._context, self.block, self.model
+        if not context.options.bare and not cold:
+            (parts,) = context.op.backend.gather(model.rows, block.vectors)
+            block.floors = abs(block.values - model.energies(parts))
+        self._measure(np.arange(len(block)))
+        wanted = block.wanted()
+        couplings = block.residuals[wanted].max(initial=0) if cold else 0.0
+        context.tol.note(couplings, abs(block.values[wanted]).max(initial=0))
+        if not context.options.bare:
+            unheld = abs(block.values - block.in_arithmetic(block.values))
+            block.floors = np.maximum(np.maximum(block.floors, block.gross_shifts), unheld)
+
+    def _measure(self, columns: HostArray) -> RowArray:
+        """Read these columns, and return the block of their steps."""
+        backend = self._context.op.backend
+        steps = backend.empty(1, len(self.block), dtype=backend.history_dtype(self._dtype))
+        self.block.measure(self.model, columns, steps, np.zeros(1, np.int64))
+        return steps[0]
+
+    def refresh(self, columns: HostArray) -> None:
+        """Give the columns of this mask exact images, and read them again."""
+        block, chosen = self.block, np.flatnonzero(columns)
+        if len(chosen):
+            self._context.op.apply(block.vectors, chosen, block.images)
+            block.stale[chosen] = False
+            self._measure(chosen)
+
+    def columns_in_reach(self) -> int:
+        """How many states would be wanted if their levels moved as far as the wanted ones have."""
+        context, block, model = self._context, self.block, self.model
+        if not guard_count(context):
+            return 0
+        shifts = abs(block.estimates - model.energies(block.parts))
+        reach = np.maximum(shifts, block.gross_shifts)[block.contenders()].max(initial=0)
+        distance, op = context.target.distance(block.estimates), context.op
+        outside = distance(op.diagonal)
+        op.backend.assign(outside, model.rows, np.inf)
+        reach -= context.tol.least_gap
+        return int(np.count_nonzero(distance(model.levels) < reach)) + op.backend.count(
+            outside < reach
+        )
+
+    def _require_memory(self, columns: int) -> None:
+        backend = self._context.op.backend
+        blocks = _BLOCKS_IN_USE if self._context.settings.max_bytes is None else _FEWEST_BLOCKS
         backend.require_memory(
-            blocks * columns * backend.n_local * dtype.itemsize,
+            blocks * columns * backend.n_local * self._dtype.itemsize,
             f"iterating on {columns} vectors of length {backend.n_local:,}",
             "ask for fewer pairs at a time, use single precision, or spread the rows with comm=",
         )
-
-    def set_model(self, rows: Small, more: Small) -> None:
-        if self.context.options.bare:
-            self.model = Model.bare(self.context.op, rows)
-        else:
-            self._require_memory(self.context.target.count, self.context.op.dtype)
-            self.context.op.backend.require_memory(
-                64 * len(rows) ** 2, f"a model space of {len(rows):,} states", "lower model_space"
-            )
-            self.model = Model.exact(self.context.op, np.union1d(rows, more).astype(np.int64))
-
-    def populate(self, vet: bool = False) -> None:
-        """Give columns to the model's wanted states, unless worked columns resemble them."""
-        context, backend = self.context, self.context.op.backend
-        self.block = self.block.taken(backend, np.flatnonzero(self.block.worked))
-        self.examined = np.zeros(len(self.model.rows), bool)
-        (parts,) = backend.gather(self.model.rows, self.block.vectors)
-        anchors = self.model.anchors(parts)
-        suspect, theirs = np.zeros(len(anchors), bool), np.empty(0)
-        if vet and len(anchors):
-            block = self.block
-            theirs = backend.residual_norms(block.vectors, block.images, block.values)
-            own = abs(self.model.coordinates(parts)[np.arange(len(anchors)), anchors])
-            vague = (own < 0.7) & (theirs > 0.01 * np.ptp(abs(self.model.levels)))
-            suspect = (anchors < 0) | (vague & (not context.options.follow))
-        self.examined[anchors[(anchors >= 0) & ~suspect]] = True
-        labels = np.searchsorted(self.model.rows, context.target.rows)
-        self.block.weights[:] = abs(parts[:, labels]) ** 2 * ~suspect[:, None]
-        states = state_choice.first_states(context, self.model, self.block, self.examined)
-        fresh = self._columns_for(states)
-        if len(fresh) and suspect.any():
-            # Start vectors that are unlike any model state, and worse than them, only mislead.
-            ours = backend.residual_norms(fresh.vectors, fresh.images, fresh.values)
-            self.block = self.block.taken(
-                backend, np.flatnonzero(~suspect | (theirs <= ours.max()))
-            )
-        self._join(fresh)
-
-    def _columns_for(self, states: Small) -> Block:
-        op, model = self.context.op, self.model
-        self.examined[states] = True
-        levels, parts = model.levels[states], model.states[states]
-        if op.dtype.kind != "c" and not levels.imag.any():
-            levels, parts = levels.real, parts.real
-        dtype = able_to_hold(op.dtype, parts)
-        self._require_memory(len(self.block) + len(states), dtype)
-        vectors = op.backend.spread(parts, model.rows, dtype)
-        images = op.images_of_start(vectors, model.rows, parts) if len(states) else vectors
-        if self.context.options.bare and len(states):
-            levels = op.backend.dots(vectors, images)
-            levels = levels.real if op.hermitian else levels
-        elif dtype.kind == "c" and not op.hermitian:
-            levels = levels.astype(complex)
-        return self._new_block(vectors, images, levels, worked=False)
-
-    def add_states(self, states: Small) -> None:
-        self._join(self._columns_for(states))
-
-    def _join(self, fresh: Block) -> None:
-        op = self.context.op
-        mixed = len(fresh) and self.block.worked.any()
-        self.block = self.block.joined(op.backend, fresh)
-        if mixed and not self.context.options.bare:
-            self._make_independent()
-
-    def _make_independent(self) -> None:
-        """Drop columns that add little to those before them, and take Ritz vectors of the rest."""
-        op, block = self.context.op, self.block
-        if not op.hermitian and len(block) <= op.n:
-            block.open_out(op)
-        gram = op.backend.inner(block.vectors, block.vectors)
-        kept = np.flatnonzero(independent_shares(gram, epsilon(op.dtype)) > 0.02)
-        self.block = block.taken(op.backend, kept)
-        self.block.rotate(op, np.arange(len(kept)), gram[np.ix_(kept, kept)])
-
-    def replace_lost(self, lost: Small) -> None:
-        self.block.worked[lost] = False
-        self._refresh(np.flatnonzero(self.block.stale & self.block.worked))
-        self.populate()
-
-    def _refresh(self, columns: Small) -> None:
-        self.context.op.apply(self.block.vectors, columns, self.block.images)
-        self.block.stale[columns] = False
-
-    def look(self) -> Outlook:
-        context, block, model = self.context, self.block, self.model
-        op = context.op
-        self._refresh(np.flatnonzero(block.stale))
-        context.scale = max(context.scale, float(abs(block.values).min()))
-        floors = np.full(len(block), context.least_gap)
-        steps = op.backend.empty(len(block), dtype=op.backend.history_dtype(block.vectors.dtype))
-        reading, anchors, parts = read_ritz_vectors(
-            op, model, block, context.target.rows, floors, steps
-        )
-        contenders = context.contenders(block)
-        sizes = np.linalg.norm(abs(parts) @ abs(model.block).T, axis=1)
-        sizes = np.maximum(np.maximum(sizes, abs(block.values)), block.residuals * ~block.worked)
-        wanted = context.target.pick(block.values, block.weights)
-        context.scale = max(context.scale, sizes[wanted].max(initial=0))
-        context.scale = context.scale or float(abs(model.block).max())
-        context.monitor.note_scale(context.scale)
-        moved = np.where(anchors >= 0, abs(block.estimates - model.energies(parts)), 0)
-        widths = np.maximum(reading.pull, moved)
-        pending = contenders & (block.residuals > context.monitor.goal)
-        step_sizes = np.sqrt(reading.dots[:, 0].real)
-        return Outlook(anchors, parts, widths, contenders, pending, steps, step_sizes)
-
-    def add_remainders(self, rows: Small, found: Small) -> None:
-        """Replace the columns not `found` by what the others leave of the basis states `rows`."""
-        op, backend = self.context.op, self.context.op.backend
-        self.block = block = self.block.taken(backend, np.flatnonzero(found))
-        vectors = backend.spread(np.eye(len(rows)), rows, block.vectors.dtype)
-        vectors -= backend.mix(backend.gather(rows, block.vectors)[0].conj().T, block.vectors)
-        fresh = self._new_block(vectors, op.images_of(vectors), np.zeros(len(rows)), worked=True)
-        self.block = block.joined(backend, fresh)
-        self._make_independent()

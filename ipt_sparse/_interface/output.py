@@ -1,33 +1,63 @@
 """Turning candidate pairs into the result that the user gets, and explaining a shortfall."""
 
+import warnings
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.sparse as sp
 
+from .._check.defects import defective
 from .._core.context import Context
+from .._core.monitor import joined_methods
 from .._core.pairs import Failure, Pairs
-from .._core.targets import Labels
+from .._core.targets import MAJORITY, Labels
 from .._options import DEFAULT_MAXITER, Options
-from .._result import EigResult
-from .._strategy.defects import defective
-from .._types import Small, complex_like
+from .._result import Checked, ConvergenceWarning, EigResult, NoConvergence
+from .._types import HostArray, complex_like
 
 _LISTED = 8
 _AMPLITUDE_BATCH = 256
 
 
-def assemble(context: Context, pairs: Pairs, proved: bool) -> tuple[EigResult, Failure | None]:
-    op, monitor, backend = context.op, context.monitor, context.op.backend
+@dataclass
+class Outcome:
+    """`detail` is a figure or a reason that the message for this `failure` quotes."""
+
+    result: EigResult
+    failure: Failure | None
+    options: Options
+    detail: str = ""
+    resume: str = "v0=result.eigenvectors"
+
+    def report(self, strict: bool, stacklevel: int, prefix: str = "", suffix: str = "") -> None:
+        """Raise or warn if the result falls short. `stacklevel` is as the caller would give it."""
+        if self.failure is None:
+            return
+        routine = self.failure is Failure.UNCHECKED and not self.options.verify
+        message = prefix + _explain(self)
+        if strict and not (routine or self.failure is Failure.NON_NORMAL):
+            suffix = suffix or "The partial result is this error's .result."
+            raise NoConvergence(f"{message} {suffix}", self.result)
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
+    op, monitor, backend, tol = context.op, context.monitor, context.op.backend, context.tol
     pairs, chosen = _choose(context, pairs)
-    converged = pairs.residuals[chosen] <= monitor.tol
-    failure = pairs.failure
+    converged = pairs.residuals[chosen] <= tol.value
+    failure, detail = pairs.failure, ""
+    if converged.all() and isinstance(context.target, Labels):
+        failure = None
     if not op.hermitian:
-        broken = defective(backend, pairs, chosen, monitor.tol)
+        if converged.all() and not tol.accepts(pairs.error):
+            failure, detail = Failure.NON_NORMAL, f"{pairs.error * op.unit:.0e}"
+        broken = defective(
+            backend, pairs, chosen, tol.value, max(pairs.error, tol.accuracy, tol.negligible)
+        )
         converged &= ~broken
         failure = Failure.DEFECTIVE if broken.any() else failure
     if not converged.all():
         failure = failure or (Failure.MAXITER if monitor.exhausted else Failure.STALLED)
-    elif isinstance(context.target, Labels):
-        failure = None
     pairs = pairs.taken(backend, chosen)
     labels = context.target.rows if len(context.target.rows) else pairs.peaks(backend)
     amplitudes = _own_amplitudes(context, pairs, labels)
@@ -40,7 +70,8 @@ def assemble(context: Context, pairs: Pairs, proved: bool) -> tuple[EigResult, F
     vectors = backend.sparse_columns(vectors) if context.options.sparse_output else pairs.dense().T
     values = (pairs.values * op.unit).astype(real if op.hermitian else complex_like(real))
     weights = abs(amplitudes) ** 2
-    clear = isinstance(context.target, Labels) and op.hermitian and (weights > 0.5 + 1e-6).all()
+    clear = isinstance(context.target, Labels) and op.hermitian and (weights > MAJORITY).all()
+    checked = "unchecked" if failure else "proved" if clear else checked
     result = EigResult(
         eigenvalues=backend.to_device(values),
         eigenvectors=vectors,
@@ -48,17 +79,18 @@ def assemble(context: Context, pairs: Pairs, proved: bool) -> tuple[EigResult, F
         converged=backend.to_device(converged),
         indices=backend.to_device(labels.copy()),
         weights=backend.to_device(np.minimum(weights, 1).astype(real)),
-        complete=True if failure is None and (proved or clear) else None,
-        tol=monitor.tol * op.unit,
+        complete=True if checked == "proved" else None,
+        checked=checked,
+        tol=tol.value * op.unit,
         matvecs=op.tally.matvecs,
         iterations=monitor.most_sweeps,
         history=tuple(monitor.history),
-        method="+".join([name for name in monitor.methods if name != "model"] or ["model"]),
+        method=joined_methods(monitor.methods),
     )
-    return result, failure
+    return Outcome(result, failure, context.options, detail)
 
 
-def _choose(context: Context, pairs: Pairs) -> tuple[Pairs, Small]:
+def _choose(context: Context, pairs: Pairs) -> tuple[Pairs, HostArray]:
     """The positions of the k wanted pairs, in order. Basis vectors stand in for missing ones."""
     op, target, backend = context.op, context.target, context.op.backend
     chosen = target.pick(pairs.values, abs(pairs.amplitudes(backend, target.rows)) ** 2)
@@ -73,11 +105,11 @@ def _choose(context: Context, pairs: Pairs) -> tuple[Pairs, Small]:
         chosen[chosen < 0] = len(pairs) + np.arange(len(rows))
         pairs = Pairs.joined(backend, [pairs, _basis_pairs(context, rows, pairs)])
     if not isinstance(target, Labels):
-        chosen = chosen[_ascending(pairs.values[chosen], context.monitor.tol)]
+        chosen = chosen[_ascending(pairs.values[chosen], context.tol.value)]
     return pairs, chosen
 
 
-def _basis_pairs(context: Context, rows: Small, like: Pairs) -> Pairs:
+def _basis_pairs(context: Context, rows: HostArray, like: Pairs) -> Pairs:
     op, count = context.op, len(rows)
     if sp.issparse(like.vectors):
         places = op.backend.held(rows)
@@ -88,14 +120,14 @@ def _basis_pairs(context: Context, rows: Small, like: Pairs) -> Pairs:
     return Pairs(op.backend.gather(rows, op.diagonal)[0], vectors, np.full(count, np.inf))
 
 
-def _ascending(values: Small, tol: float) -> Small:
+def _ascending(values: HostArray, tol: float) -> HostArray:
     """By real part; where real parts agree to within `tol`, by imaginary part."""
     ranking = np.argsort(values.real, kind="stable")
     levels = np.cumsum(np.diff(values.real[ranking], prepend=-np.inf) > tol)
     return ranking[np.lexsort((values.imag[ranking], levels))]
 
 
-def _own_amplitudes(context: Context, pairs: Pairs, labels: Small) -> Small:
+def _own_amplitudes(context: Context, pairs: Pairs, labels: HostArray) -> HostArray:
     backend, amplitudes = context.op.backend, []
     for first in range(0, len(pairs), _AMPLITUDE_BATCH):
         batch = slice(first, first + _AMPLITUDE_BATCH)
@@ -109,8 +141,9 @@ def listed(numbers: list[int]) -> str:
     return ", ".join(map(str, numbers[:_LISTED])) + more
 
 
-def explain(result: EigResult, failure: Failure, options: Options) -> str:
+def _explain(outcome: Outcome) -> str:
     """Which pairs failed, why, and what to try."""
+    result, options = outcome.result, outcome.options
     failed = [j for j, converged in enumerate(result.converged.tolist()) if not converged]
     residuals = result.residual_norms.tolist()
     worst = max((residuals[j] for j in failed), default=0.0)
@@ -125,11 +158,18 @@ def explain(result: EigResult, failure: Failure, options: Options) -> str:
     why, remedy = {
         Failure.MAXITER: (
             f"maxiter = {options.maxiter or DEFAULT_MAXITER} sweeps were not enough",
-            "Raise maxiter, or resume with v0=result.eigenvectors",
+            f"Raise maxiter, or resume with {outcome.resume}",
         ),
         Failure.STALLED: (
-            "the iteration stalled or diverged, so the operator is probably too far from diagonal",
-            defaults or "See diagnose(op, k); try a better basis, or scipy.sparse.linalg.eigsh",
+            "the iteration stalled or diverged, so the operator is probably too far from diagonal"
+            + ("" if options.hermitian else ", or too non-normal")
+            + (f". ARPACK could not take over: {outcome.detail}" if outcome.detail else ""),
+            defaults or "See diagnose(op, k); try a better basis, or another solver",
+        ),
+        Failure.ASYMMETRY: (
+            "the operator is not Hermitian to that accuracy; its asymmetry, or noise in its "
+            "products, is about as large as the residual",
+            f"Pass (A + A^H) / 2, or use tol={4 * worst:.0e} or more, or use eigs_near",
         ),
         Failure.ROUNDING: (
             "the tolerance is below the rounding error of this operator",
@@ -143,10 +183,17 @@ def explain(result: EigResult, failure: Failure, options: Options) -> str:
             "a wanted eigenvalue was missed, and could not be recovered",
             defaults or "Try a larger k, model_space or maxiter",
         ),
-        Failure.UNVERIFIED: (
-            "so many levels crowd the wanted range that a missed one could not be ruled out",
-            "Check with another solver, or accept the pairs with strict=False",
+        Failure.UNCHECKED: (
+            "the search for missed eigenvalues did not finish, so the result is unchecked. Too "
+            "many levels crowd the wanted range"
+            + ("" if options.hermitian else ", or the operator is too non-normal"),
+            "Check with another solver, or pass verify=False to go without the search",
         ),
-        Failure.INTERRUPTED: ("the work was interrupted", "Resume with v0=result.eigenvectors"),
-    }[failure]
+        Failure.NON_NORMAL: (
+            "the operator is so non-normal that, in spite of their small residuals, the "
+            f"eigenvalues may be off by {outcome.detail} or more",
+            "Scale the basis so that opposite entries are of like size, or use a higher precision",
+        ),
+        Failure.INTERRUPTED: ("the work was interrupted", f"Resume with {outcome.resume}"),
+    }[outcome.failure or Failure.STALLED]
     return f"{which}: {why}. {remedy}."

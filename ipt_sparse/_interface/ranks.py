@@ -16,7 +16,7 @@ from .._operators.distributed import DistributedRows, JointProducts, common_dtyp
 from .._operators.opaque import Opaque
 from .._options import Options
 from .._result import Sweep
-from .._types import Long, working_dtype
+from .._types import working_dtype
 from .start import checked_columns
 
 _SAME_EVERYWHERE = (
@@ -104,7 +104,7 @@ def _check_agreement(team: Team, options: Options) -> None:
             )
 
 
-def _shared_out(backend: RankBackend, name: str, array: Long) -> Long:
+def _shared_out(backend: RankBackend, name: str, array: Any) -> Any:
     """The local rows of an optional argument, in one type. An empty rank may leave it out."""
     forms = backend.team.everyone(None if array is None else (array.shape[1:], sp.issparse(array)))
     form, *others = {forms[rank] for rank in np.flatnonzero(np.diff(backend.edges))}

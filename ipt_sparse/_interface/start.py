@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._backends.gpu import on_gpu
 from .._core.pairs import Pairs
 from .._operators.base import Operator, not_finite
-from .._types import Long, Small, able_to_hold, double, namespace, working_dtype
+from .._types import HostArray, RowArray, able_to_hold, double, namespace, working_dtype
 
 
 def checked_columns(v0: Any, rows: int, k: int) -> Any:
@@ -48,7 +48,7 @@ def start_pairs(op: Operator, v0: Any) -> Pairs | None:
     return start
 
 
-def _dense_block(op: Operator, v0: Any) -> Long:
+def _dense_block(op: Operator, v0: Any) -> RowArray | None:
     """The columns that are not zero, scaled so that their squares cannot overflow."""
     backend = op.backend
     v0 = backend.to_device(v0.get() if on_gpu(v0) and backend.xp is np else v0)
@@ -75,7 +75,7 @@ def _sparse_block(op: Operator, v0: Any) -> Any:
     return block.astype(able_to_hold(op.dtype, block))
 
 
-def _dots(op: Operator, left: Any, right: Any) -> Small:
+def _dots(op: Operator, left: Any, right: Any) -> HostArray:
     if sp.issparse(left):
         return op.backend.host_total((left.conj() * right).sum(axis=1))
     return op.backend.dots(left, right)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._backends.arrays import Backend
 from .._backends.cpu import cpu_backend
 from .._backends.gpu import GpuBackend, on_gpu
-from .._types import Long, working_dtype
+from .._types import RowArray, working_dtype
 from .base import Operator, not_finite
 from .gpu import GpuSparseMatrix, canonical_csr, check_current_device
 from .opaque import Opaque
@@ -83,7 +83,7 @@ def as_csr(matrix: Any) -> Any:
     return csr
 
 
-def checked_diagonal(diag: Any, backend: Backend) -> Long:
+def checked_diagonal(diag: Any, backend: Backend) -> RowArray | None:
     if diag is None:
         return None
     if on_gpu(diag) and backend.xp is np:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.arrays import Backend
-from .._types import Long, Small, is_single
+from .._types import HostArray, RowArray, is_single
 
 
 @dataclass
@@ -15,6 +15,48 @@ class Tally:
     """Counts products. An operator shares it with those cut out of it."""
 
     matvecs: int = 0
+
+
+# The work of the map on one row of one column, and the time that Python takes for any sweep.
+_MAP_WORK, _OVERHEAD = 20, 3e6
+# The dense algebra on one row of one column, for each column of the block.
+_ROTATION_WORK, _RITZ_WORK = 0.25, 1.2
+
+
+@dataclass(frozen=True)
+class Prices:
+    """What work on an operator costs. The unit is one multiply-add of a sparse product.
+
+    Attributes
+    ----------
+    n, length
+        The size of the operator, and the rows of it that one process works on.
+    product, row
+        The price of one product, and of reading one row of a model block.
+    dense
+        That of diagonalising a block of m rows, over m^3.
+    """
+
+    n: int
+    length: float
+    product: float
+    row: float = 0.0
+    dense: float = 1.0
+    overhead = _OVERHEAD
+
+    def sweep(self, products: float, columns: int, ritz: bool = False) -> float:
+        """The price of so many products, with the work that goes with them in a block."""
+        algebra = _MAP_WORK + (_RITZ_WORK if ritz else _ROTATION_WORK) * columns
+        projection = self.dense * (4 * columns if ritz else columns) ** 3 / max(columns, 1)
+        return products * (self.product + algebra * self.length + projection)
+
+    def model(self, size: int) -> float:
+        return self.row * size + self.dense * size**3
+
+    def rows_within(self, budget: float) -> int:
+        """The size of the largest model, neither reading nor diagonalising which costs more."""
+        rows = (max(budget, 0) / self.dense) ** (1 / 3)
+        return int(min(rows, max(budget, 0) / self.row) if self.row else rows)
 
 
 def not_hermitian(evidence: str) -> ValueError:
@@ -42,27 +84,20 @@ class Operator:
         The best knowledge of the diagonal. It decides where to look for the wanted states.
     partition
         The D of M = D + Delta. It differs from `diagonal` only if the user gave one.
-    radius
-        For each row, how far its couplings can move an eigenvalue; None if unknown.
-    stored
-        Whether `diagonal` and `radius` are exact Gershgorin discs, and `couplings` works.
-    free_entries
-        Whether `block` costs no products.
-    cost
-        The rough price of a product, in multiply-adds of a sparse matrix.
+    prices
+        What a product and a model block cost.
+    has_single
+        Whether `add_single` works.
     n_whole
         The size of the user's operator, which exceeds `n` if this one was cut out of it.
     unit
         The user's operator is this one times `unit`, a power of two.
     """
 
-    diagonal: Long
-    partition: Long
-    radius: Long = None
-    stored = False
-    free_entries = False
+    diagonal: RowArray
+    partition: RowArray
+    prices: Prices
     has_single = False
-    cost = 0.0
     unit = 1.0
 
     def __init__(self, backend: Backend, dtype: np.dtype[Any], hermitian: bool) -> None:
@@ -72,20 +107,20 @@ class Operator:
         self.hermitian = hermitian
         self.tally = Tally()
 
-    def apply(self, block: Long, active: Small, images: Long) -> None:
+    def apply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         """Set `images[active]` to the products with `block[active]`."""
         self._apply_by_parts(self._multiply, block, active, images)
 
-    def add_single(self, block: Long, active: Small, images: Long) -> None:
+    def add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         """Add the products to `images[active]`, in single precision. Needs `has_single`."""
         self._apply_by_parts(self._add_single, block, active, images, adds=True)
 
     def _apply_by_parts(
         self,
-        product: Callable[[Long, Small, Long], None],
-        block: Long,
-        active: Small,
-        images: Long,
+        product: Callable[[RowArray, HostArray, RowArray], None],
+        block: RowArray,
+        active: HostArray,
+        images: RowArray,
         adds: bool = False,
     ) -> None:
         if not len(active):
@@ -101,41 +136,48 @@ class Operator:
         self._apply_by_parts(product, parts, np.arange(2 * count), products)
         images[chosen] = products[:count] + 1j * products[count:] + (images[chosen] if adds else 0)
 
-    def images_of(self, block: Long) -> Long:
+    def images_of(self, block: RowArray) -> RowArray:
         images = self.backend.xp.empty_like(block)
         self.apply(block, np.arange(len(block)), images)
         return images
 
-    def images_of_start(self, block: Long, rows: Small, values: Small) -> Long:
+    def images_of_start(self, block: RowArray, rows: HostArray, values: HostArray) -> RowArray:
         """The products with a `block` that is known to be `values` on `rows`, else zero."""
         return self.images_of(block)
 
-    def block(self, rows: Small) -> Small:
+    def column(self, row: HostArray) -> RowArray:
+        """The column of the one basis state in `row`, as a block."""
+        one = np.ones((1, 1))
+        return self.images_of_start(self.backend.spread(one, row, self.dtype), row, one)
+
+    def block(self, rows: HostArray) -> HostArray:
         """The exact entries on the sorted `rows` and the same columns, in double precision."""
         raise NotImplementedError
 
-    def couplings(self, rows: Small) -> "Couplings":
-        """The entries of `rows` outside their own block. Needs `stored`."""
-        raise NotImplementedError
-
-    def unchecked_coupling(self, rows: Small) -> float:
-        """The size of the couplings of these model rows; 0 if a proof or search will follow."""
+    def coupling(self, rows: HostArray) -> float:
+        """The size of the largest couplings of these model rows, as far as it is known for free."""
         return 0.0
 
-    def revise_diagonal(self, distance: Callable[[Long], Long], probe: bool = False) -> bool:
-        """Check an untrusted diagonal; say if it changed. `distance` is from the wanted range."""
+    def revise_diagonal(self, rows: HostArray) -> bool:
+        """Check an untrusted diagonal against the block on `rows`; say if it had to change."""
         return False
+
+    def _price(self, product: float, row: float = 0.0) -> None:
+        # LAPACK's general solver is about ten times slower, and complex numbers cost three times.
+        dense = (1 if self.hermitian else 10) * (3 if self.dtype.kind == "c" else 1)
+        sharers = self.backend.processes
+        self.prices = Prices(self.n, self.n / sharers, product / sharers, row / sharers, dense)
 
     def release(self) -> None:
         """Drop whatever was kept to make `images_of_start` cheap."""
 
-    def _multiply(self, block: Long, active: Small, images: Long) -> None:
+    def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         raise NotImplementedError
 
-    def _add_single(self, block: Long, active: Small, images: Long) -> None:
+    def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         raise NotImplementedError
 
-    def _as_diagonal(self, values: Long) -> Long:
+    def _as_diagonal(self, values: RowArray) -> RowArray:
         values = values.real if self.hermitian or self.dtype.kind != "c" else values
         return self.backend.xp.ascontiguousarray(
             values, dtype=np.complex128 if values.dtype.kind == "c" else np.float64
@@ -146,15 +188,3 @@ class Operator:
         exponent = int(np.frexp(magnitude)[1])
         safe = 24 if is_single(self.dtype) else 100
         return 2.0 ** (exponent - 1) if abs(exponent) > safe else 1.0
-
-
-class Couplings:
-    """The block B of a stored Hermitian [[P, B], [B^H, Q]], as the completeness proof uses it."""
-
-    def column_sums(self) -> Long:
-        """For each row of the matrix, the sum of |B| over the matching column (zero on P)."""
-        raise NotImplementedError
-
-    def weighted_square(self, weights: Long) -> Small:
-        """B diag(weights) B^H, where `weights` has an entry for each row of the matrix."""
-        raise NotImplementedError

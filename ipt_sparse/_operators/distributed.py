@@ -8,10 +8,9 @@ import scipy.sparse as sp
 from .._backends.arrays import Backend
 from .._backends.mpi import RankBackend
 from .._backends.survey import Survey
-from .._types import Long, Small
-from .base import Couplings
+from .._types import HostArray, RowArray
 from .products import Products
-from .stored import SparseCouplings, SparseMatrix
+from .stored import Couplings, SparseCouplings, SparseMatrix
 
 
 class DistributedRows(SparseMatrix):
@@ -23,11 +22,11 @@ class DistributedRows(SparseMatrix):
 
     backend: RankBackend
 
-    def __init__(self, backend: RankBackend, matrix: Any, hermitian: bool, partition: Long) -> None:
+    def __init__(
+        self, backend: RankBackend, matrix: Any, hermitian: bool, partition: RowArray | None
+    ) -> None:
         super().__init__(backend, matrix, hermitian, partition)
         team = backend.team
-        # Each rank solves the model in full, so its size is weighed against one rank's work.
-        self.cost = float(backend.total(self.cost)) / team.size
         self._compact, halo = _compacted(self.matrix, backend.first)
         cuts = np.searchsorted(halo, backend.edges)
         self._sources = {
@@ -41,13 +40,13 @@ class DistributedRows(SparseMatrix):
         survey = super()._survey()
         return survey._replace(skew=complex(self.backend.total(survey.skew)))
 
-    def _multiply(self, block: Long, active: Small, images: Long) -> None:
+    def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         x = self.backend.operand(block, active, self._compact.shape[1])
         outgoing = {rank: x.take(rows, axis=0) for rank, rows in self._wanted.items()}
         self.backend.team.swap(outgoing, {rank: x[part] for rank, part in self._sources.items()})
         self.backend.multiply_interleaved(self._compact, x, active, images)
 
-    def couplings(self, rows: Small) -> Couplings:
+    def couplings(self, rows: HostArray) -> Couplings:
         """Each entry goes to the rank that holds the row of its column's number."""
         backend = self.backend
         entries = self._entries(rows)
@@ -61,17 +60,22 @@ class DistributedRows(SparseMatrix):
 
 class _SharedCouplings(SparseCouplings):
     def __init__(
-        self, backend: RankBackend, rows: Small, owners: Small, columns: Small, values: Small
+        self,
+        backend: RankBackend,
+        rows: HostArray,
+        owners: HostArray,
+        columns: HostArray,
+        values: HostArray,
     ) -> None:
         first, alone = np.int64(backend.first), Backend(backend.n_local)
         super().__init__(alone, rows - first, owners, columns - first, values)
         self._team = backend.team
 
-    def weighted_square(self, weights: Long) -> Small:
+    def weighted_square(self, weights: RowArray) -> HostArray:
         return self._team.total(super().weighted_square(weights))
 
 
-def _compacted(matrix: Any, first: int) -> tuple[Any, Small]:
+def _compacted(matrix: Any, first: int) -> tuple[Any, HostArray]:
     """The matrix with its own columns first and no empty ones after; and what those others are."""
     height = matrix.shape[0]
     columns = matrix.indices - first
@@ -92,13 +96,13 @@ class JointProducts(Products):
         self.submatrix = self.single = None
         self.dtype = common_dtype(backend, self.dtype)
 
-    def _call(self, method: Any, operand: Long) -> Long:
+    def _call(self, method: Any, operand: RowArray) -> RowArray:
         return self._team.jointly(super()._call, method, operand)
 
-    def diagonal(self) -> Long:
+    def diagonal(self) -> RowArray | None:
         values = self._team.jointly(super().diagonal)
         known = self._team.everyone(None if values is None else values.dtype)
-        if any(dtype is None for dtype in known):
+        if values is None or any(dtype is None for dtype in known):
             return None
         return values.astype(np.result_type(*known), copy=False)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backends.gpu import on_gpu
 from .._options import Options
-from .._types import Long, Small, working_dtype
+from .._types import HostArray, working_dtype
 from .stored import SparseMatrix
 
 
@@ -19,7 +19,7 @@ def check_gpu_options(op: Any, options: Options) -> None:
         )
 
 
-def check_current_device(array: Long) -> None:
+def check_current_device(array: Any) -> None:
     current = sys.modules["cupy"].cuda.runtime.getDevice()
     if array.device.id != current:
         raise ValueError(
@@ -46,7 +46,7 @@ def canonical_csr(matrix: Any) -> Any:
 class GpuSparseMatrix(SparseMatrix):
     """Only the few rows that the model space or the proof asks for are read by the host."""
 
-    def _entries(self, rows: Small) -> tuple[Small, Small, Small]:
+    def _entries(self, rows: HostArray) -> tuple[HostArray, HostArray, HostArray]:
         strip = self.matrix[self.backend.to_device(rows)]
         starts, columns, values = self.backend.to_host(strip.indptr, strip.indices, strip.data)
         return np.repeat(np.arange(len(rows)), np.diff(starts)), columns, values

@@ -1,14 +1,13 @@
 """Operators that are known only through their products."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._backends.arrays import Backend
 from .._backends.blas import users_blas
-from .._types import Long, Small, double, epsilon, is_single, single
-from .base import Operator, not_finite, not_hermitian
+from .._types import HostArray, RowArray, double, epsilon, is_single, single
+from .base import Operator, Prices, not_finite, not_hermitian
 from .products import Products
 
 # A prime, so that the strides of grids and tensor products seldom give two neighbours one colour.
@@ -16,43 +15,51 @@ _COLOURS = 37
 _SYMMETRY_CHECKS = 5
 _SPARE_BYTES = 1 << 22
 _LONG = 100_000
-# Operators that offer exact blocks are many-body Hamiltonians, with hundreds of entries a row.
-# Our own FCI operators know better, and say so in `_entries`.
-_ENTRIES_A_ROW = 300
+# Entries a row, for the price of a product. Operators that offer exact blocks are many-body
+# Hamiltonians. Our own FCI operators know better, and say so in `_entries`.
+_ENTRIES_A_ROW, _MANY_BODY_ENTRIES_A_ROW = 30, 300
 
 
 class Opaque(Operator):
     def __init__(
-        self, backend: Backend, products: Products, hermitian: bool, diagonal: Long, columns: int
+        self,
+        backend: Backend,
+        products: Products,
+        hermitian: bool,
+        diagonal: RowArray | None,
+        columns: int,
     ) -> None:
         super().__init__(backend, products.dtype, hermitian)
         self.tally.matvecs = products.spent
         self._products = products
-        self.free_entries = products.submatrix is not None
         self.has_single = products.single is not None and not is_single(self.dtype)
-        entries = getattr(products.op, "_entries", 0) or _ENTRIES_A_ROW * self.n
-        self.cost = entries if self.free_entries else 0.0
+        if products.submatrix is None:
+            # However small the operator, nothing says that the user's product is cheap.
+            price = max(_ENTRIES_A_ROW * self.n, Prices.overhead)
+            self._price(price, row=price)
+        else:
+            self._price(getattr(products.op, "_entries", 0) or _MANY_BODY_ENTRIES_A_ROW * self.n)
         self._batch = max(columns + 4, _SPARE_BYTES // (self.n * self.dtype.itemsize))
-        self._columns: list[tuple[Small, Long]] = []
+        self._columns: list[tuple[HostArray, RowArray]] = []
         self._couplings: dict[int, float] = {}
-        self._witness: tuple[Long, Long] | None = None
+        self._witness: tuple[RowArray, RowArray] | None = None
         self._checks_left = _SYMMETRY_CHECKS
         self._trusted = diagonal is None
         if diagonal is None:
             diagonal = products.diagonal()
+        reach = 0.0
         if diagonal is None:
-            diagonal, self.radius = self._probe()
-        magnitude = backend.largest(abs(diagonal) + (0 if self.radius is None else self.radius))
+            diagonal, reach = self._probe()
+        magnitude = max(backend.largest(abs(diagonal)), reach)
         if not np.isfinite(magnitude):
             raise not_finite("the operator's diagonal")
         self.unit = self._unit_for(magnitude)
         self.diagonal = self.partition = self._as_diagonal(diagonal)
         if self.unit != 1:
             self.diagonal = self.partition = self.diagonal / self.unit
-            self.radius = None if self.radius is None else self.radius / self.unit
             self._witness, self._checks_left = None, _SYMMETRY_CHECKS
 
-    def _multiply(self, block: Long, active: Small, images: Long) -> None:
+    def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         with users_blas():
             for batch in self._batches(active):
                 self._products.multiply(block, batch, images)
@@ -63,19 +70,19 @@ class Opaque(Operator):
             self._checks_left -= 1
             self._check_symmetry(block[int(active[0])], images[int(active[0])])
 
-    def _batches(self, active: Small) -> list[Small]:
+    def _batches(self, active: HostArray) -> list[HostArray]:
         """SciPy multiplies two long vectors faster one at a time than as a block."""
-        apart = len(active) == 2 and self.n > _LONG and not self.free_entries
+        apart = len(active) == 2 and self.n > _LONG and bool(self.prices.row)
         return np.split(active, 2) if apart else [active]
 
-    def _add_single(self, block: Long, active: Small, images: Long) -> None:
+    def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         moves = block[self.backend.to_device(active)].astype(single(self.dtype), copy=False)
         with users_blas():
             products = self._products.multiply_single(moves)
         for column, product in zip(active.tolist(), products, strict=True):
             images[column] += product if self.unit == 1 else product * (1 / self.unit)
 
-    def _check_symmetry(self, z: Long, image: Long) -> None:
+    def _check_symmetry(self, z: RowArray, image: RowArray) -> None:
         """Compare <x, Az> with <Ax, z>, for the first x that the operator was applied to."""
         if not self.hermitian:
             return
@@ -96,59 +103,44 @@ class Opaque(Operator):
         if not self._checks_left:
             self._witness = None
 
-    def _signs(self) -> Long:
-        return self.backend.xp.sign(self.backend.noise(0)).astype(self.dtype)
-
-    def _probe(self) -> tuple[Long, Long]:
-        """Estimate the diagonal, and the size of each row's couplings, from coloured probes.
+    def _probe(self) -> tuple[RowArray, float]:
+        """Estimate the diagonal from coloured probes. Also returns the largest entry they met.
 
         A probe has random signs on the rows of one colour. On those rows its product is the
-        diagonal, up to couplings within the colour; elsewhere it samples the couplings.
+        diagonal, up to couplings within the colour.
         """
-        xp, colours = self.backend.xp, min(_COLOURS, self.n)
-        signs, colour_of = self._signs(), self.backend.row_numbers() % colours
-        diagonal, radius = xp.zeros_like(signs), xp.zeros(len(signs))
+        backend, xp, colours = self.backend, self.backend.xp, min(_COLOURS, self.n)
+        signs, colour_of = (
+            xp.sign(backend.noise(0)).astype(self.dtype),
+            backend.row_numbers() % colours,
+        )
+        diagonal, largest = xp.zeros_like(signs), 0.0
         for first in range(0, colours, self._batch):
             chosen = xp.arange(first, min(first + self._batch, colours))
             own = colour_of == chosen[:, None]
             images = self.images_of(own * signs)
-            with np.errstate(invalid="ignore"):
-                diagonal += (images * own).sum(axis=0) * signs
-                radius += (abs(images) * ~own).sum(axis=0)
-        if not np.isfinite(self.backend.largest(radius)):
-            raise not_finite("the operator's product")
-        return diagonal, radius
+            size = backend.largest(abs(images).max(axis=0))
+            if not np.isfinite(size):
+                raise not_finite("the operator's product")
+            diagonal, largest = diagonal + (images * own).sum(axis=0) * signs, max(largest, size)
+        return diagonal, largest
 
-    def unchecked_coupling(self, rows: Small) -> float:
+    def coupling(self, rows: HostArray) -> float:
         return max(self._couplings.get(row, 0.0) for row in rows.tolist())
 
-    def revise_diagonal(self, distance: Callable[[Long], Long], probe: bool = False) -> bool:
-        if not (probe and self.radius is None) and (self._trusted or not self._misleads(distance)):
-            self._trusted = True
+    def revise_diagonal(self, rows: HostArray) -> bool:
+        """Errors within the couplings, or the spread of these levels, do no harm."""
+        if self._trusted:
             return False
         self._trusted = True
-        estimate, self.radius = self._probe()
-        estimate = self._as_diagonal(estimate)
-        plausible = abs(estimate - self.diagonal) <= self.radius / 4
-        self.diagonal = self.partition = self.backend.xp.where(plausible, self.diagonal, estimate)
+        (given,), true = self.backend.gather(rows, self.diagonal), self.block(rows).diagonal()
+        harmless = max(self.coupling(rows), float(abs(given - given[0]).max()))
+        if abs(given - true).max() <= harmless + 100 * epsilon(self.dtype) * abs(true).max():
+            return False
+        self.diagonal = self.partition = self._as_diagonal(self._probe()[0])
         return True
 
-    def _misleads(self, distance: Callable[[Long], Long]) -> bool:
-        """Whether the user's diagonal may keep a wanted state out of sight.
-
-        One product with random signs gives every row's diagonal entry, blurred by its couplings.
-        A row is suspect if that is off by far more than the couplings seen so far, and by enough
-        to bring it near the wanted range. This also exposes strongly coupled far rows.
-        """
-        signs = self._signs()
-        error = abs(self.images_of(signs[None])[0] * signs - self.diagonal)
-        rounding = 100 * epsilon(self.dtype) * self.backend.largest(abs(self.diagonal))
-        large = error > 6 * max(self._couplings.values(), default=0.0) + rounding
-        if not self.backend.count(large):
-            return False
-        return self.backend.count(large & (distance(self.diagonal) < 4 * error)) > 0
-
-    def block(self, rows: Small) -> Small:
+    def block(self, rows: HostArray) -> HostArray:
         if self._products.submatrix is not None:
             return self._products.exact_block(rows) / self.unit
         block = np.empty((len(rows), len(rows)), double(self.dtype))
@@ -164,21 +156,22 @@ class Opaque(Operator):
             block[:, chosen] = self._read_columns(rows[chosen], rows).T
         return block
 
-    def _read_columns(self, columns: Small, rows: Small) -> Small:
+    def _read_columns(self, columns: HostArray, rows: HostArray) -> HostArray:
         backend = self.backend
-        images = self.images_of(backend.spread(np.eye(len(columns)), columns, self.dtype))
+        units = backend.spread(np.eye(len(columns)), columns, self.dtype)
+        images = self.images_of(units)
         entries = backend.gather(rows, images)[0]
-        squares = backend.dots(images, images).real
-        if not np.isfinite(squares).all():
-            raise not_finite("the operator's product")
         own = entries[np.arange(len(columns)), np.searchsorted(rows, columns)]
-        norms = np.sqrt(abs(squares - abs(own) ** 2))
+        with np.errstate(invalid="ignore"):
+            norms = backend.residual_norms(units, images, own)
+        if not np.isfinite(norms).all():
+            raise not_finite("the operator's product")
         self._couplings = self._couplings | dict(zip(columns.tolist(), norms.tolist(), strict=True))
         if sum(len(known) for known, _ in self._columns) + len(columns) <= 3 * self._batch:
             self._columns.append((columns, images))
         return entries
 
-    def images_of_start(self, block: Long, rows: Small, values: Small) -> Long:
+    def images_of_start(self, block: RowArray, rows: HostArray, values: HostArray) -> RowArray:
         """The columns that were read for the model space make the first sweep free."""
         kept = [known for known, _ in self._columns]
         if block.dtype != self.dtype or not kept or not np.isin(rows, np.hstack(kept)).all():
@@ -189,6 +182,11 @@ class Opaque(Operator):
             part = self.backend.mix(values[:, places] * (rows[places] == known), images)
             total = part if total is None else self.backend.xp.add(total, part, out=total)
         return total
+
+    def column(self, row: HostArray) -> RowArray:
+        if self.prices.row:
+            self.block(row)  # so that the model space need not read it again
+        return super().column(row)
 
     def release(self) -> None:
         self._columns = []

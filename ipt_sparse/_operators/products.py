@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backends.arrays import Backend
 from .._backends.gpu import on_gpu
-from .._types import Long, Small, double, working_dtype
+from .._types import HostArray, RowArray, double, working_dtype
 from .base import not_finite
 from .scipy_wrappers import inner_diagonal, takes_blocks
 
@@ -35,7 +35,7 @@ class Products:
         )
         return working_dtype(product.dtype)
 
-    def _call(self, method: Any, operand: Long) -> Long:
+    def _call(self, method: Any, operand: RowArray) -> RowArray:
         product = self.backend.to_device(method(operand))
         if product.shape != operand.shape:
             one_vector = operand.size == len(operand) == product.size
@@ -46,10 +46,10 @@ class Products:
                 )
         return product.reshape(operand.shape)
 
-    def _one(self, vector: Long) -> Long:
+    def _one(self, vector: RowArray) -> RowArray:
         return self._call(getattr(self.op, "matvec", None) or self.op.__matmul__, vector)
 
-    def _checked(self, product: Long) -> Long:
+    def _checked(self, product: RowArray) -> RowArray:
         if product.dtype.kind == "c" and self.dtype.kind != "c":
             raise TypeError(
                 f"the operator has dtype {self.dtype} but returned complex numbers; "
@@ -57,7 +57,7 @@ class Products:
             )
         return product.astype(self.dtype, copy=False)
 
-    def multiply(self, block: Long, active: Small, images: Long) -> None:
+    def multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         backend = self.backend
         if not self._by_blocks:
             for column in active.tolist():
@@ -69,10 +69,10 @@ class Products:
             operand = backend.interleave(block, active)
         backend.deinterleave(self._checked(self._call(self.op.matmat, operand)), active, images)
 
-    def multiply_single(self, block: Long) -> Long:
+    def multiply_single(self, block: RowArray) -> RowArray:
         return self._call(self.single, block.T).T
 
-    def diagonal(self) -> Long:
+    def diagonal(self) -> RowArray | None:
         values = inner_diagonal(self.op)
         if values is None:
             return None
@@ -84,7 +84,7 @@ class Products:
             )
         return values
 
-    def exact_block(self, rows: Small) -> Small:
+    def exact_block(self, rows: HostArray) -> HostArray:
         block = self.op.submatrix(rows.copy())
         block = block.get() if on_gpu(block) else np.array(block)
         if block.shape != (len(rows), len(rows)):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Long, working_dtype
+from .._types import RowArray, working_dtype
 
 _COMBINATIONS = ("_SumLinearOperator", "_ScaledLinearOperator", "_ProductLinearOperator")
 _MIRRORS = ("_AdjointLinearOperator", "_TransposedLinearOperator")
@@ -44,7 +44,7 @@ def inner_matrix(op: Any) -> Any:
     return None if second is None else first + second.copy()
 
 
-def inner_diagonal(op: Any) -> Long:
+def inner_diagonal(op: Any) -> RowArray | None:
     """The diagonal, if `op` or all the terms that it is made of can tell theirs."""
     if callable(getattr(op, "diagonal", None)):
         return op.diagonal()

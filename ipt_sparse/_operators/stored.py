@@ -9,23 +9,37 @@ import scipy.sparse as sp
 from .._backends.arrays import Backend, selection
 from .._backends.cpu import PlainBackend
 from .._backends.survey import Survey, survey_dense
-from .._types import Long, Small, double, epsilon, is_single, single
-from .base import Couplings, Operator, asymmetry_limit, not_finite, not_hermitian
+from .._types import HostArray, RowArray, double, epsilon, is_single, single
+from .base import Operator, asymmetry_limit, not_finite, not_hermitian
 
-# Dense products are so fast, and a larger model helps them so little, that they count as cheap.
-_DENSE_SPEED = 1000
+# A dense block product is this many times faster than a sparse one, entry for entry.
+_DENSE_SPEED = 50
 # Transposing a matrix costs about as much as picking this many sets of columns from it.
 _SLICES = 8
 _SINGLE_PAYS = 1000
 
 
+class Couplings:
+    """The block B of a stored Hermitian [[P, B], [B^H, Q]], as the completeness proof uses it."""
+
+    def column_sums(self) -> RowArray:
+        """For each row of the matrix, the sum of |B| over the matching column (zero on P)."""
+        raise NotImplementedError
+
+    def weighted_square(self, weights: RowArray) -> HostArray:
+        """B diag(weights) B^H, where `weights` has an entry for each row of the matrix."""
+        raise NotImplementedError
+
+
 class Stored(Operator):
-    """Subclasses supply the survey, the product and the slices of `matrix`."""
+    """`diagonal` and `radius` are exact Gershgorin discs.
 
-    stored = True
-    free_entries = True
+    Subclasses supply the survey, the product and the slices of `matrix`.
+    """
 
-    def __init__(self, backend: Backend, matrix: Any, hermitian: bool, partition: Long) -> None:
+    def __init__(
+        self, backend: Backend, matrix: Any, hermitian: bool, partition: RowArray | None
+    ) -> None:
         super().__init__(backend, matrix.dtype, hermitian)
         self.matrix = matrix
         with np.errstate(invalid="ignore", over="ignore"):
@@ -47,10 +61,14 @@ class Stored(Operator):
     def _survey(self) -> Survey:
         raise NotImplementedError
 
-    def unchecked_coupling(self, rows: Small) -> float:
-        return 0.0 if self.hermitian else float(self.backend.gather(rows, self.radius)[0].max())
+    def couplings(self, rows: HostArray) -> Couplings:
+        """The entries of `rows` outside their own block."""
+        raise NotImplementedError
 
-    def _check_symmetry(self, diagonal: Long, skew: float) -> bool:
+    def coupling(self, rows: HostArray) -> float:
+        return float(self.backend.gather(rows, self.radius)[0].max())
+
+    def _check_symmetry(self, diagonal: RowArray, skew: float) -> bool:
         """Raise if the asymmetry is beyond rounding; return whether there is none to speak of."""
         off_diagonal = np.sqrt(self.backend.dots(self.radius[None], self.radius[None])[0])
         if diagonal.dtype.kind == "c":
@@ -66,19 +84,21 @@ class SparseMatrix(Stored):
 
     backend: PlainBackend
 
-    def __init__(self, backend: PlainBackend, matrix: Any, hermitian: bool, partition: Long):
+    def __init__(
+        self, backend: PlainBackend, matrix: Any, hermitian: bool, partition: RowArray | None
+    ):
         super().__init__(backend, matrix, hermitian, partition)
-        self.cost = float(matrix.nnz)
+        self._price(float(backend.host_total(np.array(matrix.nnz))))
         self._transpose: Any = None
         self._slices_left = _SLICES
 
     def _survey(self) -> Survey:
         return self.backend.survey_csr(self.matrix)
 
-    def _multiply(self, block: Long, active: Small, images: Long) -> None:
+    def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         self.backend.multiply_csr(self.matrix, block, active, images)
 
-    def block(self, rows: Small) -> Small:
+    def block(self, rows: HostArray) -> HostArray:
         owners, columns, values = self._entries(rows)
         places = np.minimum(np.searchsorted(rows, columns), len(rows) - 1)
         inside = rows[places] == columns
@@ -86,16 +106,16 @@ class SparseMatrix(Stored):
         np.add.at(block, (owners[inside], places[inside]), values[inside])
         return self.backend.host_total(block)
 
-    def _entries(self, rows: Small) -> tuple[Small, Small, Small]:
+    def _entries(self, rows: HostArray) -> tuple[HostArray, HostArray, HostArray]:
         """The `csr_entries` of those of `rows` that are held here."""
         positions, local = self.backend.held(rows)
         owners, columns, values = csr_entries(self.matrix, local)
         return positions[owners], columns, values
 
-    def couplings(self, rows: Small) -> Couplings:
+    def couplings(self, rows: HostArray) -> Couplings:
         return SparseCouplings(self.backend, rows, *self._entries(rows))
 
-    def adjoint(self, rows: Small | None = None) -> Any:
+    def adjoint(self, rows: HostArray | None = None) -> Any:
         """A^H in CSR form: its row i lists the rows that basis state i couples into.
 
         If only some `rows` are asked for, the others may be empty.
@@ -110,18 +130,18 @@ class SparseMatrix(Stored):
             self._transpose = self.matrix.T.tocsr().conj(copy=False)
         return self._transpose
 
-    def restricted_to(self, rows: Small) -> "SparseMatrix":
+    def restricted_to(self, rows: HostArray) -> "SparseMatrix":
         """The matrix on the sorted `rows` and the same columns. Its products count as ours."""
         part = copy.copy(self)
         part.n, part.backend = len(rows), type(self.backend)(len(rows))
         part.matrix = self.matrix[rows][:, rows]
-        part.cost = float(part.matrix.nnz)
+        part._price(part.matrix.nnz)
         part.diagonal, part.partition = self.diagonal[rows], self.partition[rows]
         part.radius = self.radius[rows]
         return part
 
 
-def csr_entries(matrix: Any, rows: Small) -> tuple[Small, Small, Small]:
+def csr_entries(matrix: Any, rows: HostArray) -> tuple[HostArray, HostArray, HostArray]:
     """For each entry of `rows`: its row's position in `rows`, its column and its value."""
     starts = matrix.indptr[rows].astype(np.int64)
     lengths = matrix.indptr[rows + 1] - starts
@@ -132,7 +152,12 @@ def csr_entries(matrix: Any, rows: Small) -> tuple[Small, Small, Small]:
 
 class SparseCouplings(Couplings):
     def __init__(
-        self, backend: Backend, rows: Small, owners: Small, columns: Small, values: Small
+        self,
+        backend: Backend,
+        rows: HostArray,
+        owners: HostArray,
+        columns: HostArray,
+        values: HostArray,
     ) -> None:
         self._backend = backend
         self._reached, places = np.unique(columns, return_inverse=True)
@@ -144,21 +169,23 @@ class SparseCouplings(Couplings):
         else:
             self._matrix = sp.csr_array((values, (owners, places)), shape, double(values.dtype))
 
-    def column_sums(self) -> Long:
+    def column_sums(self) -> RowArray:
         sums = abs(self._matrix).sum(axis=0)
         return self._backend.spread(sums[None], self._reached, np.float64)[0]
 
-    def weighted_square(self, weights: Long) -> Small:
+    def weighted_square(self, weights: RowArray) -> HostArray:
         (weights,) = self._backend.gather(self._reached, weights)
         square = (self._matrix * weights) @ self._matrix.conj().T
         return square.toarray() if sp.issparse(square) else square
 
 
 class DenseMatrix(Stored):
-    def __init__(self, backend: Backend, matrix: Long, hermitian: bool, partition: Long) -> None:
+    def __init__(
+        self, backend: Backend, matrix: RowArray, hermitian: bool, partition: RowArray | None
+    ) -> None:
         super().__init__(backend, matrix, hermitian, partition)
-        self.cost = self.n**2 / _DENSE_SPEED
-        self._off_diagonal: Long = None
+        self._price(self.n**2 / _DENSE_SPEED)
+        self._off_diagonal: Any = None
 
     def prefer_single(self, columns: int) -> None:
         """A single precision copy pays for itself, in time and memory, only for many columns."""
@@ -173,15 +200,15 @@ class DenseMatrix(Stored):
     def _survey(self) -> Survey:
         return survey_dense(self.matrix)
 
-    def _multiply(self, block: Long, active: Small, images: Long) -> None:
+    def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         chosen = self._selection(active)
         images[chosen] = self.backend.multiply_dense(self.matrix, block[chosen])
 
-    def _selection(self, active: Small) -> Any:
+    def _selection(self, active: HostArray) -> Any:
         index = selection(active)
         return index if isinstance(index, slice) else self.backend.to_device(index)
 
-    def _add_single(self, block: Long, active: Small, images: Long) -> None:
+    def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         chosen = self._selection(active)
         moves = block[chosen]
         change = moves * self.diagonal
@@ -189,27 +216,27 @@ class DenseMatrix(Stored):
         change += self.backend.multiply_dense(self._off_diagonal, narrow)
         images[chosen] += change
 
-    def images_of_start(self, block: Long, rows: Small, values: Small) -> Long:
+    def images_of_start(self, block: RowArray, rows: HostArray, values: HostArray) -> RowArray:
         backend = self.backend
         self.tally.matvecs += len(values)
         strip = self.matrix[:, self._selection(rows)]
         return backend.multiply_dense(strip, backend.to_device(values, block.dtype))
 
-    def block(self, rows: Small) -> Small:
+    def block(self, rows: HostArray) -> HostArray:
         return self.backend.gather(rows, self.matrix[self.backend.to_device(rows)])[0]
 
-    def couplings(self, rows: Small) -> Couplings:
+    def couplings(self, rows: HostArray) -> Couplings:
         strip = self.matrix[self.backend.to_device(rows)].astype(double(self.dtype), copy=False)
         self.backend.assign(strip, rows, 0)
         return DenseCouplings(self.backend, strip)
 
 
 class DenseCouplings(Couplings):
-    def __init__(self, backend: Backend, strip: Long) -> None:
+    def __init__(self, backend: Backend, strip: RowArray) -> None:
         self._backend, self._strip = backend, strip
 
-    def column_sums(self) -> Long:
+    def column_sums(self) -> RowArray:
         return abs(self._strip).sum(axis=0)
 
-    def weighted_square(self, weights: Long) -> Small:
+    def weighted_square(self, weights: RowArray) -> HostArray:
         return self._backend.inner(self._strip, self._strip * weights).T

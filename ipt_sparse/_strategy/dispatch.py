@@ -5,12 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from .._backends.threads import OptionalThreads, thread_count
+from .._check.labels import remainders
 from .._core.context import Context
 from .._core.pairs import Failure, Pairs
+from .._core.targets import Labels
 from .._operators.stored import DenseMatrix
 from .executor import farm_out
 from .job import Job
 from .locality import pruned, solve_group
+
+# Each round finds an eigenvector for every open label. A label that needs more is spread too widely
+# to name any.
+_LABEL_ROUNDS = 6
 
 
 def run_jobs(context: Context, jobs: list[Job], fresh: bool) -> list[Pairs]:
@@ -40,12 +46,29 @@ def run_job(context: Context, job: Job) -> Pairs:
     op, monitor = context.op, context.monitor
     if monitor.interruption is None:
         try:
-            own = replace(context, target=job.target, scale=0.0)
-            pairs = solve_group(own, job)
-            context.scale = max(context.scale, own.scale)
+            pairs = _with_labels_accounted_for(replace(context, target=job.target), job)
             if context.options.sparse_output and isinstance(pairs.vectors, op.backend.xp.ndarray):
-                pairs.vectors = pruned(op, pairs, monitor.tol)
+                pairs.vectors = pruned(op, pairs, monitor.tol.value)
             return pairs
         except (Exception, KeyboardInterrupt) as error:
             monitor.interruption = error
     return Pairs.none(op.backend, op.dtype, Failure.INTERRUPTED)
+
+
+def _with_labels_accounted_for(context: Context, job: Job) -> Pairs:
+    """Solve, and go on while a label could have most of its weight in a vector not yet found."""
+    op, target, pairs = context.op, job.target, solve_group(context, job)
+    if not isinstance(target, Labels) or context.options.bare:
+        return pairs
+    for _ in range(_LABEL_ROUNDS):
+        if pairs.failure is not None or pairs.exhaustive or context.monitor.exhausted:
+            break
+        leads = remainders(op, target, pairs)
+        if not len(leads):
+            break
+        start = Pairs.joined(op.backend, [pairs, leads])
+        more = solve_group(context, replace(job, start=start, trusted=True))
+        if more.failure is not None:
+            break
+        pairs = more
+    return pairs

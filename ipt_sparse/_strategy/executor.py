@@ -19,6 +19,7 @@ from .._backends.threads import OptionalThreads, usable_cores
 from .._core.context import Context
 from .._core.monitor import Monitor
 from .._core.pairs import Failure, Pairs
+from .._core.tolerance import Tolerance
 from .._operators.base import Operator, Tally
 from .._result import Sweep
 from .job import Job
@@ -56,8 +57,7 @@ class _Report:
     matvecs: int
     history: list[Sweep]
     methods: list[str]
-    tol: float
-    scale: float
+    tol: Tolerance
     failure: Parcel | None
 
 
@@ -70,7 +70,7 @@ class _Task:
         self._jobs, self._solve, self._sharers = jobs, solve, sharers
         self._op, self._forked = context.op, forked
         self._options = replace(context.options, executor=None, callback=None, diag=None, v0=None)
-        self._tol, self._digits = context.monitor.tol, context.monitor.digits
+        self._tol, self._settings = copy.copy(context.tol), context.settings
         self._token = uuid.uuid4().hex
         self.abandoned = threading.Event()
 
@@ -92,12 +92,12 @@ class _Task:
     def _run(self, op: Operator, job: Job) -> _Report:
         op.tally = Tally()
         monitor = Monitor(op, self._options, [self._stop_if_abandoned])
-        monitor.tol, monitor.digits = self._tol, self._digits
-        context = Context(op, job.target, self._options, monitor)
+        monitor.tol = copy.copy(self._tol)
+        context = Context(op, job.target, self._options, self._settings, monitor)
         pairs = self._solve(context, job)
         error = monitor.interruption
         failure = None if error is None else Parcel(error, "a worker")
-        seen = monitor.history, monitor.methods, monitor.tol, context.scale
+        seen = monitor.history, monitor.methods, monitor.tol
         return _Report(pairs, op.tally.matvecs, *seen, failure)
 
     def _stop_if_abandoned(self, _: Sweep) -> None:
@@ -174,7 +174,7 @@ def _collect(
             monitor.note_method(method)
         monitor.sweeps = len(report.history)
         monitor.most_sweeps = max(monitor.most_sweeps, monitor.sweeps)
-        monitor.tol, context.scale = max(monitor.tol, report.tol), max(context.scale, report.scale)
+        monitor.tol.merge(report.tol)
         if report.failure is not None:
             monitor.interruption = monitor.interruption or report.failure.error
     return sweeps

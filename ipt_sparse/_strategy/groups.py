@@ -13,18 +13,17 @@ import scipy.sparse as sp
 from .._backends.cpu import sparse_residuals
 from .._core.context import Context
 from .._core.pairs import Pairs
-from .._core.rows import LARGEST_BAND, band_rows
 from .._core.small import components, shared_components
 from .._core.targets import Labels, Span
-from .._operators.stored import DenseMatrix, SparseMatrix
-from .._types import Small, is_single
+from .._operators.stored import DenseMatrix, SparseMatrix, Stored
+from .._types import HostArray
 from .dispatch import run_jobs
 from .job import Job
 
 
 def group_width(context: Context) -> int:
     count, options = context.target.count, context.options
-    if not context.guarded:
+    if options.bare or context.target.follow:
         return count
     width = 256 if isinstance(context.op, DenseMatrix) else 48
     if options.executor is not None:
@@ -34,20 +33,17 @@ def group_width(context: Context) -> int:
 
 def solve_in_groups(context: Context, job: Job) -> Pairs:
     width, target = group_width(context), context.target
-    groups = _label_groups(context, target, width) if isinstance(target, Labels) else []
-    if width >= target.count and len(groups) < 2:
+    if width >= target.count:
         return run_jobs(context, [job], fresh=False)[0]
-    backend = context.op.backend
-    rows = target.nearest_rows(backend, context.op.diagonal, target.count)
-    # Vectors of different groups are orthogonal only to residual over gap, so ask for more.
-    context.monitor.tighten(0.3 if is_single(context.op.dtype) else 0.01)
-    context.monitor.note_scale(abs(backend.gather(rows, context.op.diagonal)[0]).max())
+    op = context.op
+    rows = target.nearest_rows(op.backend, op.diagonal, target.count)
+    context.tol.note(op.coupling(rows), abs(op.backend.gather(rows, op.diagonal)[0]).max())
     if isinstance(target, Labels):
-        return _solve_labels(context, job, target, groups)
+        return _solve_labels(context, job, target, width)
     return _solve_windows(context, job, target, width)
 
 
-def _cuts(keys: Small, width: int, least_gap: float = 0.0) -> list[int]:
+def _cuts(keys: HostArray, width: int, least_gap: float = 0.0) -> list[int]:
     """Positions in sorted `keys`, about `width` apart, each at the widest gap near it."""
     cuts, gaps, leeway = [0], np.diff(keys), max(1, width // 6)
     while cuts[-1] + width + leeway < len(keys):
@@ -60,7 +56,7 @@ def _cuts(keys: Small, width: int, least_gap: float = 0.0) -> list[int]:
     return [*cuts, len(keys)]
 
 
-def _start_for(context: Context, job: Job, chosen: Small) -> Pairs | None:
+def _start_for(context: Context, job: Job, chosen: HostArray) -> Pairs | None:
     if job.start is None or not chosen.any():
         return None
     return job.start.taken(context.op.backend, np.flatnonzero(chosen))
@@ -111,7 +107,7 @@ def _solve_windows(context: Context, job: Job, target: Span, width: int) -> Pair
                 start = _start_for(context, job, (own >= low) & (own <= high))
             jobs.append(Job(Span(order, end - first, (low, high)), start, job.rows, job.trusted))
         parts += run_jobs(context, jobs, fresh=True)
-        shares = _sewn(target, parts, seams)
+        shares = _shares(target, parts, seams)
         covered, found = size, sum(map(len, shares))
         if any(part.failure for part in parts):
             break
@@ -119,24 +115,24 @@ def _solve_windows(context: Context, job: Job, target: Span, width: int) -> Pair
     return Pairs.joined(op.backend, pieces)
 
 
-def _least_gap(context: Context, rows: Small, keys: Small) -> float:
+def _least_gap(context: Context, rows: HostArray, keys: HostArray) -> float:
     """A seam in a narrower gap would split a plateau, which both windows would have to solve."""
     op, least = context.op, 0.2 * float(np.ptp(keys)) / len(keys)
-    if op.radius is None:
+    if not isinstance(op, Stored):
         return least
     return max(least, 0.003 * float(np.median(op.backend.gather(rows, op.radius)[0])))
 
 
-def _seam(context: Context, keys: Small, end: int) -> tuple[float, float]:
+def _seam(context: Context, keys: HostArray, end: int) -> tuple[float, float]:
     """The key at which a window that holds `keys[:end]` stops, and how far it runs over."""
     if end == len(keys):
         return np.inf, 0.0
     nearby = keys[max(0, end - 4) : end + 4]
     spacing = np.ptp(nearby) / (len(nearby) - 1)
-    return (keys[end - 1] + keys[end]) / 2, max(spacing, 4 * context.monitor.tol)
+    return (keys[end - 1] + keys[end]) / 2, max(spacing, 4 * context.tol.value)
 
 
-def _sewn(target: Span, parts: list[Pairs], seams: list[tuple[float, float]]) -> list[Small]:
+def _shares(target: Span, parts: list[Pairs], seams: list[tuple[float, float]]) -> list[HostArray]:
     """For each window, which of its pairs it contributes."""
     keys = [target.order.key(part.values) for part in parts]
     edges = [-np.inf]
@@ -155,35 +151,13 @@ def _sewn(target: Span, parts: list[Pairs], seams: list[tuple[float, float]]) ->
     return shares
 
 
-def _label_groups(context: Context, target: Labels, width: int) -> list[Small]:
-    """Positions of labels, in groups of about `width` that are close in energy."""
-    levels = target.levels.real
-    bands = [np.argsort(levels, kind="stable")]
-    if context.op.stored and context.guarded and context.options.model_space is None:
-        bands = _bands(context, target, bands[0])
-    return [group for band in bands for group in np.split(band, _cuts(levels[band], width)[1:-1])]
-
-
-def _bands(context: Context, target: Labels, ranking: Small) -> list[Small]:
-    """Split crowded labels where no coupling can bridge the gap, so that each model is small."""
-    (radii,) = context.op.backend.gather(target.rows[ranking], context.op.radius)
-    clearance = np.diff(target.levels.real[ranking]) - 2 * (radii[:-1] + radii[1:])
-    if clearance.max(initial=0) <= 0:
-        return [ranking]
-    size = len(band_rows(context, Labels(target.rows[ranking], target.levels[ranking])))
-    if size <= LARGEST_BAND // 2 or (size <= LARGEST_BAND and size < 4 * len(ranking)):
-        return [ranking]
-    seams = np.flatnonzero(clearance > 0) + 1
-    halves = np.split(ranking, [seams[len(seams) // 2]])
-    return [band for half in halves for band in _bands(context, target, half)]
-
-
-def _solve_labels(context: Context, job: Job, target: Labels, groups: list[Small]) -> Pairs:
-    backend = context.op.backend
+def _solve_labels(context: Context, job: Job, target: Labels, width: int) -> Pairs:
+    backend, ranking = context.op.backend, np.argsort(target.levels.real, kind="stable")
+    groups = np.split(ranking, _cuts(target.levels.real[ranking], width)[1:-1])
     owners = np.empty(0, int)
     if job.start is not None:
         owners = abs(job.start.amplitudes(backend, target.rows)).argmax(axis=1)
-    done: list[tuple[Small, Pairs]] = []
+    done: list[tuple[HostArray, Pairs]] = []
     while groups:
         labels = [Labels(target.rows[group], target.levels[group]) for group in groups]
         starts = [_start_for(context, job, np.isin(owners, group)) for group in groups]
@@ -202,11 +176,11 @@ def _solve_labels(context: Context, job: Job, target: Labels, groups: list[Small
     return joined
 
 
-def _clashing(context: Context, pairs: Pairs, sources: Small, count: int) -> Small:
+def _clashing(context: Context, pairs: Pairs, sources: HostArray, count: int) -> HostArray:
     """Link the groups that returned vectors of one eigenvalue which are not orthogonal."""
     links = np.zeros((count, count), bool)
     ranking = np.argsort(pairs.values.real, kind="stable")
-    breaks = np.diff(pairs.values.real[ranking]) > 1e3 * context.monitor.tol
+    breaks = np.diff(pairs.values.real[ranking]) > 1e3 * context.tol.value
     for run in np.split(ranking, np.flatnonzero(breaks) + 1):
         if len(set(sources[run])) > 1:
             least = 1e-6 if context.op.hermitian else 0.5

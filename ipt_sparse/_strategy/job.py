@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.pairs import Pairs
 from .._core.targets import Target
-from .._types import Small
+from .._types import HostArray
 
 
 @dataclass
@@ -18,5 +18,5 @@ class Job:
 
     target: Target
     start: Pairs | None = None
-    rows: Small = field(default_factory=lambda: np.empty(0, np.int64))
+    rows: HostArray = field(default_factory=lambda: np.empty(0, np.int64))
     trusted: bool = False

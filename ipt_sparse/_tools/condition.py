@@ -1,9 +1,11 @@
 """The two norms of the paper's sufficient condition, ||G|| ||Delta|| < 3 - 2 sqrt(2)."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
-from .._types import Long
+from .._types import RowArray
 from .probe import Probe
 
 LIMIT = 3 - 2 * 2**0.5
@@ -13,7 +15,7 @@ _POWER_STEPS = 6
 _DENSE_ROWS = 256
 
 
-def inverse_gaps_norm(diagonal: Long) -> float:
+def inverse_gaps_norm(diagonal: RowArray) -> float:
     """||G|| for up to `EXACT_SIZE` entries, and else an upper bound. Infinite if two are equal."""
     n = len(diagonal)
     gap = _least_gap(diagonal)
@@ -29,7 +31,7 @@ def inverse_gaps_norm(diagonal: Long) -> float:
     return float((1 / distances).sum())
 
 
-def _least_gap(diagonal: Long) -> float:
+def _least_gap(diagonal: RowArray) -> float:
     gap = float(abs(np.diff(np.sort(diagonal))).min(initial=np.inf))
     if gap == 0 or len(diagonal) < 3 or not diagonal.imag.any():
         return gap
@@ -39,7 +41,7 @@ def _least_gap(diagonal: Long) -> float:
     return gap * float(KDTree(points).query(points, 2)[0][:, 1].min())
 
 
-def stored_delta_norm(matrix: Long, partition: Long) -> float:
+def stored_delta_norm(matrix: Any, partition: RowArray) -> float:
     """||Delta|| for up to `EXACT_SIZE` rows, and else an upper bound from its sums of entries."""
     n = len(partition)
     if n <= EXACT_SIZE:
@@ -57,7 +59,7 @@ def stored_delta_norm(matrix: Long, partition: Long) -> float:
     return float(np.sqrt(min(row_sum * column_sums.max(), squares)))
 
 
-def estimated_delta_norm(probe: Probe, partition: Long) -> float:
+def estimated_delta_norm(probe: Probe, partition: RowArray) -> float:
     """The most that Delta stretches a vector in a few steps of the power method."""
     vector, largest = probe.operator.backend.noise(3), 0.0
     for _ in range(_POWER_STEPS):

@@ -10,21 +10,21 @@ import scipy.sparse as sp
 
 from .._core.context import Context
 from .._core.monitor import Monitor
-from .._core.rows import largest_model
-from .._core.targets import Labels
+from .._core.policy import LARGEST_MODEL, WHOLE_MATRIX
+from .._core.targets import Span
 from .._operators.adapt import as_operator
 from .._operators.base import Operator
 from .._operators.stored import Stored
-from .._options import Options
+from .._options import Options, Settings
 from .._run import target_of
-from .._types import Long, Small
+from .._strategy.handover import HandOver
+from .._strategy.suitability import LARGEST_CROWD, STRONG, end_of_spectrum, far_from_diagonal
+from .._types import HostArray, RowArray
 from . import condition
 from .probe import Probe
 
 _TABLE_ROWS = 8
 _BATCH_ELEMENTS = 1 << 22
-# A first-order correction under this norm leaves the map contracting quickly.
-_WEAK = 0.3
 _FEW = 64
 
 
@@ -60,9 +60,9 @@ class Diagnosis:
     delta_norm: float
     norms: str
     guaranteed: bool
-    indices: Small
-    ratios: Small
-    partners: Small
+    indices: HostArray
+    ratios: HostArray
+    partners: HostArray
     hermitian: bool
     matvecs: int
 
@@ -126,15 +126,23 @@ def diagnose(
     options = Options(k=k, which=which, sigma=sigma, indices=indices, hermitian=probe.hermitian)
     options = options.checked(probe.operator.n)
     spent = probe.matvecs
-    if diag is not None or not probe.operator.stored:
+    if diag is not None or not isinstance(probe.operator, Stored):
         probe = replace(probe, operator=as_operator(probe.source, probe.hermitian, diag, options.k))
     operator = probe.operator
-    context = Context(operator, target_of(operator, options), options, Monitor(operator, options))
+    target, monitor = target_of(operator, options), Monitor(operator, options)
+    context = Context(operator, target, options, Settings(), monitor)
     rows = context.target.nearest_rows(operator.backend, operator.diagonal, options.k)
     couplings = _Couplings(operator, rows)
     g_norm, delta_norm, norms = _norms(probe)
-    proved = operator.stored and (not delta_norm or g_norm * delta_norm < condition.LIMIT)
+    proved = isinstance(operator, Stored) and (
+        not delta_norm or g_norm * delta_norm < condition.LIMIT
+    )
     verdict, advice = _judge(context, couplings)
+    if not isinstance(operator, Stored) and indices is None and verdict != "unsuitable":
+        advice += (
+            " Only the targets' own couplings were seen: a solve searches the rest, and more"
+            " strictly with verify=True."
+        )
     return Diagnosis(
         verdict=verdict,
         advice=advice,
@@ -172,7 +180,7 @@ class _Couplings:
         The norm of the couplings, which is the spread in energy of the basis state.
     """
 
-    def __init__(self, op: Operator, rows: Small) -> None:
+    def __init__(self, op: Operator, rows: HostArray) -> None:
         count = len(rows)
         self.levels = op.partition[rows]
         self.ratios, self.corrections, self.spreads = np.zeros((3, count))
@@ -189,7 +197,7 @@ class _Couplings:
             self.spreads += np.sqrt(np.bincount(owners, sizes**2, count))
 
 
-def _entries(op: Operator, rows: Small) -> Iterator[tuple[Small, Long, Long]]:
+def _entries(op: Operator, rows: HostArray) -> Iterator[tuple[HostArray, RowArray, RowArray]]:
     """For batches of the columns `rows`: each entry's position in `rows`, its row and its size."""
     if isinstance(op, Stored) and sp.issparse(op.matrix):
         entries = op.matrix[:, rows].tocoo()
@@ -207,7 +215,7 @@ def _entries(op: Operator, rows: Small) -> Iterator[tuple[Small, Long, Long]]:
         yield first + owners, others, abs(columns[owners, others])
 
 
-def _crowds(op: Operator, couplings: _Couplings) -> Small:
+def _crowds(op: Operator, couplings: _Couplings) -> HostArray:
     """For each target, how many basis states lie within its spread."""
     levels, spreads, counts = couplings.levels, couplings.spreads, []
     for part in (np.real, np.imag):
@@ -218,47 +226,59 @@ def _crowds(op: Operator, couplings: _Couplings) -> Small:
 
 
 def _judge(context: Context, couplings: _Couplings) -> tuple[str, str]:
-    op, crowds = context.op, _crowds(context.op, couplings)
-    strong = couplings.corrections > _WEAK
-    if strong.any():
-        verdict, advice = _judge_strong(context, max(2, int(crowds[strong].max())))
-    elif crowds.max() <= _FEW:
-        verdict, advice = "easy", "The targets are weakly coupled: a few sweeps should do."
-    else:
-        fits = crowds.max() <= largest_model(context) or context.target.extremal
-        verdict = "suitable" if fits else "doubtful"
-        advice = (
-            f"The targets are weakly coupled, but up to {crowds.max():,} basis states are near "
-            "enough in energy to resonate with one indirectly, which slows the iteration."
-        )
-    if not op.stored and not isinstance(context.target, Labels) and verdict != "unsuitable":
-        advice += " Only the targets' own couplings were seen: verify=True searches the rest."
-    return verdict, advice
+    """The verdict "unsuitable" is the solver's own test, after which it does not try IPT first."""
+    crowds, strong = _crowds(context.op, couplings), couplings.corrections > STRONG
+    far = far_from_diagonal(context.op, context.target)
+    if far or strong.any():
+        return _judge_strong(context, max(2, int(crowds[strong].max(initial=0))), far)
+    if crowds.max() <= _FEW:
+        return "easy", "The targets are weakly coupled: a few sweeps should do."
+    fits = crowds.max() <= LARGEST_MODEL or context.target.extremal
+    return "suitable" if fits else "doubtful", (
+        f"The targets are weakly coupled, but up to {crowds.max():,} basis states are near "
+        "enough in energy to resonate with one indirectly, which slows the iteration."
+    )
 
 
-def _judge_strong(context: Context, crowd: int) -> tuple[str, str]:
+def _judge_strong(context: Context, crowd: int, far: bool) -> tuple[str, str]:
     op = context.op
     ours = "eigsh_near" if op.hermitian else "eigs_near"
     dense = f"scipy.linalg.{'eigh' if op.hermitian else 'eig'}"
     state = f"Couplings compete with gaps, among about {crowd:,} basis states around a target"
-    if op.n <= _FEW:
+    if op.n <= WHOLE_MATRIX:
         return "suitable", f"{state}. At this size {ours} makes a dense solve, as {dense} does."
-    # An eigenvector reaches a few times further than the spread of its basis state.
-    if crowd <= largest_model(context) // 4:
+    obstacle = HandOver(context).obstacle
+    others = f"{_alternative(context, dense)}, or change to a basis that is nearer the eigenvectors"
+    if far:
+        fate = (
+            f"may fail, as ARPACK cannot take over: {obstacle}"
+            if obstacle
+            else "hands over to ARPACK"
+        )
+        return "unsuitable", (
+            f"{state}, so the operator is not near diagonal there, and {ours} {fate}. Use {others}."
+        )
+    fate = "fails" if obstacle else "hands over to ARPACK"
+    if crowd <= LARGEST_CROWD // 2 and not _comes_from_afar(context):
         return "suitable", (
             f"{state}. The bare map may fail, but method='auto' treats such states exactly, so "
             f"{ours} should converge."
         )
-    others = f"{_alternative(context, dense)}, or change to a basis that is nearer the eigenvectors"
-    if context.target.extremal and op.hermitian and 2 * crowd < op.n:
-        return "doubtful", (
-            f"{state}: too many to treat exactly. {ours} may converge, by Rayleigh-Ritz and at "
-            f"the pace of Davidson's method. Compare it with {others}."
-        )
-    return "unsuitable", (
-        f"{state}, so the operator is not near diagonal there, and {ours} is likely to be slow "
-        f"or to fail. Use {others}."
+    return "doubtful", (
+        f"{state}, and the mixing reaches further than can be treated exactly. {ours} may "
+        f"converge, by Rayleigh-Ritz and at the pace of Davidson's method, and else {fate}. "
+        f"Compare it with {others}."
     )
+
+
+def _comes_from_afar(context: Context) -> bool:
+    """Whether the first eigenvalue lies beyond the discs of the states that it should grow from."""
+    op, target = context.op, context.target
+    if not (isinstance(op, Stored) and isinstance(target, Span) and context.variational):
+        return False
+    rows = target.nearest_rows(op.backend, op.diagonal, target.count + 1)
+    reach = (target.order.key(op.diagonal[rows]) - op.radius[rows]).min()
+    return bool(end_of_spectrum(op, target.order)[0] < reach)
 
 
 def _alternative(context: Context, dense: str) -> str:

@@ -1,8 +1,10 @@
 """Predicting the eigenvectors at the next operator of a sequence."""
 
+from typing import Any
+
 import numpy as np
 
-from .._types import Long
+from .._types import RowArray
 from .overlap import unit_rows
 
 _DEGREE = 6
@@ -18,14 +20,14 @@ class Extrapolator:
     """
 
     def __init__(self) -> None:
-        self._product: Long = None
-        self._direction: Long = None
+        self._product: Any = None
+        self._direction: Any = None
         self._unit = 0.0
         # How far back each earlier point lies, and the divided differences; newest first.
         self._distances: list[float] = []
-        self._differences: list[Long] = []
+        self._differences: list[RowArray] = []
 
-    def move_to(self, product: Long) -> None:
+    def move_to(self, product: RowArray) -> None:
         """Go on to the operator that has this product with the fixed vector."""
         previous, self._product = self._product, product
         if previous is None:
@@ -40,7 +42,7 @@ class Extrapolator:
         self._distances = [distance + step for distance in self._distances[:kept]]
         self._differences = self._differences[:kept]
 
-    def predict(self) -> Long:
+    def predict(self) -> RowArray:
         """Each vector's series is cut where its terms stop shrinking."""
         guess = self._differences[0].astype(np.result_type(*self._differences))
         factor, limits = 1.0, np.full(len(guess), _LARGEST_TERM)
@@ -51,7 +53,7 @@ class Extrapolator:
             guess += (factor * (limits > 0))[:, None] * difference
         return unit_rows(guess)
 
-    def record(self, block: Long) -> None:
+    def record(self, block: RowArray) -> None:
         """Take in the eigenvectors of the present operator."""
         differences = [block]
         for distance, earlier in zip(self._distances[:_DEGREE], self._differences, strict=False):

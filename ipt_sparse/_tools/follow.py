@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._interface.output import explain, listed
+from .._core.targets import MAJORITY
+from .._interface.output import Outcome, listed
 from .._options import Options
-from .._result import AmbiguousLabelWarning, ConvergenceWarning, EigResult, NoConvergence
-from .._run import Outcome, attempt
-from .._types import Small
+from .._result import AmbiguousLabelWarning, EigResult
+from .._run import attempt
+from .._types import HostArray
 from .extrapolation import Extrapolator
 from .overlap import solve_by_overlap
 from .probe import Probe
@@ -115,11 +116,8 @@ def follow(
     try:
         for number, op in enumerate(operators):
             step, outcome = path.solve(Probe.of(op, hermitian))
-            if outcome.failure is not None:
-                message = f"At step {number}: {explain(step, outcome.failure, outcome.options)}"
-                if strict:
-                    raise NoConvergence(f"{message} Earlier steps are this error's .results.", step)
-                warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            where, earlier = f"At step {number}: ", "Earlier steps are this error's .results."
+            replace(outcome, result=step).report(strict, 2, where, earlier)
             path.steps.append(step)
     except (Exception, KeyboardInterrupt) as error:
         error.results = path.steps  # type: ignore[union-attr]
@@ -153,16 +151,16 @@ class _Path:
                 f"{len(self.steps[0].eigenvectors)}; all must act on the same basis"
             )
 
-    def _begin(self, probe: Probe) -> tuple[Outcome, Small, Small]:
+    def _begin(self, probe: Probe) -> tuple[Outcome, HostArray, HostArray]:
         # Every eigenvalue of a Hermitian operator ranks by its distance from the real part alone.
         first = replace(self._first, hermitian=probe.hermitian)
         if probe.hermitian and isinstance(first.sigma, complex):
             first = replace(first, sigma=first.sigma.real)
         outcome = attempt(probe.source, first)
         weights = outcome.result.weights
-        return outcome, np.ones(len(weights)), (weights <= 0.500001) & (first.indices is not None)
+        return outcome, np.ones(len(weights)), (weights <= MAJORITY) & (first.indices is not None)
 
-    def _go_on(self, probe: Probe) -> tuple[Outcome, Small, Small]:
+    def _go_on(self, probe: Probe) -> tuple[Outcome, HostArray, HostArray]:
         previous, labels = self.steps[-1].eigenvectors.T, self.steps[0].indices
         start = self._extrapolator.predict()
         outcome, overlaps = solve_by_overlap(probe, previous, start, self._settings)

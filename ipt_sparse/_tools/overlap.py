@@ -10,12 +10,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._core.monitor import joined_methods
 from .._core.pairs import Failure
 from .._core.small import components, match, shared_components
-from .._options import Options
+from .._interface.output import Outcome
+from .._options import Options, Settings
 from .._result import EigResult
-from .._run import Outcome, attempt, run
-from .._types import Long, Small, epsilon
+from .._run import attempt
+from .._types import HostArray, RowArray, epsilon
 from .probe import Probe
 
 # No other eigenvector of a Hermitian operator can beat a squared overlap above this.
@@ -23,11 +25,18 @@ _CLEAR = 0.5
 _SEARCH_WIDTHS = (4, 16)
 
 
-def unit_rows(block: Long) -> Long:
+def _attempt(probe: Probe, options: Options) -> Outcome:
+    """With no target of its own, a solve follows its start. The matching is the only check."""
+    follow = options.indices is None and options.sigma is None
+    settings = Settings(follow, may_hand_over=False)
+    return attempt(probe.source, replace(options, verify=False), settings)
+
+
+def unit_rows(block: RowArray) -> RowArray:
     return block / np.linalg.norm(block, axis=1, keepdims=True)
 
 
-def phases(numbers: Small) -> Small:
+def phases(numbers: HostArray) -> HostArray:
     """The factors that make `numbers` real and positive."""
     return np.divide(abs(numbers), numbers, np.ones_like(numbers), where=numbers != 0)
 
@@ -38,19 +47,18 @@ def with_work_of(result: EigResult, other: EigResult) -> EigResult:
         replace(s, iteration=s.iteration + len(result.history), matvecs=s.matvecs + result.matvecs)
         for s in other.history
     ]
-    methods = dict.fromkeys(f"{result.method}+{other.method}".split("+"))
     return replace(
         result,
         matvecs=result.matvecs + other.matvecs,
         iterations=max(result.iterations, other.iterations),
         history=(*result.history, *later),
-        method="+".join([name for name in methods if name != "model"] or ["model"]),
+        method=joined_methods(f"{result.method}+{other.method}".split("+")),
     )
 
 
 def solve_by_overlap(
-    probe: Probe, references: Long, start: Long, settings: Options
-) -> tuple[Outcome, Small]:
+    probe: Probe, references: RowArray, start: RowArray, settings: Options
+) -> tuple[Outcome, HostArray]:
     """For each unit row of `references` its eigenpair, with a real and positive overlap.
 
     The iteration begins at the rows of `start`. Also returns the squared overlaps of every
@@ -58,33 +66,35 @@ def solve_by_overlap(
     left for the caller to set.
     """
     settings = replace(settings, hermitian=probe.hermitian)
-    outcome = attempt(probe.source, _aimed_at(start, settings))
+    outcome = _attempt(probe, _aimed_at(start, settings))
     matching = _Matching(probe, references, outcome.result)
     matching.align_eigenspaces()
     if outcome.failure not in (Failure.MAXITER, Failure.ROUNDING):
         matching.improve(replace(settings, tol=outcome.result.tol))
     result, overlaps = matching.finished()
-    failure = None if result.converged.all() else outcome.failure or Failure.STALLED
-    return Outcome(result, failure, replace(settings, k=len(references))), overlaps
+    failure = outcome.failure or Failure.STALLED
+    if result.converged.all() and failure is not Failure.NON_NORMAL:
+        return Outcome(result, None, settings), overlaps
+    return Outcome(result, failure, replace(settings, k=len(references)), outcome.detail), overlaps
 
 
-def _aimed_at(start: Long, settings: Options) -> Options:
+def _aimed_at(start: RowArray, settings: Options) -> Options:
     """Labels bring guard columns and locality, but mean nothing for states that are spread out."""
     rows = abs(start).argmax(axis=1)
     weights = abs(start[np.arange(len(start)), rows]) ** 2
     if weights.mean() <= _CLEAR:
-        return replace(settings, k=len(start), v0=start.T, follow=True)
+        return replace(settings, k=len(start), v0=start.T)
     if len(np.unique(rows)) < len(rows):
-        rows = match(start, 0.0)
+        rows = match(start)
     return replace(settings, indices=rows, v0=start.T)
 
 
 class _Matching:
     """One eigenpair for each reference, improved in place."""
 
-    def __init__(self, probe: Probe, references: Long, found: EigResult) -> None:
+    def __init__(self, probe: Probe, references: RowArray, found: EigResult) -> None:
         self._probe, self._references, self._work = probe, references, found
-        order = match(references.conj() @ found.eigenvectors, 0.0)
+        order = match(references.conj() @ found.eigenvectors)
         self._vectors = found.eigenvectors.T[order]
         self._values, self._residuals = found.eigenvalues[order], found.residual_norms[order]
         self._converged = found.converged[order]
@@ -119,7 +129,7 @@ class _Matching:
     def _search(self, column: int, settings: Options) -> None:
         reference = self._references[column]
         for options in self._searches(reference, settings):
-            found = run(self._probe.source, options)
+            found = _attempt(self._probe, options).result
             self._work = with_work_of(self._work, found)
             overlaps = abs(reference.conj() @ found.eigenvectors) ** 2 * found.converged
             held = abs(np.vdot(reference, self._vectors[column])) ** 2 * self._converged[column]
@@ -131,9 +141,9 @@ class _Matching:
             if held > _CLEAR or held > 1 - overlaps.sum() or hopeless:
                 return
 
-    def _searches(self, reference: Long, settings: Options) -> Iterator[Options]:
+    def _searches(self, reference: RowArray, settings: Options) -> Iterator[Options]:
         if len(self._references) > 1 or abs(reference).max() ** 2 > _CLEAR:
-            yield replace(settings, k=1, v0=reference, follow=True)
+            yield replace(settings, k=1, v0=reference)
         (value,), _ = self._probe.measure(reference[None])
         for width in _SEARCH_WIDTHS:
             yield replace(settings, k=min(width, len(reference)), sigma=value, v0=reference)
@@ -152,7 +162,7 @@ class _Matching:
         self._residuals[column], self._converged[column] = found.residual_norms[candidate], True
         return True
 
-    def finished(self) -> tuple[EigResult, Small]:
+    def finished(self) -> tuple[EigResult, HostArray]:
         overlaps = self._references.conj() @ self._vectors.T
         own = np.diag(overlaps)
         own = own if self._vectors.dtype.kind == "c" else own.real
@@ -164,5 +174,6 @@ class _Matching:
             residual_norms=self._residuals,
             converged=self._converged,
             complete=None,
+            checked="unchecked",
         )
         return result, np.minimum(abs(overlaps) ** 2, 1)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from .._backends.gpu import on_gpu
 from .._operators.adapt import as_operator, square_size, unwrapped
 from .._operators.base import Operator, not_finite
-from .._types import Long, Small, able_to_hold, double, epsilon
+from .._types import HostArray, RowArray, able_to_hold, double, epsilon
 
 
 @dataclass
@@ -44,7 +44,7 @@ class Probe:
     def matvecs(self) -> int:
         return self.operator.tally.matvecs
 
-    def times(self, block: Long) -> Long:
+    def times(self, block: RowArray) -> RowArray:
         """The products with the rows of `block`, in double precision."""
         op = self.operator
         images = op.images_of(np.ascontiguousarray(block, able_to_hold(op.dtype, block)))
@@ -53,7 +53,7 @@ class Probe:
         images = images.astype(double(images.dtype), copy=False)
         return images if op.unit == 1 else images * op.unit
 
-    def measure(self, block: Long) -> tuple[Small, Small]:
+    def measure(self, block: RowArray) -> tuple[HostArray, HostArray]:
         """The Rayleigh quotients and true residual norms of unit vectors."""
         images, backend = self.times(block), self.operator.backend
         values = backend.dots(block, images)

@@ -8,15 +8,16 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from .._backends.gpu import on_gpu
 from .._backends.memory import require_memory
+from .._check.defects import defective
 from .._core.pairs import Failure, Pairs
-from .._interface.output import explain, listed
+from .._interface.output import Outcome, listed
 from .._operators.base import not_finite
 from .._options import Options
-from .._result import AmbiguousLabelWarning, ConvergenceWarning, EigResult, NoConvergence
-from .._run import Outcome, attempt
-from .._strategy.defects import defective
-from .._types import Long, able_to_hold, complex_like, double, epsilon, is_single, working_dtype
+from .._result import AmbiguousLabelWarning, EigResult
+from .._run import attempt
+from .._types import RowArray, able_to_hold, complex_like, double, epsilon, is_single, working_dtype
 from .overlap import phases, solve_by_overlap, unit_rows
 from .probe import Probe
 
@@ -85,19 +86,14 @@ def refine(
     probe = Probe.of(A, hermitian)
     n = probe.operator.n
     settings = Options(tol=tol, maxiter=maxiter, method=method, hermitian=probe.hermitian)
-    settings.checked(n)
+    settings = replace(settings.checked(n), k=None)
     block = _checked_vectors(V, n)
     outcome = (_refine_all if len(block) == n else _refine_some)(probe, block, settings)
     result = outcome.result
     weights = abs(probe.operator.backend.dots(block, result.eigenvectors.T)) ** 2
     weights = np.minimum(weights, 1).astype(result.residual_norms.dtype)
     result = replace(result, indices=np.arange(len(block)), weights=weights)
-    if outcome.failure is not None:
-        message = explain(result, outcome.failure, outcome.options)
-        message = message.replace("v0=result.eigenvectors", "refine(A, result.eigenvectors)")
-        if strict:
-            raise NoConvergence(f"{message} The partial result is this error's .result.", result)
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    replace(outcome, result=result, resume="refine(A, result.eigenvectors)").report(strict, 2)
     unclear = np.flatnonzero(result.converged & (weights <= 0.5)).tolist()
     if unclear and len(block) < n:
         warnings.warn(
@@ -109,10 +105,11 @@ def refine(
     return result
 
 
-def _checked_vectors(V: Any, n: int) -> Long:
+def _checked_vectors(V: Any, n: int) -> RowArray:
     """The columns of `V` as unit rows, in double precision."""
     if isinstance(V, EigResult):
         V = V.eigenvectors
+    V = V.get() if on_gpu(V) else V
     V = np.asarray(V.toarray() if sp.issparse(V) else V)
     dtype = double(working_dtype(V.dtype, "V"))
     V = V[:, None] if V.ndim == 1 else V
@@ -143,14 +140,14 @@ def _dependent() -> ValueError:
     )
 
 
-def _refine_some(probe: Probe, block: Long, settings: Options) -> Outcome:
+def _refine_some(probe: Probe, block: RowArray, settings: Options) -> Outcome:
     _orthonormal(block)  # raises if they are dependent
     outcome, _ = solve_by_overlap(probe, block, block, settings)
     outcome.result = replace(outcome.result, matvecs=outcome.result.matvecs + probe.matvecs)
     return outcome
 
 
-def _refine_all(probe: Probe, block: Long, settings: Options) -> Outcome:
+def _refine_all(probe: Probe, block: RowArray, settings: Options) -> Outcome:
     basis, matrix = _in_basis(probe, block)
     single = is_single(probe.operator.dtype)
     scale = abs(matrix).max() or 1.0
@@ -169,7 +166,7 @@ def _refine_all(probe: Probe, block: Long, settings: Options) -> Outcome:
     return _judged(probe, vectors, tol, inner)
 
 
-def _in_basis(probe: Probe, block: Long) -> tuple[Long, Long]:
+def _in_basis(probe: Probe, block: RowArray) -> tuple[RowArray, RowArray]:
     """A basis that is close to `block`, and the operator's matrix in it."""
     if probe.hermitian:
         basis = _orthonormal(block)
@@ -184,7 +181,7 @@ def _in_basis(probe: Probe, block: Long) -> tuple[Long, Long]:
             raise _dependent() from None
 
 
-def _orthonormal(block: Long) -> Long:
+def _orthonormal(block: RowArray) -> RowArray:
     """Gram-Schmidt on nearly unit rows, by Cholesky's method; twice if they are far from it."""
     try:
         factor = np.linalg.cholesky(block @ block.conj().T)
@@ -198,12 +195,12 @@ def _orthonormal(block: Long) -> Long:
     return basis if pivot > 0.9 else _orthonormal(basis)
 
 
-def _combined(weights: Long, basis: Long) -> Long:
+def _combined(weights: RowArray, basis: RowArray) -> RowArray:
     """A general solve returns complex numbers even where real arithmetic will do."""
     return (weights if weights.imag.any() else np.ascontiguousarray(weights.real)) @ basis
 
 
-def _judged(probe: Probe, vectors: Long, tol: float, inner: Outcome) -> Outcome:
+def _judged(probe: Probe, vectors: RowArray, tol: float, inner: Outcome) -> Outcome:
     """The result for the operator itself, whatever the solve in the new basis made of it."""
     op = probe.operator
     vectors = vectors.astype(able_to_hold(op.dtype, vectors), copy=False)
@@ -212,7 +209,9 @@ def _judged(probe: Probe, vectors: Long, tol: float, inner: Outcome) -> Outcome:
     failure = None if converged.all() else inner.failure or Failure.ROUNDING
     real = np.finfo(op.dtype).dtype
     if not probe.hermitian:
-        broken = defective(op.backend, Pairs(values, vectors, residuals), np.arange(op.n), tol)
+        broken = defective(
+            op.backend, Pairs(values, vectors, residuals), np.arange(op.n), tol, np.inf
+        )
         converged &= ~broken
         failure = Failure.DEFECTIVE if broken.any() else failure
         vectors = vectors.astype(complex_like(real), copy=False)
@@ -223,6 +222,7 @@ def _judged(probe: Probe, vectors: Long, tol: float, inner: Outcome) -> Outcome:
         residual_norms=residuals.astype(real),
         converged=converged,
         complete=True if failure is None else None,
+        checked="unchecked",
         tol=tol,
         matvecs=probe.matvecs,
     )

@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from support import DTYPES
 
-from ipt_sparse._backends.arrays import StepRule
 from ipt_sparse._backends.cpu import PlainBackend
 from ipt_sparse._backends.cuda_kernels import TILE
 from ipt_sparse._backends.gpu import GpuBackend
+from ipt_sparse._backends.ipt_map import StepRule
 from ipt_sparse._types import double, single
 
 SIZES = [5, TILE, 2 * TILE + 33]
@@ -24,17 +24,14 @@ def draw(rng, dtype, *shape):
 
 
 def a_rule(rng, n, dtype, level_dtype):
-    """A cluster that is not consecutive, model rows at the edges of tiles, and gaps that vanish."""
-    clusters = np.array([0, 1, 0, 2])
-    multipliers = draw(rng, double(dtype), 4, 4) * (clusters[:, None] == clusters)
+    """Model rows at the edges of tiles, and gaps that vanish."""
+    values = draw(rng, double(dtype), 4)
     diagonal = draw(rng, level_dtype, n)
     rows = np.unique(np.hstack([0, n - 1, TILE - 1, TILE, rng.integers(n, size=n // 20)]) % n)
     shifts = draw(rng, double(dtype), 4)
     shifts[0] = diagonal[2]
     steps = draw(rng, double(dtype), 4, len(rows))
-    return StepRule(
-        ACTIVE, multipliers, shifts, np.array([0.1, 0.2, 0.3, 2]), diagonal, rows, steps
-    )
+    return StepRule(ACTIVE, values, shifts, np.array([0.1, 0.2, 0.3, 2]), diagonal, rows, steps)
 
 
 @pytest.mark.parametrize("n", SIZES)

@@ -10,55 +10,46 @@ eigenvalues below mu. That is nearly exact if P holds the rows whose discs come 
 same for -A bounds the number above mu, and the two together bound the number in an interval.
 """
 
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from .._core.targets import Order
-from .._operators.base import Operator
-from .._types import Small, epsilon
-
-# P holds the rows within this many radii of mu, and further attempts widen that.
-_WIDTHS = (1.3, 3.0, 12.0)
+from .._operators.stored import Stored
+from .._types import HostArray, epsilon
 
 
-@dataclass
-class Verdict:
-    """`attempted` is False if too many discs overlap; `rows` are those that the attempt used."""
+class _Choice(NamedTuple):
+    """P holds the rows within `width` radii of mu, perhaps with their neighbours."""
 
-    proved: bool = False
-    attempted: bool = False
-    refuted: bool = False
-    rows: Small = field(default_factory=lambda: np.empty(0, np.int64))
+    width: float
+    neighbours: bool = False
 
 
-def prove(
-    op: Operator, order: Order, keys: Small, count: int, margin: float, limit: int
-) -> Verdict:
+# Each gives a closer bound than the last. Eigenvalues that tie with mu need the closest.
+_CHOICES = (_Choice(1.3), _Choice(3.0), _Choice(12.0), _Choice(12.0, neighbours=True))
+
+
+def prove(op: Stored, order: Order, keys: HostArray, count: int, margin: float, limit: int) -> bool:
     """Try to show that the converged eigenvalues, with sorted `keys`, include the first `count`.
 
     Each is known to within `margin`, and `limit` bounds the size of P.
     """
-    verdict = Verdict()
-    for width in _WIDTHS:
+    for choice in _CHOICES:
+        size = limit
         # If `count` cuts through a cluster, only the eigenvalues before it need accounting for.
         for edge in _edges(keys, count, margin):
-            bound, rows = _count_within(op, order, edge, width, limit)
-            if bound is None:
-                continue
-            if bound <= np.count_nonzero(keys < edge):
-                return Verdict(proved=True)
-            verdict.attempted, verdict.rows = True, rows
-            if len(rows) == op.n and edge < keys[count - 1]:
-                verdict.refuted = True
-                return verdict
-        if not verdict.attempted or len(verdict.rows) >= min(limit, op.n):
+            bound, used = _count_within(op, order, edge, choice, limit)
+            if bound is not None and bound <= np.count_nonzero(keys < edge):
+                return True
+            size = size if bound is None else used
+        if size >= min(limit, op.n):
             break
-    return verdict
+    return False
 
 
-def _edges(keys: Small, count: int, margin: float) -> list[float]:
+def _edges(keys: HostArray, count: int, margin: float) -> list[float]:
     """Keys just past and just short of the last wanted one, each `margin` clear of any other."""
     breaks = np.flatnonzero(np.diff(keys) > 2 * margin)
     last = min(breaks[breaks >= count - 1], default=len(keys) - 1)
@@ -67,26 +58,26 @@ def _edges(keys: Small, count: int, margin: float) -> list[float]:
 
 
 def _count_within(
-    op: Operator, order: Order, edge: float, width: float, limit: int
-) -> tuple[int | None, Small]:
-    """At most how many eigenvalues have keys under `edge`; and the rows of P."""
+    op: Stored, order: Order, edge: float, choice: _Choice, limit: int
+) -> tuple[int | None, int]:
+    """At most how many eigenvalues have keys under `edge`; and the size of P."""
     if order.sigma is None:
-        return _count_below(op, 1 if order.which == "SA" else -1, edge, width, limit)
+        return _count_below(op, 1 if order.which == "SA" else -1, edge, choice, limit)
     if edge <= 0:
-        return 0, np.empty(0, np.int64)
+        return 0, 0
     centre = float(np.real(order.sigma))
-    below, upper_rows = _count_below(op, 1, centre + edge, width, limit)
+    below, upper = _count_below(op, 1, centre + edge, choice, limit)
     if below is None:
-        return None, upper_rows
-    above, lower_rows = _count_below(op, -1, edge - centre, width, limit)
-    return None if above is None else below + above - op.n, np.union1d(upper_rows, lower_rows)
+        return None, upper
+    above, lower = _count_below(op, -1, edge - centre, choice, limit)
+    return None if above is None else below + above - op.n, max(upper, lower)
 
 
 def _count_below(
-    op: Operator, sign: int, mu: float, width: float, limit: int
-) -> tuple[int | None, Small]:
+    op: Stored, sign: int, mu: float, choice: _Choice, limit: int
+) -> tuple[int | None, int]:
     """At most how many eigenvalues of `sign` * A lie below `mu`; None if P would be too large."""
-    backend = op.backend
+    backend, width = op.backend, choice.width
     gaps = op.diagonal - mu if sign > 0 else -mu - op.diagonal
     clearance = abs(gaps)
     clearance -= width * op.radius
@@ -94,12 +85,18 @@ def _count_below(
     if len(rows) > limit:
         clearance += (width - 1) * op.radius
         if backend.count(clearance < 0) > limit:
-            return None, rows[:0]
+            return None, 0
         rows = backend.smallest(clearance, limit)
     rows = np.sort(rows)
+    if choice.neighbours and len(rows):
+        # A row outside P costs the bound its radius times the square of its amplitude.
+        costs = (
+            op.radius * (op.couplings(rows).column_sums() / (abs(gaps) + op.radius + 1e-300)) ** 2
+        )
+        rows = np.union1d(rows, backend.smallest(-costs, limit - len(rows), below=0))
     gaps -= op.radius
     if not len(rows):
-        return backend.count(gaps < 0), rows
+        return backend.count(gaps < 0), 0
     couplings = op.couplings(rows)
     gaps += couplings.column_sums()
     backend.assign(gaps, rows, np.inf)
@@ -107,10 +104,10 @@ def _count_below(
         gaps[gaps == 0] = -epsilon(float) * (abs(mu) + backend.largest(op.radius))
     weights = backend.xp.divide(1, gaps, out=clearance)
     reduced = sign * op.block(rows) - mu * np.eye(len(rows)) - couplings.weighted_square(weights)
-    return backend.count(gaps < 0) + _negatives(reduced), rows
+    return backend.count(gaps < 0) + _negatives(reduced), len(rows)
 
 
-def _negatives(matrix: Small) -> int:
+def _negatives(matrix: HostArray) -> int:
     """How many eigenvalues of a Hermitian matrix are not positive beyond rounding."""
     # Scaling by a diagonal keeps the signs, and keeps large entries from hiding small ones.
     scales = 1 / np.sqrt(np.maximum(abs(matrix).max(axis=1), 1e-300))

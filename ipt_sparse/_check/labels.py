@@ -1,0 +1,22 @@
+"""Whether a label could weigh more in an eigenvector that has not been found."""
+
+import numpy as np
+
+from .._core.pairs import Pairs
+from .._core.targets import MAJORITY, Labels
+from .._operators.base import Operator
+
+
+def remainders(op: Operator, labels: Labels, found: Pairs) -> Pairs:
+    """What `found` leaves of each label that most of is still unaccounted for."""
+    backend = op.backend
+    amplitudes = found.amplitudes(backend, labels.rows)
+    weights = abs(amplitudes) ** 2
+    unseen = np.flatnonzero(1 - weights.sum(axis=0) > MAJORITY)
+    vectors = backend.spread(np.eye(len(unseen)), labels.rows[unseen], found.vectors.dtype)
+    for place, label in enumerate(unseen.tolist()):
+        known = amplitudes[:, label].conj()
+        vectors[place] -= found.combined(
+            backend, known if vectors.dtype.kind == "c" else known.real
+        )[0]
+    return Pairs(labels.levels[unseen], vectors, np.full(len(unseen), np.inf))

@@ -1,0 +1,83 @@
+"""From a block of columns to eigenpairs."""
+
+import numpy as np
+
+from .._types import HostArray, RowArray, able_to_hold
+from .block import Block
+from .context import Context
+from .pairs import Pairs
+from .small import close_groups, schur_eigenpairs
+from .targets import Labels
+
+# A label with less weight than this in an eigenspace does not get a vector of it.
+_LEAST_WEIGHT = 0.1
+
+
+def pairs_of(context: Context, block: Block) -> Pairs:
+    """The pairs that are or may be wanted, and any others that have converged."""
+    op, backend = context.op, context.op.backend
+    kept = block.contenders()
+    if block.schur is None:
+        kept |= (block.residuals <= context.goal) & ~block.stale
+    columns = np.flatnonzero(kept)
+    leading = np.array_equal(columns, np.arange(len(columns)))
+    index = slice(len(columns)) if leading else backend.to_device(columns)
+    vectors, images = block.vectors[index], block.images[index]
+    values, residuals = block.values[columns], block.residuals[columns]
+    if block.schur is not None and len(columns):
+        matrix = block.schur[np.ix_(columns, columns)].T
+        centre = matrix.diagonal().real.mean()
+        values, weights = schur_eigenpairs(matrix - centre * np.eye(len(matrix)))
+        values = values + centre if values.imag.any() else values.real + centre
+        orthonormalise_eigenspaces(matrix, values, weights, context.goal)
+        vectors, images = (_mixed(context, weights, array) for array in (vectors, images))
+        residuals = backend.residual_norms(vectors, images, values)
+    if block.stale[columns].any():
+        residuals = np.where(block.stale[columns] | (not op.hermitian), np.inf, residuals)
+    pairs = Pairs(values, vectors, residuals)
+    turn_to_labels(context, pairs, images)
+    return pairs
+
+
+def _mixed(context: Context, weights: HostArray, block: RowArray) -> RowArray:
+    block = block.astype(able_to_hold(block.dtype, weights), copy=False)
+    return context.op.backend.mix(weights, block)
+
+
+def orthonormalise_eigenspaces(
+    matrix: HostArray, values: HostArray, vectors: HostArray, tol: float
+) -> HostArray:
+    """Give each repeated eigenvalue an orthonormal basis, if it has one; return which have."""
+    done = np.zeros(len(values), bool)
+    for group in close_groups(values, tol):
+        value = values[group].mean()
+        value = value.real if abs(value.imag) <= tol else value
+        _, sizes, right = np.linalg.svd(matrix - value * np.eye(len(matrix)))
+        if sizes[-len(group)] <= tol:
+            values[group], vectors[group], done[group] = value, right[-len(group) :].conj(), True
+    return done
+
+
+def turn_to_labels(context: Context, pairs: Pairs, images: RowArray) -> None:
+    """Within each eigenspace, turn the vectors towards the labelled basis states."""
+    if not isinstance(context.target, Labels):
+        return
+    backend, converged = context.op.backend, np.flatnonzero(pairs.residuals <= context.tol.value)
+    for group in close_groups(pairs.values[converged], context.goal / 4):
+        members, index = converged[group], backend.to_device(converged[group])
+        vectors = pairs.vectors[index]
+        if abs(backend.inner(vectors, vectors) - np.eye(len(group))).max() > _LEAST_WEIGHT:
+            continue  # a defective eigenvalue
+        (amplitudes,) = backend.gather(context.target.rows, vectors)
+        weights = (abs(amplitudes) ** 2).sum(axis=0)
+        labels = np.argsort(-weights, kind="stable")[: len(group)]
+        labels = labels[weights[labels] > _LEAST_WEIGHT]
+        # Those labels get the nearest orthonormal vectors; the rest complete the basis.
+        left, _, right = np.linalg.svd(amplitudes[:, labels])
+        left[:, : len(labels)] = left[:, : len(labels)] @ right
+        turned = [backend.mix(left.conj().T, array) for array in (vectors, images[index])]
+        values = abs(left.T) ** 2 @ pairs.values[members]
+        residuals = backend.residual_norms(turned[0], turned[1], values)
+        if residuals.max() <= context.tol.value * context.tol.share:
+            pairs.vectors[index] = turned[0]
+            pairs.values[members], pairs.residuals[members] = values, residuals

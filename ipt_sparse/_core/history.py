@@ -1,0 +1,52 @@
+"""The past steps and moves of the columns, kept in a ring for the accelerator."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backends.arrays import Backend
+from .._types import HostArray, RowArray, double
+from .accelerators import Picard
+
+
+class History:
+    """A step is F(z) - z. A move is what the accelerator made of the steps, and added to z."""
+
+    def __init__(self, backend: Backend, accelerator: Picard, count: int, dtype: Any) -> None:
+        self._backend, self._accelerator = backend, accelerator
+        depth = accelerator.depth
+        self._move_slots = depth - 1 if accelerator.remembers_moves else 1
+        shape = (depth + self._move_slots, count, backend.n_local)
+        self.slots = backend.xp.zeros(shape, dtype=backend.history_dtype(dtype))
+        self._gram = np.zeros((count, depth, depth), double(dtype))
+        self._ages = np.zeros(count, int)
+        self._sweep = 0
+
+    @property
+    def step_slots(self) -> HostArray:
+        """Where the steps are, oldest first. The last is for the step that is measured next."""
+        depth = self._accelerator.depth
+        return np.arange(max(0, self._sweep - depth + 1), self._sweep + 1) % depth
+
+    def note(self, columns: HostArray, dots: HostArray, replaced: HostArray) -> None:
+        """Take the scalar products of new steps. The columns `replaced` forget their past."""
+        slots = self.step_slots
+        self._gram[columns[:, None], slots, slots[-1]] = dots
+        self._gram[columns[:, None], slots[-1], slots] = dots.conj()
+        self._ages[replaced] = 0
+
+    def advance(self, vectors: RowArray, columns: HostArray) -> RowArray:
+        """Move `columns`, and return the block that holds their moves."""
+        slots = self.step_slots
+        valid = np.arange(len(slots))[::-1] <= self._ages[columns, None]
+        gram = self._gram[columns[:, None, None], slots[:, None], slots]
+        steps, moves = self._accelerator.weights(gram, valid)
+        ring = np.arange(self._sweep - moves.shape[1], self._sweep + 1) % self._move_slots
+        ring += self._accelerator.depth
+        weights, sources = np.concatenate([steps, moves], 1), np.concatenate([slots, ring[:-1]])
+        self._backend.advance(vectors, columns, weights, self.slots, sources, int(ring[-1]))
+        # A column that sits a sweep out has a gap in its history.
+        ages, self._ages = self._ages, np.zeros_like(self._ages)
+        self._ages[columns] = ages[columns] + 1
+        self._sweep += 1
+        return self.slots[int(ring[-1])]

@@ -1,0 +1,231 @@
+"""What a group of columns does next. It sees numbers only, never a vector or a matrix.
+
+The map runs for as long as it contracts quickly. Trouble is answered by a wider model space if the
+sweeps so far have paid for one, then by Rayleigh-Ritz, then by a hand-over to ARPACK.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from .._operators.base import Prices
+from .._types import HostArray
+
+# Up to this size, reading a whole matrix costs little more than probing its diagonal would.
+WHOLE_MATRIX = 64
+# Diagonalising a larger Hermitian block takes over a second.
+LARGEST_MODEL = 1500
+# Free rows beyond the columns' own, which take no time to speak of.
+_SPARE_ROWS = 24
+# A new model restarts the iteration, which a smaller gain in size would not repay.
+_GROWTH = 1.5
+# When nothing else is left to try, a model may cost this many times all the work before it.
+_LAST_RESORT = 30
+# The map expands in the size of its steps, so it needs them smaller than the vectors.
+_LARGEST_STEP = 0.7
+
+
+class Action(Enum):
+    MAP = auto()
+    RITZ = auto()
+    WIDEN = auto()
+    HAND_OVER = auto()
+    GIVE_UP = auto()
+    STOP = auto()
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Each product should gain `gain`, in the logarithm of a residual, over any `sweeps` sweeps."""
+
+    gain: float
+    sweeps: int
+
+
+# Below this pace the products that Rayleigh-Ritz saves outweigh its dense algebra.
+BRISK = Pace(0.6, 4)
+# Below this, eight digits take 75 sweeps: time to look at the alternatives.
+STEADY = Pace(0.25, 10)
+# Below these a method has stalled. Only a variational one is sure to pick up again, and one that
+# the user has named has nothing to fall back on.
+MOVING = Pace(0.03, 20)
+MOVING_IF_VARIATIONAL = Pace(0.01, 50)
+MOVING_IF_NAMED = Pace(0.001, 100)
+# Residuals that rounding could account for get little time.
+AT_ROUNDING = Pace(0.2, 3)
+
+
+class Progress:
+    """How fast the residuals have been falling, since the method or the model last changed."""
+
+    def __init__(self) -> None:
+        self._best: HostArray | None = None
+        self._gains: list[tuple[float, int]] = []
+
+    def note(self, residuals: HostArray, moved: HostArray, replaced: HostArray) -> None:
+        """The columns `moved` have had a product. Those `replaced` now hold another state."""
+        logs = np.log(np.maximum(residuals, 1e-300))
+        if self._best is not None:
+            self._best[replaced] = logs[replaced]
+            gains = np.maximum(self._best - logs, 0)
+            self._gains.append((float(gains[moved].sum()), len(moved)))
+            logs = np.minimum(logs, self._best)
+        self._best = logs
+
+    def gain(self, sweeps: int) -> float:
+        """The mean gain of a product in the last `sweeps` sweeps; infinite if there were fewer."""
+        if len(self._gains) < sweeps:
+            return np.inf
+        gains, products = np.sum(self._gains[-sweeps:], axis=0)
+        return float(gains / max(products, 1))
+
+    def keeps(self, pace: Pace) -> bool:
+        return self.gain(pace.sweeps) >= pace.gain
+
+
+@dataclass(frozen=True)
+class Status:
+    """The columns that still have to converge.
+
+    Attributes
+    ----------
+    to_gain
+        The sum of the logarithms of their residuals over their goals; zero if none is left.
+    largest_step
+        The norm of the largest step that the map would give one of them.
+    at_rounding
+        Whether rounding errors could account for all their residuals.
+    stuck
+        Whether the method that is running can make no further step.
+    """
+
+    to_gain: float
+    largest_step: float = 0.0
+    at_rounding: bool = False
+    stuck: bool = False
+
+
+class Policy:
+    """The decisions for one group.
+
+    Parameters
+    ----------
+    variational
+        Whether Rayleigh-Ritz is sure to converge: at an end of a Hermitian spectrum.
+    fixed_model
+        Whether the user chose the size of the model space.
+    hopeless
+        Whether more states are known to mix than any model short of the whole matrix can hold.
+    hand_over_price
+        Gives the estimated price of a solve by ARPACK, or infinity if there can be none.
+    """
+
+    def __init__(
+        self,
+        prices: Prices,
+        method: str = "auto",
+        variational: bool = False,
+        fixed_model: bool = False,
+        hopeless: bool = False,
+        hand_over_price: Callable[[], float] = lambda: np.inf,
+    ) -> None:
+        self._prices, self._variational, self._fixed_model = prices, variational, fixed_model
+        self._automatic, self._hand_over_price = method == "auto", hand_over_price
+        self._method = Action.RITZ if method == "ritz" else Action.MAP
+        self._last_resort = 0 if hopeless and prices.n > LARGEST_MODEL else _LAST_RESORT
+        self._on_sweeps = self._on_models = 0.0
+        self._columns = 0
+        self.model_size = 0
+        self.progress = Progress()
+
+    def first_model_size(self, columns: int) -> int:
+        """As many rows as cost one sweep, which is about the least that they can save."""
+        prices = self._prices
+        if prices.n <= WHOLE_MATRIX:
+            return prices.n
+        least = columns if prices.row else columns + _SPARE_ROWS
+        return min(prices.n, max(least, self._within(prices.sweep(columns, columns))))
+
+    def note_model(self, size: int) -> None:
+        self._on_models += self._prices.model(size)
+        self.model_size = size
+
+    def keep_model(self) -> None:
+        """A wider model has turned out to be of no use."""
+        self._fixed_model = True
+
+    def note_columns(self, count: int) -> None:
+        self._columns, self.progress = count, Progress()
+
+    def note_sweep(self, residuals: HostArray, moved: HostArray, replaced: HostArray) -> None:
+        self._on_sweeps += self._prices.overhead + self._sweep_price(len(moved))
+        self.progress.note(residuals, moved, replaced)
+
+    def prefer_ritz(self) -> None:
+        """For columns that may resemble no state of the model."""
+        if self._automatic:
+            self._method = Action.RITZ
+
+    def decide(self, status: Status) -> Action:
+        if not status.to_gain:
+            return Action.STOP
+        if status.at_rounding and (status.stuck or not self.progress.keeps(AT_ROUNDING)):
+            return Action.GIVE_UP
+        if self._automatic and self._method is Action.MAP:
+            return self._after_map(status)
+        if not status.stuck and self.progress.keeps(STEADY):
+            return self._method
+        return self._when_slow(status)
+
+    def _after_map(self, status: Status) -> Action:
+        contracts = status.largest_step < _LARGEST_STEP and not status.stuck
+        if contracts and self.progress.keeps(BRISK):
+            return Action.MAP
+        if self._widens(self._credit()):
+            return Action.WIDEN
+        self._method, self.progress = Action.RITZ, Progress()
+        return Action.RITZ
+
+    def _when_slow(self, status: Status) -> Action:
+        pace = MOVING_IF_VARIATIONAL if self._variational else MOVING
+        if self._method is Action.MAP:
+            pace = MOVING_IF_NAMED
+        stalled = status.stuck or not self.progress.keeps(pace)
+        products_left = status.to_gain / max(self.progress.gain(STEADY.sweeps), pace.gain)
+        if self._hand_over_price() < self._sweep_price(products_left):
+            return Action.HAND_OVER
+        if self._widens(self._credit()):
+            return Action.WIDEN
+        if not stalled:
+            return self._method
+        if self._hand_over_price() < np.inf:
+            return Action.HAND_OVER
+        if self._widens(self._last_resort * (self._on_sweeps + self._on_models)):
+            return Action.WIDEN
+        return Action.GIVE_UP
+
+    def _credit(self) -> float:
+        """Models may cost what the sweeps have, and what the coming ones are sure to."""
+        coming = BRISK.sweeps * self._prices.sweep(self._columns, self._columns)
+        return self._on_sweeps + coming - self._on_models
+
+    def _widens(self, budget: float) -> bool:
+        """If `budget` buys a model that is worth a restart, make that the `model_size`.
+
+        The map then gets another chance.
+        """
+        size, n = self._within(budget), self._prices.n
+        if self._fixed_model or self.model_size == n or size < min(_GROWTH * self.model_size, n):
+            return False
+        self.model_size = size
+        if self._automatic:
+            self._method = Action.MAP
+        return True
+
+    def _within(self, budget: float) -> int:
+        return min(self._prices.rows_within(budget), self._prices.n, LARGEST_MODEL)
+
+    def _sweep_price(self, products: float) -> float:
+        return self._prices.sweep(products, self._columns, self._method is Action.RITZ)

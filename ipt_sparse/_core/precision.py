@@ -1,0 +1,44 @@
+"""When a product in single precision will do.
+
+An image can be updated by the product with a correction alone. Its rounding error is then a share
+of that correction's residual, and adds up as *drift* until an exact product clears it.
+"""
+
+import numpy as np
+
+from .._types import HostArray
+
+# The error of a single precision product, as a generous multiple of the residual it corrects.
+SINGLE_ERROR = 1e-5
+# An image counts as true while its drift is under this share of the goal.
+TRUSTED_DRIFT = 0.05
+# From this width on, one wide product is much cheaper than two narrow ones.
+_WIDE = 32
+
+
+class Drift:
+    """Gives each column one exact product, so late that the errors after it are negligible."""
+
+    def __init__(self, count: int) -> None:
+        self._drift = np.zeros(count)
+        self._previous = np.zeros(count)
+
+    def untrusted(self, goal: float) -> HostArray:
+        return np.asarray(self._drift > TRUSTED_DRIFT * goal)
+
+    def choose_single(self, columns: HostArray, residuals: HostArray, goal: float) -> HostArray:
+        """Which of `columns`, with these residuals, get a single precision product next."""
+        previous, self._previous[columns] = self._previous[columns], residuals
+        expected = residuals**2 / np.maximum(previous, residuals + 1e-300)
+        drift = self._drift[columns] + SINGLE_ERROR * residuals
+        # It is time once the rest can be done within the trusted drift, or the drift is in the way.
+        due = expected <= np.maximum(TRUSTED_DRIFT * goal / SINGLE_ERROR / 5, drift / 10)
+        if len(columns) >= _WIDE:
+            due[:] = due.mean() > 0.7
+        single = ~due | (drift <= TRUSTED_DRIFT * goal)
+        self._drift[columns] = np.where(single, drift, 0)
+        return np.asarray(single)
+
+    def mix(self, weights: HostArray, columns: HostArray) -> None:
+        """Follow the images when `columns` are replaced by combinations of all."""
+        self._drift[columns] = np.sqrt(abs(weights) ** 2 @ self._drift**2)
