@@ -12,7 +12,7 @@ from pyscf import ao2mo, fci, gto, lib, scf  # noqa: E402
 from pyscf.fci import direct_spin1_cyl_sym  # noqa: E402
 from scipy.linalg import expm  # noqa: E402
 
-from bench_vs_primme.fci_problems import (  # noqa: E402
+from bench_vs_primme.problems.molecules import (  # noqa: E402
     KNOWN_ROOTS,
     SMALL_WATER,
     chain,
@@ -20,6 +20,7 @@ from bench_vs_primme.fci_problems import (  # noqa: E402
     diatomic,
     integrals,
     rotated,
+    tangled_chain,
 )
 from ipt_sparse.pyscf import FCI, with_ipt  # noqa: E402
 
@@ -332,16 +333,16 @@ def test_tolerances():
 
 
 def test_small_max_memory_shortens_the_history():
-    space, peaks = integrals(chain(10, 1.0)), {}
-    solver = with_ipt(fci.direct_spin0_symm.FCI(space.mol)).set(verbose=2, stdout=io.StringIO())
-    expected = solve(solver, space, nroots=2)[0]
+    space, peaks = integrals(tangled_chain(10)), {}
+    solver = with_ipt(fci.direct_spin0.FCI()).set(verbose=2, stdout=io.StringIO())
+    expected = solve(solver, space, nroots=3)[0]
     for megabytes in (4000, 1):
         tracemalloc.start()
-        energies = solve(solver, space, nroots=2, max_memory=megabytes)[0]
+        energies = solve(solver, space, nroots=3, max_memory=megabytes)[0]
         peaks[megabytes] = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         np.testing.assert_allclose(energies, expected, atol=1e-8, rtol=0)
-    assert peaks[1] < 0.9 * peaks[4000]
+    assert peaks[1] < 0.8 * peaks[4000]
     assert solver.stdout.getvalue().count("more than max_memory") == 1
 
 

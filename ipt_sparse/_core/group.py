@@ -35,6 +35,7 @@ class Group:
             fixed_model=options.model_space is not None,
             hopeless=context.far_from_diagonal,
             hand_over_price=lambda: context.hand_over_price(self.space.block.values),
+            short_of_memory=self.space.short_of_memory(),
         )
         self._errors = EigenvalueErrors()
         self._stuck = False

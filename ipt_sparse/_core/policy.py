@@ -120,6 +120,8 @@ class Policy:
         Whether more states are known to mix than any model short of the whole matrix can hold.
     hand_over_price
         Gives the estimated price of a solve by ARPACK, or infinity if there can be none.
+    short_of_memory
+        Whether a wider model or Rayleigh-Ritz would break a budget, and so are for need, not speed.
     """
 
     def __init__(
@@ -130,7 +132,9 @@ class Policy:
         fixed_model: bool = False,
         hopeless: bool = False,
         hand_over_price: Callable[[], float] = lambda: np.inf,
+        short_of_memory: bool = False,
     ) -> None:
+        self._map_pace = STEADY if short_of_memory else BRISK
         self._prices, self._variational, self._fixed_model = prices, variational, fixed_model
         self._automatic, self._hand_over_price = method == "auto", hand_over_price
         self._method = Action.RITZ if method == "ritz" else Action.MAP
@@ -181,7 +185,7 @@ class Policy:
 
     def _after_map(self, status: Status) -> Action:
         contracts = status.largest_step < _LARGEST_STEP and not status.stuck
-        if contracts and self.progress.keeps(BRISK):
+        if contracts and self.progress.keeps(self._map_pace):
             return Action.MAP
         if self._widens(self._credit()):
             return Action.WIDEN

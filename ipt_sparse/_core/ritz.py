@@ -51,7 +51,8 @@ class Ritz:
         n, budget, count = self._context.op.n, self._context.settings.max_bytes, len(self._block)
         fitting = ((_SPARE_BYTES if budget is None else budget) / (n * itemsize) - 4 * count) // 2
         moving = int(np.count_nonzero(self._block.residuals > self._context.goal))
-        workable = max(count + 2 * moving, 2 * count, _WORKABLE_VECTORS // (1 + bool(budget)))
+        fewest = _WORKABLE_VECTORS if budget is None else _WORKABLE_VECTORS // 2
+        workable = max(count + 2 * moving, 2 * count, fewest)
         useful = max(_USEFUL_BLOCKS * count, _USEFUL_VECTORS)
         return min(int(np.clip(fitting, workable, useful)), n + count)
 

@@ -267,6 +267,11 @@ class Workspace:
             outside < reach
         )
 
+    def short_of_memory(self) -> bool:
+        budget, n = self._context.settings.max_bytes, self._context.op.n
+        usual = _BLOCKS_IN_USE * self.columns * n * self._dtype.itemsize
+        return budget is not None and budget < usual
+
     def _require_memory(self, columns: int) -> None:
         backend = self._context.op.backend
         blocks = _BLOCKS_IN_USE if self._context.settings.max_bytes is None else _FEWEST_BLOCKS
