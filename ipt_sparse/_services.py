@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._backends.blas import serial_blas
+from ._backends.cpu import can_compile
+from ._backends.threads import run_chunks, thread_count
 from ._check.search import ROUTINE_RISK, Search
 from ._core.pairs import Pairs
 from ._core.targets import Order
@@ -17,6 +19,24 @@ from ._options import Options, Settings
 from ._result import EigResult, Sweep
 from ._run import run
 from ._types import epsilon
+
+__all__ = [
+    "Finding",
+    "can_compile",
+    "converge",
+    "kernel",
+    "run_chunks",
+    "search_below",
+    "serial_blas",
+    "thread_count",
+]
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function as the solver's own kernels are. Only this imports Numba."""
+    from ._backends import jit
+
+    return jit.kernel(function)
 
 
 class Finding(NamedTuple):

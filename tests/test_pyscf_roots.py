@@ -48,12 +48,15 @@ def assert_lowest(solver, energies, expected):
 
 
 @pytest.mark.parametrize("product", ["pyscf", "compiled"])
-def test_half_filled_hubbard_chain_in_the_site_basis(product, request):
+@pytest.mark.parametrize(
+    ("chain", "expected"), [((8, (4, 4), 1), -7.694833), ((7, (3, 3), 8), -3.5183214)]
+)
+def test_hubbard_chains_in_the_site_basis(chain, expected, product, request):
     if product == "compiled":
         request.getfixturevalue("compiled")
     solver = plain()
-    energy, _ = solver.kernel(*in_orbitals(lattice(8, (4, 4), 1), "site"))
-    assert energy == pytest.approx(-7.694833, abs=1e-6)
+    energy, _ = solver.kernel(*in_orbitals(lattice(*chain), "site"))
+    assert energy == pytest.approx(expected, abs=1e-6)
     assert solver.converged and solver.ipt_report.product == product
 
 

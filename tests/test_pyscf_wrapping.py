@@ -16,6 +16,7 @@ from pyscf import fci, gto, mcscf, scf  # noqa: E402
 
 from bench_vs_primme.problems import WATER  # noqa: E402
 from bench_vs_primme.problems.molecules import SMALL_WATER, chain, integrals  # noqa: E402
+from ipt_sparse import _services  # noqa: E402
 from ipt_sparse.pyscf import _fci, with_ipt  # noqa: E402
 
 H7 = chain(7, 1.0, spin=1)
@@ -186,11 +187,10 @@ def own_imports(folder, package):
 
 
 def test_the_engine_reaches_the_core_through_its_services_only():
+    declared = {f"_services.{name}" for name in _services.__all__}
     engine = Path(_fci.__file__).parent
-    utilities = ("_backends.threads.", "_backends.jit.", "_backends.blas.", "_backends.cpu.can_")
-    allowed = ("pyscf._fci.", "_services.", *utilities)
     names = own_imports(engine, _fci.__name__)
     assert "_services.converge" in names
-    assert not {name for name in names if not name.startswith(allowed)}
+    assert not {name for name in names - declared if not name.startswith("pyscf._fci.")}
     names = own_imports(engine.parent, "ipt_sparse.pyscf")
-    assert names and all(name.startswith("pyscf.") for name in names)
+    assert names and all(name.startswith("pyscf.") for name in names - declared)

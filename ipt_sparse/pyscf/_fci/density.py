@@ -7,8 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._backends.blas import serial_blas
-from ..._backends.threads import run_chunks
+from ..._services import run_chunks, serial_blas
 from . import kernels, tables
 from .product import Layout, thread_limit, work_matrices
 from .sector import Sector

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, eigh
 
-from ..._backends.blas import serial_blas
-from ..._services import Finding, converge, search_below
+from ..._services import Finding, converge, search_below, serial_blas
 
 _LEAST_VECTORS = 7  # for each column of the iteration, with the shortest history
 _WORKSPACE = 8  # vectors that a product takes, with its input and output

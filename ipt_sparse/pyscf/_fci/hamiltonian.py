@@ -10,7 +10,7 @@ import numpy as np
 from pyscf import ao2mo
 from pyscf.fci import cistring, direct_spin1
 
-from ..._backends.cpu import can_compile
+from ..._services import can_compile
 from .elements import hamiltonian_couplings, plain_spin_square, spin_square_columns
 from .sector import Sector
 from .strings import MAX_ORBITALS, determinant_count, irrep_count, strings_for

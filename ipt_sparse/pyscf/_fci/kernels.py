@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from ..._backends.jit import kernel
+from ..._services import kernel
 from .simd import add_tile, multiply_tile, signed_gather, tile_width
 from .tables import LANES, PANEL, TILE_ROWS
 

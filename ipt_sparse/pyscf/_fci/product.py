@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import lib
 
-from ..._backends.threads import run_chunks, thread_count
+from ..._services import run_chunks, thread_count
 from . import kernels, tables
 from .sector import Sector
 from .strings import Strings
