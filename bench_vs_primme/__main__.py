@@ -32,6 +32,7 @@ OTHER_PARTS = {
     "sweep": "continuation along a parameter against cold starts and dense eigh",
     "stress": "10,000 small problems with default options, judged by LAPACK",
     "fci": "full configuration interaction against PySCF",
+    "excited": "TDA, CISD and EOM-CCSD against PySCF",
     "parallel": "two MPI ranks and two Dask workers against one",
     "gpu": "IPT on a GPU against the solvers of CuPy",
 }

@@ -79,6 +79,7 @@ def _solve(
     error = monitor.interruption
     if error is None:
         outcome = assemble(context, certifier.pairs, checked)
+        outcome.check_matvecs = certifier.check_matvecs
         if outcome.failure is Failure.STALLED:
             outcome.detail = certifier.hand_over.obstacle or "it would not converge either"
         return outcome

@@ -1,6 +1,7 @@
 """What the package's own applications, such as FCI, may ask of the eigensolver.
 
-Operators are Hermitian and on the host, in any form that `eigsh_near` takes. Vectors are columns.
+Operators are on the host, in any form that `eigsh_near` takes, and Hermitian unless that is an
+argument. Vectors are columns.
 """
 
 from collections.abc import Callable
@@ -12,22 +13,24 @@ from ._backends.blas import serial_blas
 from ._backends.cpu import can_compile
 from ._backends.threads import run_chunks, thread_count
 from ._check.search import ROUTINE_RISK, Search
-from ._core.pairs import Pairs
+from ._core.pairs import Failure, Pairs
 from ._core.targets import Order
 from ._operators.adapt import as_operator
 from ._options import Options, Settings
 from ._result import EigResult, Sweep
-from ._run import run
+from ._run import attempt, run
 from ._types import epsilon
 
 __all__ = [
     "Finding",
+    "Solution",
     "can_compile",
     "converge",
     "kernel",
     "run_chunks",
     "search_below",
     "serial_blas",
+    "solve",
     "thread_count",
 ]
 
@@ -45,6 +48,53 @@ class Finding(NamedTuple):
     lead: np.ndarray | None
     finished: bool
     matvecs: int
+
+
+class Solution(NamedTuple):
+    """`missed` says that a pair is known to be missing. The check's products include repairs."""
+
+    result: EigResult
+    missed: bool
+    check_matvecs: int
+
+
+def solve(
+    op: Any,
+    k: int,
+    *,
+    hermitian: bool,
+    start: np.ndarray | None,
+    tol: float,
+    maxiter: int,
+    verify: bool,
+    follow: bool,
+    max_bytes: float,
+    callback: Callable[[Sweep], Any],
+) -> Solution:
+    """As `converge`, for any operator whose products are dear, and with `verify` a search.
+
+    Such products repay the dense algebra of Rayleigh-Ritz from the first sweep. They do not repay
+    a wider model, or columns for states that might be wanted: the search finds those.
+    To `follow` basis states is to find the pairs in which they weigh most.
+    """
+    labels = None
+    if follow and start is not None and (np.count_nonzero(start, axis=0) == 1).all():
+        labels = np.unique(np.nonzero(start)[0])
+        k, start, follow = len(labels), None, False
+    options = Options(
+        k=k,
+        indices=labels,
+        v0=start,
+        tol=tol,
+        maxiter=maxiter,
+        method="ritz",
+        model_space=None if follow or labels is not None else k,
+        verify=None if verify else False,
+        callback=callback,
+        hermitian=hermitian,
+    )
+    outcome = attempt(op, options, Settings(follow, max_bytes, may_hand_over=False))
+    return Solution(outcome.result, outcome.failure is Failure.MISSED, outcome.check_matvecs)
 
 
 def converge(

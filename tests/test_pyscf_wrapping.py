@@ -193,4 +193,5 @@ def test_the_engine_reaches_the_core_through_its_services_only():
     assert "_services.converge" in names
     assert not {name for name in names - declared if not name.startswith("pyscf._fci.")}
     names = own_imports(engine.parent, "ipt_sparse.pyscf")
+    names |= own_imports(engine.parent / "_excitations", "ipt_sparse.pyscf._excitations")
     assert names and all(name.startswith("pyscf.") for name in names - declared)

@@ -87,7 +87,7 @@ def diatomic(first: str, second: str, length: float, **settings: Any) -> System:
     return System(f"{name} {length}", f"{first} 0 0 0; {second} 0 0 {length}", **settings)
 
 
-def _ring(centre: str, count: int, radius: float, height: float = 0.0) -> str:
+def ring(centre: str, count: int, radius: float, height: float = 0.0) -> str:
     angles = 2 * np.pi * np.arange(count) / count
     ring = [f"H {radius * np.cos(a)} {radius * np.sin(a)} {height}" for a in angles]
     return "; ".join([f"{centre} 0 0 0", *ring] if centre else ring)
@@ -142,13 +142,13 @@ SURVEY = (
     System("BeH2 stretched", "Be 0 0 0; H 0 0 2.7; H 0 0 -2.7"),
     System("BeH2 insertion", "Be 0 0 0; H 0 0.675 1.455; H 0 -0.675 1.455"),
     System("CH2", "C 0 0 0; H 0 0.99 0.43; H 0 -0.99 0.43"),
-    System("CH3", _ring("C", 3, 1.08), spin=1),
-    System("NH3 stretched", _ring("N", 3, 1.88, 0.76)),
+    System("CH3", ring("C", 3, 1.08), spin=1),
+    System("NH3 stretched", ring("N", 3, 1.88, 0.76)),
     System("NH2", "N 0 0 0; H 0 0.80 0.63; H 0 -0.80 0.63", spin=1),
     System("O3", "O 0 0 0; O 0 1.09 0.67; O 0 -1.09 0.67", active=(12, 9)),
-    System("H6 ring", _ring("", 6, 2.0)),
-    System("H8 ring", _ring("", 8, 1.7)),
-    System("H4 square", _ring("", 4, 1.0), basis="6-31g"),
+    System("H6 ring", ring("", 6, 2.0)),
+    System("H8 ring", ring("", 8, 1.7)),
+    System("H4 square", ring("", 4, 1.0), basis="6-31g"),
     System("C atom", "C 0 0 0", active=(4, 8), basis="6-31g"),
     chain(7, 2.5, spin=1),
 )

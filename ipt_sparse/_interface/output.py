@@ -28,6 +28,7 @@ class Outcome:
     options: Options
     detail: str = ""
     resume: str = "v0=result.eigenvectors"
+    check_matvecs: int = 0
 
     def report(self, strict: bool, stacklevel: int, prefix: str = "", suffix: str = "") -> None:
         """Raise or warn if the result falls short. `stacklevel` is as the caller would give it."""

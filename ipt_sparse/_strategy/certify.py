@@ -49,6 +49,7 @@ class Certifier:
         self._context = replace(context, hand_over_price=self.hand_over.price)
         self._automatic = context.options.method == "auto" and context.options.model_space is None
         self._handed_over = False
+        self.check_matvecs = 0
         self.pairs = Pairs.none(context.op.backend, context.op.dtype, Failure.STALLED)
 
     def solve(self, job: Job) -> Checked:
@@ -62,7 +63,9 @@ class Certifier:
                     pairs.failure is None and (self.pairs.failure or pairs.error < self.pairs.error)
                 ):
                     self.pairs, self._handed_over = pairs, solver == self.hand_over.solve
+                    before = context.op.tally.matvecs
                     checked = self._check_and_repair()
+                    self.check_matvecs += context.op.tally.matvecs - before
                 settled = self.pairs.failure not in _ANOTHER_SOLVER_MAY_MEND
                 if (settled and context.tol.accepts(self.pairs.error)) or context.monitor.exhausted:
                     break

@@ -1,4 +1,4 @@
-"""Full configuration interaction for PySCF, by iterative perturbation theory."""
+"""PySCF's FCI, TDA, CISD and EOM-CCSD, by iterative perturbation theory."""
 
 try:
     import pyscf.fci  # noqa: F401

@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+# An energy's error is about residual² / gap. PySCF also watches the energy change; this margin
+# on its default residual does the same job.
+ENERGY_MARGIN = 0.3
+
 
 @dataclass(frozen=True)
 class Report:
@@ -27,9 +31,11 @@ class Report:
     check : str
         ``"searched"`` if a search of every sector found no lower root, ``"unfinished"`` if that
         search could not be completed, ``"followed"`` if the roots are those that the start named,
-        ``"deferred"`` after a micro-iteration of CASSCF, whose next macro-iteration searches.
+        ``"deferred"`` after a micro-iteration of CASSCF, whose next macro-iteration searches,
+        ``"skipped"`` if `ipt_verify` was switched off.
     search_matvecs : int
-        The part of `matvecs` that the search took.
+        The part of `matvecs` that the search took; for TDA, CISD and EOM-CCSD, with the work on
+        any roots that it found.
     """
 
     method: str

@@ -2,7 +2,7 @@
 
 from functools import cache
 from math import comb
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pyscf import ao2mo, fci, lib
@@ -22,34 +22,26 @@ from ._fci.hamiltonian import (
 from ._fci.quantum_numbers import IMPURITY
 from ._fci.roots import Aim
 from ._fci.strings import MAX_ORBITALS, determinant_count, strings_for
-from ._report import Report, sweep_listener
+from ._mixin import IPTMixin
+from ._report import ENERGY_MARGIN, Report, sweep_listener
 from ._request import Request
 from ._solve import Solve
 
-# An energy's error is about residual² / gap. PySCF also watches the energy change; this margin
-# on its default residual does the same job.
-_ENERGY_MARGIN = 0.3
-
 _AVERAGING = (StateAverageFCISolver, StateSpecificFCISolver)
 
-_Base: Any = direct_spin1.FCIBase if TYPE_CHECKING else object
 
-
-class IPTSolver(_Base):
+class IPTSolver(IPTMixin):
     """PySCF's `kernel` runs unchanged, and hands over at `eig`."""
 
     __name_mixin__ = "IPT"
-    _keys = {"ipt_report"}
 
-    ipt_report: Report | None = None
     _ipt_request: Request | None = None
     _ipt_irreps: tuple[int, ...] = ()
     _ipt_micro_iteration = False
 
     def undo_ipt(self) -> Any:
         """A copy of this solver that uses Davidson's method again."""
-        plain = lib.view(self, lib.drop_class(type(self), IPTSolver))
-        vars(plain).pop("ipt_report", None)
+        plain = super().undo_ipt()
         if "_base_class" in vars(plain) and issubclass(plain._base_class, IPTSolver):
             plain._base_class = lib.drop_class(plain._base_class, IPTSolver)
         if "fcisolvers" in vars(plain):
@@ -58,18 +50,6 @@ class IPTSolver(_Base):
                 for member in plain.fcisolvers
             ]
         return plain
-
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        """Pickle cannot find a class that was made at run time, but can find its stock base."""
-        mixin, *stock = type(self).__bases__
-        if mixin is not IPTSolver or "__name_mixin__" not in vars(type(self)):
-            return super().__reduce_ex__(protocol)
-        return _blank_solver, tuple(stock), self.__getstate__()
-
-    def dump_flags(self, verbose: Any = None) -> Any:
-        super().dump_flags(verbose)
-        logger.new_logger(self, verbose).info("eigensolver = iterative perturbation theory")
-        return self
 
     def kernel(self, *args: Any, **kwargs: Any) -> Any:
         request = Request(own_product=kwargs.get("hop") is not None)
@@ -257,7 +237,7 @@ class IPTSolver(_Base):
     def _ipt_eigensolver(self, kwargs: Any) -> tuple[Eigensolver, float]:
         """The settings, and the residual up to which PySCF calls a root converged."""
         threshold = kwargs.get("tol", self.conv_tol) ** 0.5
-        goal = _ENERGY_MARGIN * threshold
+        goal = ENERGY_MARGIN * threshold
         if kwargs.get("tol_residual") is not None:
             goal = threshold = min(threshold, kwargs["tol_residual"])
         log = logger.new_logger(self, kwargs.get("verbose"))
@@ -298,10 +278,6 @@ class IPTSolver(_Base):
         elif solve.check == "followed":
             eigensolver.log.info("IPT followed the initial guess; there may be lower roots")
         eigensolver.log.debug("IPT converged = %s, %s", self.converged, self.ipt_report)
-
-
-def _blank_solver(*stock: type) -> Any:
-    return object.__new__(lib.make_class((IPTSolver, *stock)))
 
 
 def _flat_vectors(x0: Any) -> list[np.ndarray]:

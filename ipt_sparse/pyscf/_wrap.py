@@ -1,10 +1,11 @@
-"""Putting IPT into an existing PySCF solver."""
+"""Putting IPT into an existing PySCF object."""
 
 from typing import Any
 
 from pyscf import fci, lib
 from pyscf.fci.direct_spin1 import FCIBase
 
+from ._mixin import refuse_replaced
 from ._solver import IPTSolver
 
 
@@ -29,17 +30,18 @@ def FCI(mol_or_mf: Any, mo: Any = None, singlet: bool = False) -> Any:
 
 
 def with_ipt(solver: Any) -> Any:
-    """A copy of a PySCF FCI solver that finds its roots by IPT.
+    """A copy of a PySCF FCI solver, or TDA, CISD or EOM-CCSD object, that finds its roots by IPT.
 
-    It returns the lowest roots of the requested symmetry, unless ``ci0`` holds excited states
-    only: those it follows. After a solve, ``ipt_report`` says what ran and how the result was
-    checked, and ``undo_ipt()`` gives the plain solver back.
+    It returns the lowest roots of the requested symmetry, and searches for any that were missed.
+    Excited states in FCI's ``ci0``, and EOM-CCSD's ``guess`` or ``koopmans``, are followed instead.
+    After a solve, ``ipt_report`` says what ran and how the result was checked, and ``undo_ipt()``
+    gives the plain solver back. For TDA, CISD and EOM-CCSD, ``ipt_verify=False`` omits the search.
 
     ``state_average_mix_`` discards ``mc.fcisolver``, so wrap after it, or wrap its members.
 
     Parameters
     ----------
-    solver : pyscf.fci.direct_spin1.FCIBase
+    solver : FCIBase, TDA, CISD or EOM
         It keeps its settings, its spin penalty and its state averaging, and is not changed.
 
     Returns
@@ -50,20 +52,13 @@ def with_ipt(solver: Any) -> Any:
     Raises
     ------
     TypeError
-        If the solver does not go through PySCF's Davidson iteration, as DMRG does not.
+        For any other solver, such as DMRG or full TDDFT.
     """
     if not isinstance(solver, FCIBase):
-        name = getattr(solver, "__name__", f"{type(solver).__module__}.{type(solver).__qualname__}")
-        raise TypeError(
-            f"with_ipt cannot wrap {name}: it takes an instance of one of PySCF's own FCI "
-            "solvers, such as mc.fcisolver or pyscf.fci.direct_spin1.FCI(mol)"
-        )
-    replaced = [name for name in ("kernel", "eig") if name in vars(solver)]
-    if replaced:
-        raise TypeError(
-            f"with_ipt cannot wrap this {type(solver).__name__}: its {replaced[0]} was replaced "
-            "on the instance, so IPT would never run; wrap the solver before replacing it"
-        )
+        from ._excitations.wrap import wrapped_method  # FCI has no need of these modules of PySCF
+
+        return wrapped_method(solver)
+    refuse_replaced(solver, "kernel", "eig")
     # Not `copy.copy`, which goes through PySCF's pickle hooks and so resets `stdout`.
     wrapped = lib.view(solver, _with_mixin(type(solver)))
     if "_base_class" in vars(solver):

@@ -1,0 +1,73 @@
+"""PySCF's product, on the amplitudes that stand for states."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+
+class Amplitudes:
+    """An operator for the eigensolver. `product` maps PySCF's vectors, in rows, to their images.
+
+    Parameters
+    ----------
+    basis
+        Sparse columns that span the states, if some of PySCF's vectors are none.
+    metric
+        The scalar product in which `basis` is orthonormal, if that is not the plain one.
+    """
+
+    order = "F"
+
+    def __init__(
+        self,
+        product: Callable[[np.ndarray], Any],
+        diagonal: np.ndarray,
+        dtype: Any,
+        basis: Any = None,
+        metric: Any = None,
+    ) -> None:
+        self._product, self._basis = product, basis
+        self._dual = basis if metric is None else metric @ basis
+        self.pyscf_diagonal, self._length = diagonal, len(diagonal)
+        self._diagonal = diagonal if basis is None else basis.multiply(self._dual).T @ diagonal
+        self.dtype, self.shape = np.result_type(dtype, diagonal), (len(self._diagonal),) * 2
+
+    def diagonal(self) -> np.ndarray:
+        return self._diagonal
+
+    def matmat(self, block: np.ndarray) -> np.ndarray:
+        return self.project(self._product(self.embed(block)))
+
+    def embed(self, block: np.ndarray) -> np.ndarray:
+        """Columns as PySCF's vectors, in contiguous rows, which its C code takes for granted."""
+        return np.ascontiguousarray((block if self._basis is None else self._basis @ block).T)
+
+    def project(self, vectors: Any) -> np.ndarray:
+        block = np.reshape(vectors, (-1, self._length)).T
+        return block if self._basis is None else self._dual.T @ block
+
+    def start(self, vectors: Any, name: str) -> np.ndarray | None:
+        """The vectors that the user gave as the argument `name`, checked."""
+        if vectors is None:
+            return None
+        one = isinstance(vectors, np.ndarray) and vectors.ndim == 1
+        sizes = {np.size(vector) for vector in ([vectors] if one else vectors)}
+        if sizes != {self._length}:
+            raise ValueError(
+                f"each vector of {name} must have {self._length} elements, but their sizes are "
+                f"{sorted(sizes)}; pass {name}=None to start afresh"
+            )
+        block = self.project(vectors)
+        if not np.isfinite(block).all():
+            raise ValueError(f"{name} contains NaN or infinity; pass {name}=None to start afresh")
+        block = block[:, block.any(axis=0)]
+        return block if block.size else None
+
+
+def selection(kept: np.ndarray) -> Any:
+    """The basis of the amplitudes in this mask."""
+    rows = np.flatnonzero(kept)
+    places = (rows, np.arange(len(rows)))
+    return sparse.csr_array((np.ones(len(rows)), places), shape=(len(kept), len(rows)))
