@@ -34,9 +34,14 @@ def _race(stock: Any, nroots: int) -> tuple[Row, list[np.ndarray]]:
     counter = count_products(stock)
     for solver in (stock, ours):
         start = time.perf_counter()
-        values = solve(solver, nroots)
+        try:
+            values = solve(solver, nroots)
+            energies.append(np.where(solver.converged, values, np.nan))
+        except RuntimeError:  # stock TDA gives up if its guess holds only an instability
+            if solver is ours:
+                raise
+            energies.append(np.full(nroots, np.nan))
         seconds.append(time.perf_counter() - start)
-        energies.append(np.where(solver.converged, values, np.nan))
     report = ours.ipt_report
     return {
         "stock products": counter.count,

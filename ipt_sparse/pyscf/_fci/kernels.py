@@ -87,7 +87,7 @@ def opposite_spin(
     `table` stands for no integrals. `exchange` multiplies the off-diagonal part of S².
     """
     gathers = tables[2]
-    n_links = gathers.places.shape[1]
+    places, signs, n_links = gathers.places, gathers.signs, gathers.places.shape[1]
     work, line = scratch[0][first], scratch[1][first]
     for chunk in range(first, last):
         for piece in range(chunk * LANES, len(rows.irrep), step * LANES):
@@ -99,7 +99,7 @@ def opposite_spin(
                 group = gathers.groups[rows.irrep[row] ^ rows.symmetry]
                 for j in range(0, len(values), LANES):
                     start = (group + j // LANES) * n_links
-                    signed_gather(line, j, work, gathers.places, start, start + n_links)
+                    signed_gather(line, j, work, places, signs, start, start + n_links)
                 for j in range(len(values)):
                     values[j] = line[j]
 

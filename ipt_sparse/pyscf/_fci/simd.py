@@ -14,6 +14,7 @@ from numba.core import cgutils
 from .tables import LANES, TILE_ROWS
 
 _INT32 = ir.IntType(32)
+_GATHERED = 8  # numbers that are put together in one register
 intrinsic: Any = extending.intrinsic  # its annotations count the typing context as an argument
 
 
@@ -46,6 +47,11 @@ class _Emitter:
     def store(self, value: Any, data: Any, offset: Any) -> None:
         self.builder.store(value, self.pointer(data, offset, value.type), align=4)
 
+    def add_product(self, total: Any, left: Any, right: Any) -> None:
+        builder = self.builder
+        product = builder.fmul(left, right, flags=["contract"])
+        builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+
     def scaled(self, base: Any, number: Any, step: Any) -> Any:
         return self.builder.add(base, self.builder.mul(number, step))
 
@@ -75,8 +81,7 @@ def _emit_tile(emit: _Emitter, width: int, accumulate: bool) -> None:
             factor = emit.load(column, builder.mul(code, table_width), emit.real)
             factors = emit.splat(factor, vector.count)
             for value, total in zip(values, totals, strict=True):
-                product = builder.fmul(factors, value, flags=["contract"])
-                builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+                emit.add_product(total, factors, value)
     for (row, _), totals in zip(rows, sums, strict=True):
         for part, total in zip(parts, totals, strict=True):
             at, value = builder.add(emit.scaled(out_at, row, stride), part), builder.load(total)
@@ -128,32 +133,32 @@ def tile_width(typing: Any, array: Any) -> tuple[Any, Any]:
 
 @intrinsic
 def signed_gather(
-    typing: Any, out: Any, out_at: Any, source: Any, places: Any, first: Any, last: Any
+    typing: Any, out: Any, out_at: Any, source: Any, places: Any, signs: Any, first: Any, last: Any
 ) -> tuple[Any, Any]:
-    """Sum ±source[place] over rows `first` to `last` of `places`, each LANES wide, into `out`."""
+    """Sum sign · source[place] over rows `first` to `last` of the tables, each LANES wide."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         emit = _Emitter(context, builder, signature, args)
-        out, out_at, source, places, first, last = emit.args
-        vector, integers = ir.VectorType(emit.real, LANES), ir.VectorType(_INT32, LANES)
-        total = cgutils.alloca_once_value(builder, vector(None))
+        out, out_at, source, places, signs, first, last = emit.args
+        vector, octets = (ir.VectorType(kind, _GATHERED) for kind in (emit.real, ir.IntType(8)))
+        parts = [emit.index(start) for start in range(0, LANES, _GATHERED)]
+        totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in parts]
         with cgutils.for_range(builder, last, start=first) as loop:
-            signed = emit.load(places, builder.mul(loop.index, emit.index(LANES)), integers)
-            offsets = builder.and_(signed, integers([2**31 - 1] * LANES))
-            values = _gather(emit, source, offsets)
-            negative = builder.icmp_signed("<", signed, integers(None))
-            values = builder.select(negative, builder.fneg(values), values)
-            builder.store(builder.fadd(builder.load(total), values), total)
-        emit.store(builder.load(total), out, out_at)
+            for part, total in zip(parts, totals, strict=True):
+                at = emit.scaled(part, loop.index, emit.index(LANES))
+                factors = builder.sitofp(emit.load(signs, at, octets), vector)
+                emit.add_product(total, factors, _gather(emit, source, builder.gep(places, [at])))
+        for part, total in zip(parts, totals, strict=True):
+            emit.store(builder.load(total), out, builder.add(out_at, part))
 
-    return types.void(out, out_at, source, places, first, last), generate
+    return types.void(out, out_at, source, places, signs, first, last), generate
 
 
-def _gather(emit: _Emitter, source: Any, offsets: Any) -> Any:
-    """Plain loads: gather instructions are no faster, and on many processors far slower."""
+def _gather(emit: _Emitter, source: Any, places: Any) -> Any:
+    """Plain loads, of the places too: a gather instruction takes twice as long, or far more."""
     builder = emit.builder
-    values = ir.VectorType(emit.real, LANES)(ir.Undefined)
-    for lane in map(_INT32, range(LANES)):
-        value = emit.load(source, builder.extract_element(offsets, lane), emit.real)
-        values = builder.insert_element(values, value, lane)
+    values = ir.VectorType(emit.real, _GATHERED)(ir.Undefined)
+    for lane in range(0, _GATHERED):
+        place = builder.zext(emit.load(places, emit.index(lane), _INT32), emit.index)
+        values = builder.insert_element(values, emit.load(source, place, emit.real), _INT32(lane))
     return values

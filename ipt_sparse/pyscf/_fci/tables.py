@@ -117,7 +117,8 @@ def links(strings: Strings) -> Links:
 class Gathers(NamedTuple):
     """Where each β string finds its single excitations in the intermediate."""
 
-    places: np.ndarray  # (group of LANES strings, excitation, lane); the top bit is the sign
+    places: np.ndarray  # (group of LANES strings, excitation, lane)
+    signs: np.ndarray  # of each place
     groups: np.ndarray  # the first group of each irrep
     offsets: np.ndarray  # in the intermediate, by (irrep of the string, irrep of the pair)
     first_reader: np.ndarray  # the lowest rank to read each (irrep, panel, tile of pairs)
@@ -139,11 +140,13 @@ def gathers(strings: Strings) -> Gathers:
     groups = _offsets(strides // LANES)
     places = np.zeros((groups[-1], result.shape[1], LANES), dtype=np.int32)
     group, lane = np.divmod(strings.rank, LANES)
-    places[groups[strings.irreps] + group, :, lane] = position - (sign < 0) * 2**31
+    places[groups[strings.irreps] + group, :, lane] = position
+    signs = np.zeros(places.shape, np.int8)
+    signs[groups[strings.irreps] + group, :, lane] = sign
 
     shape = (len(irreps), strides.max() // PANEL + 1, len(pair.terms) // TILE_ROWS)
     first_reader = np.full(shape, len(strings))
     tiles = np.ravel_multi_index((own, column // PANEL, place // TILE_ROWS), shape)
     np.minimum.at(first_reader.ravel(), tiles.ravel(), np.repeat(strings.rank, result.shape[1]))
     occupied = np.ascontiguousarray(strings.occupied.T, dtype=np.float32)
-    return Gathers(places, groups, offsets, first_reader, occupied)
+    return Gathers(places, signs, groups, offsets, first_reader, occupied)
