@@ -24,6 +24,7 @@ from ._types import epsilon
 __all__ = [
     "Finding",
     "Solution",
+    "Sweep",
     "can_compile",
     "converge",
     "kernel",

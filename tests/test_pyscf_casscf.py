@@ -31,7 +31,8 @@ def both(build):
     return stock, ours
 
 
-def test_casci_gradient_and_nevpt2(water):
+def test_casci_gradient_and_nevpt2(water, monkeypatch):
+    monkeypatch.setattr("ipt_sparse.pyscf._fci.eigensolver._DENSE_UP_TO", 0)
     stock, ours = both(lambda: mcscf.CASCI(water, 7, 6))
     assert "anderson" in ours.fcisolver.ipt_report.method
     np.testing.assert_allclose(ours.Gradients().kernel(), stock.Gradients().kernel(), atol=1e-4)

@@ -14,6 +14,8 @@ from bench_vs_primme.fci_problems import SMALL_WATER, diatomic, integrals  # noq
 from ipt_sparse import eigsh_near  # noqa: E402
 from ipt_sparse.pyscf import fci_hamiltonian, with_ipt  # noqa: E402
 from ipt_sparse.pyscf._fci.hamiltonian import Hamiltonian, SpinPenalty, apply_by_sectors  # noqa: E402
+from ipt_sparse.pyscf._fci.small_product import SmallProduct  # noqa: E402
+from ipt_sparse.pyscf._fci.strings import strings_for  # noqa: E402
 from ipt_sparse.pyscf._fci.symmetry import find_irreps, leak_bound  # noqa: E402
 from ipt_sparse.pyscf._operator import _PlainHamiltonian  # noqa: E402
 from ipt_sparse.pyscf._request import Request  # noqa: E402
@@ -61,6 +63,8 @@ def test_product_matches_pyscf_in_both_precisions(compiled, orbsym, nelec):
     for dtype, error in ((np.float64, 1e-13), (np.float32, 3e-6)):
         product = apply_by_sectors(hamiltonian.sectors(), civec, dtype)
         assert abs(product - expected).max() <= error * scale
+    strings = (strings_for((0,) * len(orbsym), count) for count in nelec)
+    assert abs(SmallProduct(h2e, *strings)(civec) - expected).max() <= 1e-13 * scale
 
 
 @pytest.mark.parametrize("is_compiled", [False, True])
@@ -143,13 +147,19 @@ def test_density_matrices_match_pyscf_whatever_the_symmetry_of_the_state(compile
     hamiltonian, solver = Hamiltonian(random_h2e(orbsym), nelec), with_ipt(fci.direct_spin1.FCI())
     solver._ipt_irreps = hamiltonian.irreps
     states = [space.embed(noise(space.shape[0])) for space in hamiltonian.sectors()[-3:]]
-    for state in (*states, sum(states), noise(hamiltonian.size)):
-        arguments = (state / np.linalg.norm(state), len(orbsym), nelec, None, nelec[0] != 4)
-        pairs = zip(
-            solver.make_rdm12(*arguments), fci.direct_spin1.make_rdm12(*arguments), strict=True
-        )
-        for ours, expected in pairs:
-            np.testing.assert_allclose(ours, expected, atol=1e-12)
+    states = [x / np.linalg.norm(x) for x in (*states, sum(states), noise(hamiltonian.size))]
+    space, stock = hamiltonian.sectors()[-1], fci.direct_spin1.FCI()
+    twins = [space.embed(x) for x in noise((2, space.shape[0])) / space.shape[0] ** 0.5]
+    calls = [("trans_rdm12", pair) for pair in (twins, *zip(states, states[::-1], strict=True))]
+    calls += [(f"make_rdm{kind}", [x]) for kind in ("1", "1s", "12", "12s") for x in states]
+    for name, vectors in calls:
+        arguments = (*vectors, len(orbsym), nelec, None, *[nelec[0] != 4] * ("12" in name))
+        ours, expected = (flat(getattr(s, name)(*arguments)) for s in (solver, stock))
+        np.testing.assert_allclose(ours, expected, atol=1e-12, err_msg=name)
+
+
+def flat(nest):
+    return np.hstack([*map(flat, nest)]) if isinstance(nest, tuple) else nest.ravel()
 
 
 @pytest.mark.parametrize("method", [scf.RHF, scf.UHF, scf.GHF])

@@ -94,6 +94,18 @@ def test_solvers_without_sectors_search_the_whole_space(kind):
     assert_lowest(solver, energies, lowest_levels(hamiltonian, 3))
 
 
+def test_one_search_serves_the_sectors_of_a_product_that_is_not_compiled():
+    """The guesses leave out the lowest triplet, which is in the sector of odd spin."""
+    hamiltonian, solver = model("Hubbard"), plain().set(max_cycle=300, verbose=5)
+    integrals = in_orbitals(hamiltonian, "site")
+    singlets = with_ipt(fci.direct_spin0.FCI()).kernel(*integrals, nroots=2, max_cycle=300)[1]
+    energies, _ = solver.kernel(*integrals, nroots=2, ci0=singlets)
+    assert_lowest(solver, energies, lowest_levels(hamiltonian, 2))
+    solver.stdout = io.StringIO()
+    solver.kernel(*integrals, nroots=2, ci0=solver.ci)
+    assert solver.stdout.getvalue().count("search under") == 1
+
+
 def test_selected_ci_searches_its_space():
     hamiltonian = lattice(7, (3, 3), 8)
     solver = plain(fci.SCI).set(select_cutoff=0, ci_coeff_cutoff=0, max_cycle=300)
@@ -234,7 +246,25 @@ def test_state_averaged_casscf_ends_on_the_lowest_roots():
     mc.kernel(callback=lambda envs: checks.add(mc.fcisolver.ipt_report.check))
     assert_lowest(mc.fcisolver, mc.e_states, dense_energies(mc, 4))
     assert checks == {"deferred", "searched"}
-    assert not hasattr(mc.fcisolver.undo_state_average(), "approx_kernel")
+
+
+@pytest.mark.parametrize(
+    ("driver", "settings"),
+    [("mc1step", {}), ("mc1step", {"max_cycle_macro": 2}), ("mc1step", {"conv_tol": 1e-2})]
+    + [("mc2step", {"max_cycle_macro": 2})],
+    ids=str,
+)
+def test_however_casscf_ends_its_last_solve_is_searched(driver, settings):
+    mc = mcscf.CASSCF(chain(4, 1.2).mean_field(symmetry=False), 3, 2).set(**settings)
+    mc.fcisolver, own_solves = with_ipt(mc.fcisolver), set()
+    solver, integrals = plain(), in_orbitals(lattice(4, (2, 2), 1), "site")
+
+    def solve_another(envs):
+        solver.kernel(*integrals, ci0=solver.ci)
+        own_solves.add(solver.ipt_report.check)
+
+    getattr(mc, driver)(callback=solve_another)
+    assert mc.fcisolver.ipt_report.check == "searched" and own_solves == {"searched"}
 
 
 @pytest.mark.parametrize("orbitals", ["site", "random"])

@@ -37,6 +37,11 @@ def plain(**settings):
     return with_ipt(fci.direct_spin1.FCI()).set(verbose=0, **settings)
 
 
+@pytest.fixture
+def never_dense(monkeypatch):
+    monkeypatch.setattr("ipt_sparse.pyscf._fci.eigensolver._DENSE_UP_TO", 0)
+
+
 def iterated(solver):
     return bool({"anderson", "ritz"} & set(solver.ipt_report.method.split("+")))
 
@@ -50,11 +55,19 @@ def true_residuals(space, energies, vectors):
 
 @pytest.mark.parametrize("nroots", [1, 3, 6])
 @pytest.mark.parametrize("system", KNOWN_ROOTS, ids=lambda system: system.name)
-def test_every_root_of_the_hard_cases(system, nroots):
+def test_every_root_of_the_hard_cases(never_dense, system, nroots):
     solver = plain()
     energies, _ = solve(solver, integrals(system), nroots=nroots)
     np.testing.assert_allclose(energies, KNOWN_ROOTS[system][:nroots], atol=2e-8, rtol=0)
     assert np.all(solver.converged) and iterated(solver)
+
+
+def test_small_sectors_go_to_lapack():
+    system, solver = diatomic("O", "O", 1.208), plain()
+    energies, vectors = solve(solver, integrals(system), nroots=6)
+    np.testing.assert_allclose(energies, KNOWN_ROOTS[system], atol=2e-8, rtol=0)
+    assert true_residuals(integrals(system), energies, vectors).max() < 1e-6
+    assert (solver.ipt_report.method, solver.ipt_report.matvecs) == ("dense", 0)
 
 
 def test_roots_when_degenerate_orbitals_are_mixed():
@@ -159,7 +172,7 @@ def test_unrestricted_solver_finds_hidden_roots():
 
 
 @pytest.mark.parametrize("module", [fci.direct_nosym, fci.fci_dhf_slow])
-def test_complex_orbitals(module):
+def test_complex_orbitals(never_dense, module):
     """A unitary change of orbitals makes the integrals complex and leaves the energy alone."""
     space = integrals(chain(7, 1.0, spin=1))
     nelec, norb = space.nelec, space.norb

@@ -21,7 +21,7 @@ class Report:
     method : str
         What ran, as in `EigResult.method`.
     product : str
-        ``"compiled"`` for this package's product, ``"pyscf"`` for the solver's own.
+        ``"compiled"``, or else ``"pyscf"``: the solver's own, or for a small space one in NumPy.
     sectors : int
         The symmetry sectors that the space was split into.
     matvecs, iterations : int
@@ -31,7 +31,7 @@ class Report:
     check : str
         ``"searched"`` if a search of every sector found no lower root, ``"unfinished"`` if that
         search could not be completed, ``"followed"`` if the roots are those that the start named,
-        ``"deferred"`` after a micro-iteration of CASSCF, whose next macro-iteration searches,
+        ``"deferred"`` after a step of CASSCF that cannot be its last,
         ``"skipped"`` if `ipt_verify` was switched off.
     search_matvecs : int
         The part of `matvecs` that the search took; for TDA, CISD and EOM-CCSD, with the work on

@@ -72,7 +72,8 @@ def continues(guesses: list[Any], last_roots: list[Any]) -> bool:
 
 def is_stock(solver: Any, method: str, modules: tuple[Any, ...]) -> bool:
     """Whether only these modules of PySCF, its spin penalty and this package define `method`."""
-    allowed = {module.__name__ for module in (*modules, addons)} | {f"{__package__}._solver"}
+    allowed = {module.__name__ for module in (*modules, addons)}
+    allowed |= {f"{__package__}._solver", f"{__package__}._compiled"}
     definitions = [vars(cls)[method] for cls in type(solver).__mro__ if method in vars(cls)]
     return method not in vars(solver) and all(f.__module__ in allowed for f in definitions)
 

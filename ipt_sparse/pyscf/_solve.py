@@ -13,12 +13,13 @@ from ._fci.eigensolver import Eigensolver, Root
 from ._fci.hamiltonian import Hamiltonian, unpack_if_supported
 from ._fci.quantum_numbers import QuantumNumber, axial_momentum, requested_spin, total_spin
 from ._fci.roots import RootSearch
-from ._fci.strings import MAX_ORBITALS
+from ._fci.strings import MAX_ORBITALS, determinant_count
 from ._fci.symmetry import harmless_integral, leak_bound
 from ._generic import plain_operator
 from ._request import Request
 
 _COMPILER_BYTES = 1.3e8  # what importing Numba and loading the kernels takes
+_UNSPLIT_UP_TO = 100  # determinants, which LAPACK solves sooner than their symmetry is found
 _LEAK_SHARE = 0.1  # of the tolerance, for what broken symmetry adds to a residual
 
 
@@ -75,6 +76,8 @@ class Solve:
             _request.spin_penalty(solver, nelec),
             _LEAK_SHARE * self.eigensolver.tol,
         )
+        if determinant_count(len(h2e), nelec) <= _UNSPLIT_UP_TO:
+            return Hamiltonian(h2e, nelec, orbsym, penalty, find_symmetry=False)
         # One integral may take the whole allowance; if too many are that large, each gets a share.
         for negligible in (allowance, harmless_integral(len(h2e), electrons, allowance)):
             hamiltonian = Hamiltonian(h2e, nelec, orbsym, penalty, negligible)

@@ -1,43 +1,34 @@
 """The mixin that puts IPT in the place of Davidson's method in a PySCF FCI solver."""
 
 from functools import cache
-from math import comb
 from typing import Any
 
 import numpy as np
 from pyscf import ao2mo, fci, lib
-from pyscf.fci import direct_spin1, rdm
 from pyscf.lib import logger
-from pyscf.mcscf.addons import StateAverageFCISolver, StateSpecificFCISolver
 
 from . import _request
+from ._casscf import is_intermediate_step
+from ._compiled import CompiledMethods
 from ._fci.eigensolver import Eigensolver, Root
 from ._fci.hamiltonian import (
-    Hamiltonian,
-    apply_by_sectors,
     diagonal_factors,
-    unpack_if_supported,
-    worth_compiling,
 )
 from ._fci.quantum_numbers import IMPURITY
 from ._fci.roots import Aim
-from ._fci.strings import MAX_ORBITALS, determinant_count, strings_for
+from ._fci.strings import MAX_ORBITALS, strings_for
 from ._mixin import IPTMixin
 from ._report import ENERGY_MARGIN, Report, sweep_listener
 from ._request import Request
 from ._solve import Solve
 
-_AVERAGING = (StateAverageFCISolver, StateSpecificFCISolver)
 
-
-class IPTSolver(IPTMixin):
+class IPTSolver(CompiledMethods, IPTMixin):
     """PySCF's `kernel` runs unchanged, and hands over at `eig`."""
 
     __name_mixin__ = "IPT"
 
     _ipt_request: Request | None = None
-    _ipt_irreps: tuple[int, ...] = ()
-    _ipt_micro_iteration = False
 
     def undo_ipt(self) -> Any:
         """A copy of this solver that uses Davidson's method again."""
@@ -66,22 +57,6 @@ class IPTSolver(IPTMixin):
             )
             self._ipt_warn_of_penalty(vectors, norb, _request.electrons(self, nelec), request.log)
         return energies, vectors
-
-    @property
-    def approx_kernel(self) -> Any:
-        """What the averaging mixins call in CASSCF's micro-iterations: `kernel`, with no search.
-
-        A plain solver must not have this method, since CASSCF would then take other steps.
-        """
-        mixin = next((cls for cls in _AVERAGING if isinstance(self, cls)), None)
-        if mixin is None or hasattr(super(), "approx_kernel"):
-            return super().approx_kernel
-
-        def kernel(*args: Any, **kwargs: Any) -> Any:
-            with lib.temporary_env(self, _ipt_micro_iteration=True):
-                return super(mixin, self).kernel(*args, **kwargs)  # type: ignore[arg-type]
-
-        return kernel
 
     def _ipt_warn_of_penalty(self, vectors: Any, norb: int, nelec: Any, log: Any) -> None:
         penalty = _request.spin_penalty(self, nelec)
@@ -149,57 +124,6 @@ class IPTSolver(IPTMixin):
             f and not f.__module__.startswith(("pyscf.fci.", __name__)) for f in definitions
         )
 
-    def contract_2e(
-        self, eri: Any, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any
-    ) -> Any:
-        """The compiled product where it applies: CASSCF calls this between its solves."""
-        ordinary = len(args) <= 1 and set(kwargs) <= {"link_index"}
-        sectors = self._ipt_sectors(eri, fcivec, norb, nelec) if ordinary else None
-        if sectors is None:
-            return super().contract_2e(eri, fcivec, norb, nelec, *args, **kwargs)
-        product = apply_by_sectors(sectors, fcivec, float)
-        return product.reshape(fcivec.shape).view(direct_spin1.FCIvector)
-
-    def _ipt_compiles(self, fcivec: Any, norb: int, nelec: Any) -> bool:
-        """Whether this is a full real CI vector, large enough for the compiled kernels."""
-        real = isinstance(fcivec, np.ndarray) and fcivec.dtype == np.float64
-        if not (real and _request.has_stock_product(self) and norb <= MAX_ORBITALS):
-            return False
-        nelec = _request.electrons(self, nelec)
-        return fcivec.size == determinant_count(norb, nelec) and worth_compiling(norb, nelec)
-
-    def make_rdm12(self, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any) -> Any:
-        """The solvers differ in their further arguments, so those are passed on as they came."""
-        inherited = super().make_rdm12
-        stock = inherited.__module__ in {module.__name__ for module in _request.RESTRICTED}
-        if not (stock and self._ipt_compiles(fcivec, norb, nelec)):
-            return inherited(fcivec, norb, nelec, *args, **kwargs)
-        return self._ipt_rdm12(fcivec, norb, nelec, *args, **kwargs)
-
-    def _ipt_rdm12(
-        self, fcivec: Any, norb: int, nelec: Any, link_index: Any = None, reorder: bool = True
-    ) -> Any:
-        from ._fci.density import excitation_products
-
-        nelec = _request.electrons(self, nelec)
-        irreps = self._ipt_irreps if len(self._ipt_irreps) == norb else (0,) * norb
-        dm2 = excitation_products(np.asarray(fcivec), nelec, irreps)
-        dm1 = np.einsum("pqrr->qp", dm2) / max(sum(nelec), 1)
-        return rdm.reorder_rdm(dm1, dm2, inplace=True) if reorder else (dm1, dm2)
-
-    def _ipt_sectors(self, eri: Any, fcivec: Any, norb: int, nelec: Any) -> Any:
-        if not self._ipt_compiles(fcivec, norb, nelec):
-            return None
-        nelec = _request.electrons(self, nelec)
-        h2e, parity = unpack_if_supported(eri, norb), _request.required_parity(self)
-        matrix = fcivec.reshape(comb(norb, nelec[0]), -1)
-        if h2e is None or (parity and not np.allclose(matrix, matrix.T, rtol=0, atol=1e-14)):
-            return None
-        if not _request.uses_point_group(self):
-            return Hamiltonian(h2e, nelec).sectors(0, parity)
-        wfnsym = self.guess_wfnsym(norb, nelec, None, self.orbsym, self.wfnsym)
-        return Hamiltonian(h2e, nelec, self.orbsym).sectors(wfnsym, parity)
-
     def eig(self, op: Any, x0: Any = None, precond: Any = None, **kwargs: Any) -> Any:
         if isinstance(op, np.ndarray):
             return super().eig(op, x0, precond, **kwargs)
@@ -231,7 +155,7 @@ class IPTSolver(IPTMixin):
                 request.aim = Aim.UNKNOWN
             elif self.ipt_report and self.ipt_report.check == "followed":
                 request.aim = Aim.EXCITED
-            elif self._ipt_micro_iteration:
+            elif is_intermediate_step():
                 request.aim = Aim.NEARBY
 
     def _ipt_eigensolver(self, kwargs: Any) -> tuple[Eigensolver, float]:

@@ -1,79 +1,99 @@
-"""The two-particle density matrix, using the symmetry of the state.
+"""Density matrices, using the symmetry of the states.
 
 Once the product is fast, this is what CASSCF spends most of its time on.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..._services import run_chunks, serial_blas
-from . import kernels, tables
-from .product import Layout, thread_limit, work_matrices
-from .sector import Sector
+from ..._services import run_chunks
+from . import density_kernels, kernels, tables
+from .product import thread_limit, work_matrices
+from .sector import Sector, heaviest_sector, sector_for
 from .strings import strings_for
 
-_PARTIAL_SUMS = 16  # fixed, so that the result does not depend on the number of threads
-_BATCH = 600  # determinants for each call of BLAS
-_ROUNDING = 1e-14
+# The partial sums do not depend on the number of threads, so that the result does not.
+_MOST_PARTIAL_SUMS, _BYTES_FOR_SUMS = 8, 1 << 26
 
 
-def excitation_products(
-    civec: np.ndarray, nelec: tuple[int, int], irreps: tuple[int, ...]
-) -> np.ndarray:
-    """⟨E_pq E_rs⟩. The orbital `irreps` are a hint, used only if the state has that symmetry."""
-    for sector in _candidates(civec.ravel(), nelec, irreps):
-        x = sector.project(civec)
-        if not abs(sector.embed(x) - civec.ravel()).max() > _ROUNDING * abs(x).max(initial=0):
-            break
-    matrices = work_matrices(sector, x.dtype)
-    run_chunks(kernels.spread, 1, 1, x, sector.rows, matrices[0], matrices[-1])
-    norb, labels = len(irreps), np.array(sector.alpha.orbsym)
-    of_pairs = (labels[:, None] ^ labels).ravel()
-    products = np.zeros((norb**2, norb**2))
-    with serial_blas():
-        for irrep in np.unique(of_pairs):
-            chosen = of_pairs == irrep
-            products[np.ix_(chosen, chosen)] = _overlaps(sector, matrices[0], int(irrep), chosen)
-    return np.ascontiguousarray(products.reshape((norb,) * 4).transpose(1, 0, 2, 3))
+class Densities:
+    """Those between the bra and the ket in `states`, or of its one state, in PySCF's conventions.
+
+    The orbital `irreps` are a hint. A symmetry is used if the states break it by no more than the
+    `negligible` share of their norms.
+    """
+
+    def __init__(
+        self, states: list[Any], nelec: tuple[int, int], irreps: tuple[int, ...], negligible: float
+    ) -> None:
+        for sector in _candidates(states[0], nelec, irreps):
+            vectors = [sector.whole_of(state, negligible) for state in states]
+            if all(x is not None for x in vectors):
+                break
+        self._sector, self._norb, self._same = sector, len(irreps), len(states) == 1
+        self._matrices = [work_matrices(sector, np.dtype(float)) for _ in states]
+        for x, matrices in zip(vectors, self._matrices, strict=True):
+            run_chunks(kernels.spread, 1, 1, x, sector.rows, matrices[0], matrices[-1])
+
+    @cached_property
+    def by_spin(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For α and β, ⟨q† p⟩ and ⟨p† r† s q⟩."""
+        alpha = self._same_spin(0)
+        return [
+            alpha,
+            (alpha[0].copy(), alpha[1].copy()) if self._sector.parity else self._same_spin(1),
+        ]
+
+    def mixed(self) -> np.ndarray:
+        """⟨p† r† s q⟩, with p and q for α, and r and s for β."""
+        sector, norb = self._sector, self._norb
+        if not (sector.alpha.nelec and sector.beta.nelec):
+            return np.zeros((norb,) * 4)
+        additions = (tables.additions(sector.alpha), tables.additions(sector.beta))
+        labels = (np.array(sector.alpha.orbsym), sector.symmetry, sector.parity)
+        sums = self._summed(density_kernels.opposite_spin, 1 + norb**2, 0, additions, labels)
+        mixed = sums[1:, 1:].reshape((norb,) * 4).transpose(0, 2, 1, 3)
+        return np.ascontiguousarray(mixed + mixed.transpose(2, 3, 0, 1) if sector.parity else mixed)
+
+    def _same_spin(self, spin: int) -> tuple[np.ndarray, np.ndarray]:
+        strings, norb = (self._sector.alpha, self._sector.beta)[spin], self._norb
+        high, low = np.tril_indices(norb, -1)
+        two_body = np.zeros((norb,) * 4)
+        if not strings.nelec:
+            return np.zeros((norb, norb)), two_body
+        size = 2 + 2 * (len(high) if strings.nelec > 1 else norb)
+        signed = self._summed(density_kernels.same_spin, size, spin, tables.families(strings))
+        signed = signed[2::2] - signed[3::2]
+        overlaps = signed[:, 2::2] - signed[:, 3::2]
+        if strings.nelec == 1:
+            return overlaps.T.copy(), two_body
+        two_body[high[:, None], high, low[:, None], low] = overlaps
+        two_body = two_body - two_body.transpose(2, 1, 0, 3)
+        two_body = two_body - two_body.transpose(0, 3, 2, 1)
+        return np.einsum("pqrr->qp", two_body, order="C") / (strings.nelec - 1), two_body
+
+    def _summed(self, kernel: Any, size: int, spin: int, *arguments: Any) -> np.ndarray:
+        (bra, layout), (ket, _) = (self._matrices[side][spin] for side in (0, -1))
+        count = int(np.clip(_BYTES_FOR_SUMS // (8 * size**2), 1, _MOST_PARTIAL_SUMS))
+        sums = np.zeros((count, size, size))
+        arguments = (sums, (bra, ket), layout, *arguments, self._same)
+        if thread_limit() > 1:
+            run_chunks(kernel, count, *arguments)
+        else:
+            kernel(0, count, *arguments)
+        total = sums.sum(axis=0) / (2 if self._sector.parity else 1)  # see `kernels.spread`
+        return total + total.T if self._same else total
 
 
-def _candidates(
-    civec: np.ndarray, nelec: tuple[int, int], irreps: tuple[int, ...]
-) -> Iterator[Sector]:
+def _candidates(civec: Any, nelec: tuple[int, int], irreps: tuple[int, ...]) -> Iterator[Sector]:
     """Ever larger sectors that hold the heaviest determinant. The last is the whole space."""
     for labels in dict.fromkeys([irreps, (0,) * len(irreps)]):
-        alpha, beta = (strings_for(labels, count) for count in nelec)
-        i, j = divmod(int(abs(civec).argmax()), len(beta))
-        symmetry = int(alpha.irreps[alpha.address == i][0] ^ beta.irreps[beta.address == j][0])
-        if alpha is beta:
-            alike = civec[i * len(beta) + j] * civec[j * len(beta) + i] >= 0
-            yield Sector(alpha, beta, symmetry, 1 if alike else -1)
-        yield Sector(alpha, beta, symmetry, 0)
-
-
-def _overlaps(
-    sector: Sector, by_alpha: tuple[np.ndarray, Layout], irrep: int, chosen: np.ndarray
-) -> np.ndarray:
-    """The scalar products of the vectors E_pq·C, for the chosen pairs, which have this irrep."""
-    rows = Sector(sector.alpha, sector.beta, sector.symmetry ^ irrep, sector.parity).rows
-    links = (tables.links(sector.alpha), tables.links(sector.beta))
-    count, place = np.count_nonzero(chosen), np.cumsum(chosen) - 1
-    edges = np.append(
-        np.flatnonzero(np.diff(rows.starts[:-1] // _BATCH, prepend=-1)), len(rows.rank)
-    )
-    sums = np.zeros((_PARTIAL_SUMS, count, count))
-
-    def add_batches(first: int, last: int) -> None:
-        for chunk in range(first, last):
-            for batch in range(chunk, len(edges) - 1, _PARTIAL_SUMS):
-                start, end = edges[batch : batch + 2]
-                excited = np.zeros((count, rows.starts[end] - rows.starts[start]))
-                kernels.excite(excited, start, end, rows, by_alpha, links, irrep, place)
-                sums[chunk] += excited @ excited.T
-
-    if thread_limit() > 1:
-        run_chunks(add_batches, _PARTIAL_SUMS)
-    else:
-        add_batches(0, _PARTIAL_SUMS)
-    return sums.sum(axis=0)
+        sector = heaviest_sector(
+            strings_for(labels, nelec[0]), strings_for(labels, nelec[1]), civec
+        )
+        yield sector
+        if sector.parity:
+            yield sector_for(sector.alpha, sector.beta, sector.symmetry, 0)

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, eigh
 
-from ..._services import Finding, converge, search_below, serial_blas
+from ..._services import Finding, Sweep, converge, search_below, serial_blas
 
 _LEAST_VECTORS = 7  # for each column of the iteration, with the shortest history
 _WORKSPACE = 8  # vectors that a product takes, with its input and output
 # A step of the search is one product, and it may have to resolve a much smaller gap than a solve.
 _SEARCH_STEPS_PER_CYCLE = 10
-_FACTORISED_UP_TO = 250  # states, whose whole block costs less than the products of a search
+_DENSE_UP_TO = 250  # states, whose whole block costs less than the products of a solve or search
+_ESTIMATE_SIZE = 60  # determinants whose block tells which sectors lie lowest
 
 
 class Root(NamedTuple):
@@ -24,6 +25,11 @@ class Root(NamedTuple):
     residual: float
     vector: np.ndarray
     space: Any
+
+
+def is_small(space: Any) -> bool:
+    """Whether LAPACK gets the space's whole matrix."""
+    return space.shape[0] <= _DENSE_UP_TO and space.submatrix is not None
 
 
 def columns(roots: list[Root]) -> np.ndarray:
@@ -57,9 +63,20 @@ class Eigensolver:
     iterations: int = 0
     methods: list[str] = field(default_factory=list)
     short_of_memory: bool = False
+    _matrices: dict[Any, np.ndarray] = field(default_factory=dict)
+
+    def estimates(self, space: Any, k: int) -> np.ndarray:
+        """Rough values of a space's lowest k roots."""
+        size = _ESTIMATE_SIZE + 2 * k
+        if space.shape[0] <= size:
+            return np.linalg.eigvalsh(self._matrix(space))[:k]
+        rows = np.argpartition(space.diagonal(), size - 1)[:size]
+        return np.linalg.eigvalsh(space.submatrix(rows))[:k]
 
     def solve(self, space: Any, k: int, start: Any, follow: bool = False) -> list[Root]:
         """k low roots, or with `follow` those like `start`. They may be unconverged."""
+        if is_small(space) and not follow:
+            return self._diagonalise(space, k)
         result = converge(
             space,
             k,
@@ -78,8 +95,8 @@ class Eigensolver:
 
     def search(self, space: Any, edge: float, known: list[Root]) -> Finding:
         """Test whether H − edge is positive definite beside the `known` roots."""
-        if space.shape[0] <= _FACTORISED_UP_TO and space.submatrix is not None:
-            finding = _factorise(space, edge, known)
+        if is_small(space):
+            finding = _factorise(self._matrix(space), edge, known)
         else:
             finding = search_below(
                 space,
@@ -98,6 +115,20 @@ class Eigensolver:
         )
         return finding
 
+    def _matrix(self, space: Any) -> np.ndarray:
+        if space not in self._matrices:
+            self._matrices[space] = space.submatrix(np.arange(space.shape[0]))
+        return self._matrices[space]
+
+    @serial_blas()
+    def _diagonalise(self, space: Any, k: int) -> list[Root]:
+        matrix = self._matrix(space)
+        values, vectors = eigh(matrix, subset_by_index=(0, k - 1))
+        norms = np.linalg.norm(matrix @ vectors - values * vectors, axis=0)
+        self.methods += ["dense"] * ("dense" not in self.methods)
+        self.on_sweep(space, Sweep(1, 0, values, norms, norms <= self.tol, "dense", 0))
+        return [Root(*root, space) for root in zip(values, norms, vectors.T, strict=True)]
+
     def _bytes_for(self, space: Any, k: int) -> float:
         vector = space.shape[0] * space.dtype.itemsize
         left = self.max_bytes - self.reserved_bytes - _WORKSPACE * vector
@@ -112,10 +143,9 @@ class Eigensolver:
 
 
 @serial_blas()
-def _factorise(space: Any, edge: float, known: list[Root]) -> Finding:
+def _factorise(matrix: np.ndarray, edge: float, known: list[Root]) -> Finding:
     """The test of `search_below` by Cholesky's factorisation, with the known roots moved up."""
-    size = space.shape[0]
-    shifted = space.submatrix(np.arange(size)) - edge * np.eye(size)
+    shifted = matrix - edge * np.eye(len(matrix))
     if known:
         vectors = columns(known)
         shifted = shifted + 2 * np.linalg.norm(shifted, 1) * vectors @ vectors.conj().T

@@ -1,6 +1,6 @@
 """A real spin-restricted Hamiltonian, as one operator for each symmetry sector."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from math import comb
@@ -12,7 +12,8 @@ from pyscf.fci import cistring, direct_spin1
 
 from ..._services import can_compile
 from .elements import hamiltonian_couplings, plain_spin_square, spin_square_columns
-from .sector import Sector
+from .sector import Sector, heaviest_sector, sector_for
+from .small_product import SmallProduct
 from .strings import MAX_ORBITALS, determinant_count, irrep_count, strings_for
 from .symmetry import find_irreps
 
@@ -26,8 +27,11 @@ _ASYMMETRY = 1e-9
 
 
 def worth_compiling(norb: int, nelec: tuple[int, int]) -> bool:
-    large = determinant_count(norb, nelec) * comb(norb + 1, 2) ** 2 >= COMPILED_FROM
-    return large and can_compile()
+    return _is_large(norb, nelec) and can_compile()
+
+
+def _is_large(norb: int, nelec: tuple[int, int]) -> bool:
+    return determinant_count(norb, nelec) * comb(norb + 1, 2) ** 2 >= COMPILED_FROM
 
 
 def unpack_if_supported(h2e: Any, norb: int) -> np.ndarray | None:
@@ -62,13 +66,16 @@ class Hamiltonian:
         orbsym: Iterable[int] = (),
         penalty: SpinPenalty | None = None,
         negligible: float | None = None,
+        find_symmetry: bool = True,
     ) -> None:
         self.h2e, self.norb, self.nelec, self.penalty = h2e, len(h2e), nelec, penalty
         given = tuple(int(irrep) % 10 for irrep in orbsym)  # the D2h part of a linear irrep
         self.given_mask = irrep_count(given) - 1 if given else 0
         if negligible is None:
             negligible = _ROUNDING * np.abs(h2e).max()
-        self.irreps = find_irreps(h2e, negligible, given)
+        self.irreps = given or (0,) * self.norb
+        if find_symmetry:
+            self.irreps = find_irreps(h2e, negligible, given)
         self.alpha, self.beta = (strings_for(self.irreps, count) for count in nelec)
         self.size = len(self.alpha) * len(self.beta)
         self.compiled = worth_compiling(self.norb, nelec)
@@ -79,7 +86,7 @@ class Hamiltonian:
         """The sectors of this irrep of `orbsym`, and of this spin-flip parity (0: both)."""
         parities = ([parity] if parity else [1, -1]) if self.nelec[0] == self.nelec[1] else [0]
         sectors = [
-            Sector(self.alpha, self.beta, symmetry, flip)
+            sector_for(self.alpha, self.beta, symmetry, flip)
             for symmetry in range(irrep_count(self.irreps))
             if symmetry & self.given_mask == wfnsym % 10
             for flip in parities
@@ -108,15 +115,15 @@ class Hamiltonian:
         np.fill_diagonal(block, (of_alpha[i] * of_beta[j]).sum(axis=1))
         return block
 
-    def plain_product(self, civec: np.ndarray) -> np.ndarray:
-        """H, without its penalty, times a full CI vector, by PySCF."""
-        packed, links = self._plain_arguments
-        return direct_spin1.contract_2e(packed, civec, self.norb, self.nelec, links)
-
     @cached_property
-    def _plain_arguments(self) -> tuple[np.ndarray, Any]:
-        links = [cistring.gen_linkstr_index_trilidx(range(self.norb), n) for n in self.nelec]
-        return ao2mo.restore(4, self.h2e, self.norb), tuple(links)
+    def plain_product(self) -> Callable[[np.ndarray], np.ndarray]:
+        """H, without its penalty, times a full CI vector, with nothing compiled."""
+        norb, nelec = self.norb, self.nelec
+        if not _is_large(norb, nelec):
+            return SmallProduct(self.h2e, *(strings_for((0,) * norb, count) for count in nelec))
+        links = tuple(cistring.gen_linkstr_index_trilidx(range(norb), count) for count in nelec)
+        packed = ao2mo.restore(4, self.h2e, norb)
+        return lambda civec: direct_spin1.contract_2e(packed, civec, norb, nelec, links)
 
 
 def diagonal_factors(
@@ -207,6 +214,11 @@ class SectorOperator:
             self._product.apply(x, out, self._diagonal, hamiltonian.coefficients(x.dtype), exchange)
         else:
             out[:] = self.project(hamiltonian.plain_product(self.embed(x)))
+        self.add_penalty(x, out)
+
+    def add_penalty(self, x: np.ndarray, out: np.ndarray) -> None:
+        """Add what the product itself leaves out of the spin penalty."""
+        hamiltonian, penalty = self.hamiltonian, self.hamiltonian.penalty
         if penalty and (penalty.squared or not hamiltonian.compiled):
             excess = x
             for _ in range(2 if penalty.squared else 1):
@@ -251,11 +263,55 @@ class SectorOperator:
         return self._all_open - sector.tabulate(sector.alpha.occupied, sector.beta.occupied)
 
 
-def apply_by_sectors(sectors: list[SectorOperator], civec: np.ndarray, dtype: Any) -> np.ndarray:
-    """H times the part of a full CI vector that lies in these sectors. Empty ones cost nothing."""
+class SectorUnion:
+    """Sectors of a Hamiltonian that is not compiled, one after another, as one operator."""
+
+    dtype = np.dtype(float)
+    order = "F"
+    submatrix = None
+
+    def __init__(self, spaces: list[SectorOperator]) -> None:
+        ends = np.cumsum([space.shape[0] for space in spaces]).tolist()
+        self._rows = dict(zip(spaces, map(slice, [0, *ends], ends), strict=True))
+        self._hamiltonian, self.shape = spaces[0].hamiltonian, (ends[-1], ends[-1])
+
+    def __str__(self) -> str:
+        return f"{len(self._rows)} sectors"
+
+    def diagonal(self) -> np.ndarray:
+        return np.concatenate([space.diagonal() for space in self._rows])
+
+    def padded(self, space: SectorOperator, x: np.ndarray) -> np.ndarray:
+        rows = self._rows[space]
+        return np.pad(x, (rows.start, self.shape[0] - rows.stop))
+
+    def matmat(self, block: np.ndarray) -> np.ndarray:
+        out = np.empty(block.shape, order="F")
+        for x, y in zip(block.T, out.T, strict=True):
+            civec = np.zeros(self._hamiltonian.size)
+            for space, rows in self._rows.items():
+                space.embed(x[rows], civec)
+            image = self._hamiltonian.plain_product(civec)
+            for space, rows in self._rows.items():
+                y[rows] = space.project(image)
+                space.add_penalty(x[rows], y[rows])
+        return out
+
+
+def apply_by_sectors(
+    sectors: list[SectorOperator], civec: np.ndarray, dtype: Any, negligible: float = _ROUNDING
+) -> np.ndarray:
+    """H times the part of a full CI vector that lies in these sectors. Empty ones cost nothing.
+
+    If one sector holds all but a `negligible` share of the norm, the others count as empty.
+    """
     out, civec = np.zeros(civec.size), np.ascontiguousarray(civec, dtype=float)
-    for sector in sectors:
-        x = sector.project(civec)
+    parts: Iterable[Any] = ((space, space.project(civec)) for space in sectors)
+    if len(sectors) > 1:
+        home = heaviest_sector(sectors[0].sector.alpha, sectors[0].sector.beta, civec)
+        if (x := home.whole_of(civec, negligible)) is not None:
+            parts = [(space, x) for space in sectors if space.sector.label == home.label]
+    for space, x in parts:
         if x.any():
-            sector.embed(sector.matmat(x.astype(dtype, copy=False)[:, None])[:, 0], out)
+            space.embed(space.matmat(x.astype(dtype, copy=False)[:, None])[:, 0], out)
     return out

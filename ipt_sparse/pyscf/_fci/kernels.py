@@ -181,32 +181,3 @@ def collect(
                     values[i] /= _ROOT_TWO
                 for j in range(len(values)):
                     values[j] += factors[j] * inputs[j]
-
-
-@kernel
-def excite(
-    out: Any, first: int, last: int, rows: Any, by_alpha: Any, links: Any, irrep: int, place: Any
-) -> None:
-    """Add E_pq·C, on rows `first` to `last` of its own sector, to `out[place[p * norb + q]]`."""
-    matrix, layout = by_alpha
-    of_alpha, of_beta = links
-    n_irreps = len(layout.strides)
-    for row in range(first, last):
-        a, i = rows.irrep[row], rows.rank[row]
-        at, length = rows.starts[row] - rows.starts[first], rows.starts[row + 1] - rows.starts[row]
-        key = rows.string[row] * n_irreps + irrep
-        for link in range(of_alpha.starts[key], of_alpha.starts[key + 1]):
-            rank, sign = of_alpha.terms[link, 0], 1 - 2 * (of_alpha.terms[link, 1] & 1)
-            source = matrix[layout.offsets[a ^ irrep] + rank * layout.strides[a ^ irrep] :]
-            target = out[place[of_alpha.moves[link]], at:]
-            for j in range(length):
-                target[j] += sign * source[j]
-        source = matrix[layout.offsets[a] + i * layout.strides[a] :]
-        for j in range(length):
-            key = (rows.beta_starts[a ^ rows.symmetry] + j) * n_irreps + irrep
-            for link in range(np.uintp(of_beta.starts[key]), np.uintp(of_beta.starts[key + 1])):
-                rank, sign = np.uintp(of_beta.terms[link, 0]), 1 - 2 * (of_beta.terms[link, 1] & 1)
-                out[np.uintp(place[of_beta.moves[link]]), np.uintp(at + j)] += sign * source[rank]
-        if rows.parity > 0 and rows.symmetry == 0:
-            for pair in range(len(out)):
-                out[pair, at + i] /= _ROOT_TWO

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from .eigensolver import Eigensolver, Root, ascending, columns
+from .eigensolver import Eigensolver, Root, ascending, columns, is_small
 from .guesses import Share, holds_most_of, share_out
+from .hamiltonian import SectorUnion
 from .quantum_numbers import IMPURITY, QuantumNumber
 
-_ESTIMATE_SIZE = 60  # determinants whose block tells which sectors lie lowest
 # An energy is accurate to about residual² / gap. Roots closer than that count as degenerate.
 _TYPICAL_GAP = 0.1
 _ROUNDING = 100 * np.finfo(float).eps
@@ -141,7 +141,10 @@ class RootSearch:
         # Roots of an unwanted Lz are not lifted by a penalty, and take some of the lowest places.
         likely = k if all(number.penalised for number in self._numbers) else k + k // 2
         for sector in sectors:
-            sector.levels = _estimates(sector.space, likely + 1, alone=len(sectors) == 1)
+            if len(sectors) == 1:  # it needs no ranking, and may have no exact blocks
+                sector.levels = np.zeros(min(likely + 1, sector.space.shape[0]))
+            else:
+                sector.levels = self._eigensolver.estimates(sector.space, likely + 1)
         owners = np.repeat(np.arange(len(sectors)), [len(sector.levels) for sector in sectors])
         lowest = np.argsort(np.concatenate([sector.levels for sector in sectors]), kind="stable")
         counts = np.bincount(owners[lowest[:likely]], minlength=len(sectors))
@@ -152,6 +155,7 @@ class RootSearch:
     def _lowest(self, k: int, sectors: list[_Sector]) -> list[Root]:
         if len(_wanted(sectors)) < k:
             self._start_from_estimates(k, sectors)
+        together = True
         while True:
             roots = _wanted(sectors)[:k]
             last = roots[-1].value if len(roots) == k else np.inf
@@ -161,6 +165,10 @@ class RootSearch:
             if not workable:
                 self.check = "unfinished" if uncleared else "searched"
                 return roots
+            if together and last < np.inf:
+                together = False
+                self._test_together(workable, last)
+                continue
             sector = min(workable, key=_Sector.next_level)
             lead = self._test(sector, last) if last < np.inf else None
             if lead is None and last < np.inf:
@@ -182,15 +190,33 @@ class RootSearch:
 
     def _test(self, sector: _Sector, last: float) -> np.ndarray | None:
         """Clear the sector up to the energy `last`, or return a lead to a root that was missed."""
-        # An unconverged root may end far under its present value, so above `last` it is not known.
-        tol, edge = self._eigensolver.tol, self._just_under(last)
-        known = [root for root in sector.roots if root.residual <= tol or root.value <= last]
-        lead, finished, _ = self._eigensolver.search(sector.space, edge, known)
+        edge = self._just_under(last)
+        lead, finished, _ = self._eigensolver.search(sector.space, edge, self._known(sector, last))
         if lead is None and finished:
             sector.cleared = edge
         elif lead is None:
             sector.stuck = edge
         return lead
+
+    def _test_together(self, sectors: list[_Sector], last: float) -> None:
+        """The plain product serves all sectors at once, so that one search may clear them all."""
+        sectors = [sector for sector in sectors if not is_small(sector.space)]
+        if len(sectors) < 2 or sectors[0].space.hamiltonian.compiled:
+            return
+        union, edge = SectorUnion([sector.space for sector in sectors]), self._just_under(last)
+        known = [
+            root._replace(vector=union.padded(root.space, root.vector))
+            for sector in sectors
+            for root in self._known(sector, last)
+        ]
+        lead, finished, _ = self._eigensolver.search(union, edge, known)
+        for sector in sectors if lead is None and finished else ():
+            sector.cleared = edge
+
+    def _known(self, sector: _Sector, last: float) -> list[Root]:
+        """An unconverged root may end far under its value, so above `last` it is not known."""
+        tol = self._eigensolver.tol
+        return [root for root in sector.roots if root.residual <= tol or root.value <= last]
 
     def _just_under(self, energy: float) -> float:
         if energy == np.inf:
@@ -247,12 +273,3 @@ def _most_roots(k: int) -> int:
 
 def _wanted(sectors: list[_Sector]) -> list[Root]:
     return ascending([root for sector in sectors for root in sector.wanted])
-
-
-def _estimates(space: Any, k: int, alone: bool) -> np.ndarray:
-    """Rough values of a space's lowest k roots. One that is `alone` needs no ranking."""
-    diagonal = space.diagonal()
-    if alone:
-        return np.zeros(min(k, len(diagonal)))
-    size = min(len(diagonal), _ESTIMATE_SIZE + 2 * k)
-    return np.linalg.eigvalsh(space.submatrix(np.argpartition(diagonal, size - 1)[:size]))[:k]

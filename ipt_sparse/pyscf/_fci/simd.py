@@ -1,10 +1,11 @@
-"""The two innermost loops of the FCI product, written as LLVM vector code.
+"""The innermost loops of the FCI product and densities, written as LLVM vector code.
 
 The matrix products here are thin, and their rows lie scattered over the CI matrix. BLAS would
 need them copied together first; a tile reads them where they are. LLVM splits the
 vectors to fit whatever registers the host has.
 """
 
+from itertools import product
 from typing import Any
 
 from llvmlite import ir
@@ -49,8 +50,8 @@ class _Emitter:
 
     def add_product(self, total: Any, left: Any, right: Any) -> None:
         builder = self.builder
-        product = builder.fmul(left, right, flags=["contract"])
-        builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+        term = builder.fmul(left, right, flags=["contract"])
+        builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
 
     def scaled(self, base: Any, number: Any, step: Any) -> Any:
         return self.builder.add(base, self.builder.mul(number, step))
@@ -58,6 +59,13 @@ class _Emitter:
     def term(self, terms: Any, number: Any) -> list[Any]:
         places = (self.scaled(self.index(half), number, self.index(2)) for half in (0, 1))
         return [self.builder.sext(self.load(terms, at, _INT32), self.index) for at in places]
+
+    def lane_sum(self, value: Any) -> Any:
+        builder = self.builder
+        while half := value.type.count // 2:
+            masks = (ir.VectorType(_INT32, half)([*range(at, at + half)]) for at in (0, half))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+        return builder.extract_element(value, _INT32(0))
 
     def splat(self, value: Any, width: int) -> Any:
         blank = ir.VectorType(value.type, width)(ir.Undefined)
@@ -132,6 +140,44 @@ def tile_width(typing: Any, array: Any) -> tuple[Any, Any]:
 
 
 @intrinsic
+def add_overlaps(
+    typing: Any, table: Any, left: Any, right: Any, rows: Any, weight: Any
+) -> tuple[Any, Any]:
+    """For `left` and `right = (source, first)`, and `rows = (terms, at, stride, length)`:
+
+    table[code l, code r] gets `weight` times the scalar product of row l of the left source with
+    row r of the right one, for TILE_ROWS terms of each. Rows are padded with zeros.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        width = builder.extract_value(context.make_array(table)(context, builder, args[0]).shape, 1)
+        values = [value for part in args[1:4] for value in cgutils.unpack_tuple(builder, part)]
+        flat = types.void(table, types.intp, *left, *right, *rows)
+        emit = _Emitter(context, builder, flat, [args[0], width, *values])
+        _emit_overlaps(emit, args[4], max(4, _widest_tile(context, table) // TILE_ROWS))
+
+    return types.void(table, left, right, rows, table.dtype), generate
+
+
+def _emit_overlaps(emit: _Emitter, weight: Any, lanes: int) -> None:
+    table, width, *sides, terms, at, stride, length = emit.args
+    builder, vector = emit.builder, ir.VectorType(emit.real, lanes)
+    rows, codes = [], []
+    for source, first in (sides[:2], sides[2:]):
+        own = [emit.term(terms, builder.add(first, emit.index(i))) for i in range(TILE_ROWS)]
+        rows.append([builder.gep(source, [emit.scaled(at, row, stride)]) for row, _ in own])
+        codes.append([code for _, code in own])
+    sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(TILE_ROWS**2)]
+    with cgutils.for_range_slice(builder, emit.index(0), length, emit.index(lanes)) as (column, _):
+        values = [[emit.load(row, column, vector) for row in side] for side in rows]
+        for total, pair in zip(sums, product(*values), strict=True):
+            emit.add_product(total, *pair)
+    for total, (left, right) in zip(sums, product(*codes), strict=True):
+        entry = builder.gep(table, [emit.scaled(right, left, width)])
+        emit.add_product(entry, weight, emit.lane_sum(builder.load(total)))
+
+
+@intrinsic
 def signed_gather(
     typing: Any, out: Any, out_at: Any, source: Any, places: Any, signs: Any, first: Any, last: Any
 ) -> tuple[Any, Any]:
@@ -158,7 +204,7 @@ def _gather(emit: _Emitter, source: Any, places: Any) -> Any:
     """Plain loads, of the places too: a gather instruction takes twice as long, or far more."""
     builder = emit.builder
     values = ir.VectorType(emit.real, _GATHERED)(ir.Undefined)
-    for lane in range(0, _GATHERED):
+    for lane in range(_GATHERED):
         place = builder.zext(emit.load(places, emit.index(lane), _INT32), emit.index)
         values = builder.insert_element(values, emit.load(source, place, emit.real), _INT32(lane))
     return values

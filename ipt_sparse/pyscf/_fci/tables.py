@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .strings import Strings, irrep_count
+from .strings import Strings, irrep_count, strings_for
 
 TILE_ROWS = 4
 LANES = 16  # rows of every work array are padded to a multiple of this
@@ -150,3 +150,24 @@ def gathers(strings: Strings) -> Gathers:
     np.minimum.at(first_reader.ravel(), tiles.ravel(), np.repeat(strings.rank, result.shape[1]))
     occupied = np.ascontiguousarray(strings.occupied.T, dtype=np.float32)
     return Gathers(places, signs, groups, offsets, first_reader, occupied)
+
+
+class Additions(NamedTuple):
+    """What each string with one electron less becomes when an orbital is filled."""
+
+    ranks: np.ndarray  # (orbital, shorter string)
+    signs: np.ndarray  # zero where the orbital is full
+    irreps: np.ndarray  # of each shorter string
+    starts: np.ndarray  # of each irrep among them
+
+
+@lru_cache(maxsize=4)
+def additions(strings: Strings) -> Additions:
+    shorter = strings_for(strings.orbsym, strings.nelec - 1)
+    empty, order = 1 - shorter.occupied.T, np.argsort(strings.bits)
+    filled = shorter.bits | 1 << np.arange(strings.norb)[:, None]
+    places = np.searchsorted(strings.bits[order], filled * (empty > 0))
+    ranks = strings.rank[order[places]] * empty
+    signs = empty * (1 - 2 * (np.cumsum(shorter.occupied.T, axis=0) % 2))
+    tables = (np.ascontiguousarray(ranks, np.uint32), np.ascontiguousarray(signs))
+    return Additions(*tables, shorter.irreps, shorter.starts)

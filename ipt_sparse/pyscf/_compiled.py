@@ -1,0 +1,111 @@
+"""The methods that CASSCF calls between its solves, by the compiled kernels where those apply."""
+
+from math import comb
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyscf.fci import direct_spin1
+
+from . import _request
+from ._fci.hamiltonian import Hamiltonian, apply_by_sectors, unpack_if_supported, worth_compiling
+from ._fci.strings import MAX_ORBITALS, determinant_count
+
+# An orbital optimisation lets rounding errors break a symmetry that it was not told of. Up to this
+# share of conv_tol, which is the square of the error in a CI vector, they are dropped.
+_NOISE = 0.01
+_LEAST_NOISE, _MOST_NOISE = 1e-14, 1e-10
+
+_Base: Any = direct_spin1.FCIBase if TYPE_CHECKING else object
+
+
+class CompiledMethods(_Base):
+    """Solvers differ in the further arguments of these methods, so those are passed on as given."""
+
+    _ipt_irreps: tuple[int, ...] = ()
+
+    def contract_2e(
+        self, eri: Any, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        ordinary = len(args) <= 1 and set(kwargs) <= {"link_index"}
+        sectors = self._ipt_sectors(eri, fcivec, norb, nelec) if ordinary else None
+        if sectors is None:
+            return super().contract_2e(eri, fcivec, norb, nelec, *args, **kwargs)
+        product = apply_by_sectors(sectors, fcivec, float, self._ipt_noise())
+        return product.reshape(fcivec.shape).view(direct_spin1.FCIvector)
+
+    def make_rdm1s(self, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._ipt_density("make_rdm1s", _rdm1s, [fcivec], norb, nelec, args, kwargs)
+
+    def make_rdm1(self, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._ipt_density("make_rdm1", _rdm1, [fcivec], norb, nelec, args, kwargs)
+
+    def make_rdm12s(self, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._ipt_density("make_rdm12s", _rdm12s, [fcivec], norb, nelec, args, kwargs)
+
+    def make_rdm12(self, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._ipt_density("make_rdm12", _rdm12, [fcivec], norb, nelec, args, kwargs)
+
+    def trans_rdm12(
+        self, cibra: Any, ciket: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any
+    ) -> Any:
+        return self._ipt_density("trans_rdm12", _rdm12, [cibra, ciket], norb, nelec, args, kwargs)
+
+    def _ipt_density(
+        self, name: str, form: Any, states: list[Any], norb: int, nelec: Any, args: Any, kwargs: Any
+    ) -> Any:
+        inherited = getattr(super(), name)
+        stock = inherited.__module__ in {module.__name__ for module in _request.RESTRICTED}
+        if not (stock and all(self._ipt_compiles(state, norb, nelec) for state in states)):
+            return inherited(*states, norb, nelec, *args, **kwargs)
+        from ._fci.density import Densities
+
+        irreps = self._ipt_irreps if len(self._ipt_irreps) == norb else (0,) * norb
+        nelec = _request.electrons(self, nelec)
+        return form(Densities(states, nelec, irreps, self._ipt_noise()), *args, **kwargs)
+
+    def _ipt_noise(self) -> float:
+        return float(np.clip(_NOISE * self.conv_tol, _LEAST_NOISE, _MOST_NOISE))
+
+    def _ipt_compiles(self, fcivec: Any, norb: int, nelec: Any) -> bool:
+        """Whether this is a full real CI vector, large enough for the compiled kernels."""
+        real = isinstance(fcivec, np.ndarray) and fcivec.dtype == np.float64
+        if not (real and norb <= MAX_ORBITALS):
+            return False
+        nelec = _request.electrons(self, nelec)
+        whole = fcivec.size == determinant_count(norb, nelec)
+        return whole and worth_compiling(norb, nelec) and _request.has_stock_product(self)
+
+    def _ipt_sectors(self, eri: Any, fcivec: Any, norb: int, nelec: Any) -> Any:
+        if not self._ipt_compiles(fcivec, norb, nelec):
+            return None
+        nelec = _request.electrons(self, nelec)
+        h2e, parity = unpack_if_supported(eri, norb), _request.required_parity(self)
+        matrix = fcivec.reshape(comb(norb, nelec[0]), -1)
+        if h2e is None or (parity and abs(matrix - matrix.T).max() > _LEAST_NOISE):
+            return None
+        orbsym, wfnsym = (), 0
+        if _request.uses_point_group(self):
+            orbsym = self.orbsym
+            wfnsym = self.guess_wfnsym(norb, nelec, None, orbsym, self.wfnsym)
+        negligible = self._ipt_noise() * abs(h2e).max()
+        return Hamiltonian(h2e, nelec, orbsym, None, negligible).sectors(wfnsym, parity)
+
+
+def _rdm1s(densities: Any, link_index: Any = None) -> tuple[Any, ...]:
+    return tuple(one_body for one_body, _ in densities.by_spin)
+
+
+def _rdm1(densities: Any, link_index: Any = None) -> Any:
+    return sum(_rdm1s(densities))
+
+
+def _rdm12s(densities: Any, link_index: Any = None, reorder: bool = True) -> tuple[Any, Any]:
+    for one_body, two_body in () if reorder else densities.by_spin:
+        np.einsum("pqqs->qps", two_body)[...] += one_body.T  # for ⟨p† q r† s⟩
+    alpha, beta = (two_body for _, two_body in densities.by_spin)
+    return _rdm1s(densities), (alpha, densities.mixed(), beta)
+
+
+def _rdm12(densities: Any, link_index: Any = None, reorder: bool = True) -> tuple[Any, Any]:
+    one_body, (alpha, mixed, beta) = _rdm12s(densities, link_index, reorder)
+    return sum(one_body), alpha + beta + mixed + mixed.transpose(2, 3, 0, 1)

@@ -1,0 +1,42 @@
+"""The product for spaces too small to repay loading the compiler: the same steps, in NumPy."""
+
+import numpy as np
+
+from .strings import Strings
+from .tables import pair_index
+
+
+class SmallProduct:
+    """H = Σ h2e[p, q, r, s] E_pq E_rs on full CI vectors. The strings are in PySCF's order."""
+
+    def __init__(self, h2e: np.ndarray, alpha: Strings, beta: Strings) -> None:
+        p, q = np.tril_indices(len(h2e))
+        packed = h2e[p, q][:, p, q]
+        self._of_alpha = _same_spin(packed, alpha)
+        self._of_beta = self._of_alpha if beta is alpha else _same_spin(packed, beta)
+        pairs, self._linked_rows, signs = _links(alpha)
+        self._integrals = np.ascontiguousarray(
+            2 * (packed[pairs] * signs[..., None]).swapaxes(1, 2)
+        )
+        pairs, columns, self._signs = _links(beta)
+        self._places = pairs * len(beta) + columns
+
+    def __call__(self, civec: np.ndarray) -> np.ndarray:
+        matrix = civec.reshape(len(self._of_alpha), len(self._of_beta))
+        # For each α string, an intermediate (β orbital pair, β string).
+        contracted = (self._integrals @ matrix[self._linked_rows]).reshape(len(matrix), -1)
+        mixed = np.einsum("ijl,jl->ij", contracted.take(self._places, axis=1), self._signs)
+        return (mixed + self._of_alpha @ matrix + matrix @ self._of_beta).ravel()
+
+
+def _links(strings: Strings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    filled, emptied, result, sign = strings.excitations
+    return pair_index(filled, emptied), result, sign.astype(float)
+
+
+def _same_spin(packed: np.ndarray, strings: Strings) -> np.ndarray:
+    """The matrix of the terms that move electrons of this spin only."""
+    (pairs, result, signs), size = _links(strings), len(strings)
+    terms = packed[pairs[..., None], pairs[result]] * signs[..., None] * signs[result]
+    places = size * np.arange(size)[:, None, None] + result[result]
+    return np.bincount(places.ravel(), terms.ravel(), size**2).reshape(size, size)
