@@ -56,19 +56,22 @@ def eigsh_near(
         Start vectors, such as the eigenvectors of an earlier or a partial result.
     tol : float, optional
         Absolute bound on ``norm(A @ v - w * v)`` for unit v. Default: 1e-10 (1e-5 in single
-        precision) times the scale of the wanted eigenvalues and their couplings.
+        precision) times the couplings of the wanted states, or what rounding allows.
     maxiter : int, optional
         The most sweeps for any one pair. Default: 1000.
     method : {"auto", "picard", "acx", "anderson", "ritz"}
-        ``"auto"`` is the map with Anderson acceleration, and Rayleigh-Ritz for columns that
-        stall. Any other choice runs alone.
+        ``"auto"`` is the map with Anderson acceleration, and Rayleigh-Ritz if that is slow. It
+        hands a problem that is too far from diagonal over to SciPy's ARPACK, and `result.method`
+        then says so. Any other choice runs alone.
     model_space : int, optional
         The number of basis states whose block is treated exactly; at least k are. By default it
         grows as needed. 0 gives the paper's bare map, with no guard columns either.
     strict : bool
         If False, warn and return the partial result instead of raising `NoConvergence`.
-    verify : bool
-        Where completeness cannot be proved, search from a random vector for missed eigenvalues.
+    verify : bool, optional
+        Where completeness cannot be proved, a search from a random vector looks for missed
+        eigenvalues. True makes it stricter, and an error if it cannot finish. False skips it.
+        `result.checked` says what was done.
     sparse_output : bool
         Return the eigenvectors as a CSC array.
     callback : callable, optional
@@ -77,7 +80,7 @@ def eigsh_near(
         Show a progress bar. Needs tqdm.
     comm : mpi4py communicator, optional
         Each rank passes its own consecutive rows of `op`, `diag` and `v0`.
-    executor : concurrent.futures.Executor, optional
+    executor : concurrent.futures.Executor or Dask Client, optional
         Solve groups of columns on it.
 
     Returns
@@ -98,6 +101,8 @@ def eigsh_near(
 
     Warns
     -----
+    ConvergenceWarning
+        If the search for missed eigenvalues cannot finish.
     AmbiguousLabelWarning
         If no eigenvector holds more than half of a basis state in `indices`.
 
@@ -147,7 +152,8 @@ def eigs_near(
 
     The arguments, result and errors are those of `eigsh_near`. `which` and the order of the
     result go by real part, `sigma` may be complex, and the result is always complex. A defective
-    or nearly defective cluster counts as not converged.
+    or nearly defective cluster counts as not converged, and a `ConvergenceWarning` tells if
+    non-normality leaves the eigenvalues much less accurate than their residuals.
 
     Examples
     --------

@@ -58,3 +58,8 @@ def complex_like(dtype: Any) -> np.dtype[Any]:
 def able_to_hold(dtype: Any, values: Any) -> np.dtype[Any]:
     """`dtype`, made complex if `values` are."""
     return complex_like(dtype) if values.dtype.kind == "c" else np.dtype(dtype)
+
+
+def among(rows: HostArray, ordered: HostArray) -> HostArray:
+    """Which of `rows` are in the sorted and non-empty `ordered`."""
+    return ordered[np.minimum(np.searchsorted(ordered, rows), len(ordered) - 1)] == rows

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
 from support import FORMS, as_form, check, morgan_spectrum, true_residuals
 
-from bench_vs_primme.problems import laplacian_2d, morgan, opaque, scattered
+from bench_vs_primme.problems import morgan, opaque, scattered
 from ipt_sparse import ConvergenceWarning, EigResult, NoConvergence, eigs_near, eigsh_near
 
 MATRIX = morgan(3000)
@@ -65,14 +65,6 @@ def test_a_tolerance_below_rounding_stops_early(dtype, tol, form):
     assert "rounding" in str(error)
     assert error.result.iterations < 100
     assert_allclose(error.result.eigenvalues, LOWEST, rtol=100 * np.finfo(dtype).eps)
-
-
-def test_far_from_diagonal_stops_early():
-    matrix = laplacian_2d(60)
-    error = failure(eigsh_near, opaque(matrix), 2, sigma=2.5)
-    check_partial(matrix, error.result, 2)
-    assert "diagonal" in str(error) and "stored matrix" in str(error)
-    assert error.result.iterations < 100
 
 
 @pytest.mark.parametrize("method", ["picard", "acx", "anderson"])

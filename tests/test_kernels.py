@@ -123,3 +123,29 @@ def test_picking_columns_and_sparse_residuals(n, dtype, kind):
     adjoint = sp.csr_array(matrix.T.tocsr().conj())
     norms = backend.sparse_residual_norms(adjoint, sp.csr_array(block), values)
     assert_close(norms, np.linalg.norm(matrix @ block.T - block.T * values, axis=0), dtype)
+
+
+def test_step_dots(n, dtype):
+    history = random((3, COLUMNS, n), CompiledBackend(n).history_dtype(dtype))
+    compiled, plain = both(n, lambda backend: backend.step_dots(history, ACTIVE, SLOTS))
+    assert_close(compiled, plain, history.dtype)
+
+
+def test_parts_of_a_matrix(n, dtype):
+    matrix, rows = random_csr(n, dtype), np.flatnonzero(np.arange(n) % 3)
+    compiled, plain = both(n, lambda backend: backend.submatrix(matrix, rows))
+    assert abs(compiled - plain).max() < 1e-5
+    assert_close(*both(n, lambda backend: backend.off_diagonal(matrix, 4.0)), np.float32)
+
+
+def test_projecting_and_combining(n, dtype):
+    (vectors, images), values = random((2, COLUMNS, n), dtype), np.arange(4.0)
+    backend, weights = PlainBackend(n), random((4, COLUMNS), wide(dtype))
+    overlaps, forces = backend.project(vectors, images, ACTIVE, values)
+    assert_close(overlaps, vectors.conj() @ vectors[ACTIVE].T, dtype)
+    residuals = images[ACTIVE] - values[:, None] * vectors[ACTIVE]
+    assert_close(forces, vectors.conj() @ residuals.T, dtype)
+    expected = vectors.copy()
+    expected[ACTIVE] = weights @ vectors
+    backend.combine(weights, vectors, ACTIVE, vectors)
+    assert_close(vectors, expected, dtype)

@@ -31,6 +31,7 @@ def _ipt(hidden: bool, options: dict[str, Any], task: Task) -> Solve:
     def solve() -> Answer:
         result = solver(operator, task.k, tol=task.tol, **arguments)
         products = operator.columns if hidden else result.matvecs
-        return Answer(*result, products, result.method, result.checked)
+        values, vectors = result
+        return Answer(values, vectors, products, result.method, result.checked)
 
     return solve

@@ -153,15 +153,22 @@ class Backend:
 
     def dots(self, left: Iterable[RowArray], right: Iterable[RowArray]) -> HostArray:
         """The scalar products of matching vectors of two blocks."""
-        products = self.xp.stack([self.xp.vdot(*pair) for pair in zip(left, right, strict=True)])
+        products = self._stacked([self.xp.vdot(*pair) for pair in zip(left, right, strict=True)])
         return self.total(products).astype(double(products.dtype))
+
+    def _stacked(self, numbers: list[Any]) -> Any:
+        return np.array(numbers)
 
     def residual_norms(self, vectors: RowArray, images: RowArray, values: HostArray) -> HostArray:
         squares = []
         for vector, image, value in zip(vectors, images, values.tolist(), strict=True):
             residual = image - value * vector
             squares.append(self.xp.vdot(residual, residual).real)
-        return np.sqrt(self.total(self.xp.stack(squares)).astype(np.float64))
+        return np.sqrt(self.total(self._stacked(squares)).astype(np.float64))
+
+    def add_multiple(self, block: RowArray, factor: float, other: RowArray) -> None:
+        """`block += factor * other`, for two blocks of one shape and type."""
+        block += factor * other
 
     def mix(self, weights: HostArray, block: RowArray, out: RowArray | None = None) -> RowArray:
         """`weights @ block`. `out` may be a part of `block` itself."""
@@ -177,14 +184,16 @@ class Backend:
 
         Residuals, unlike images, keep their accuracy however large the eigenvalues are.
         """
-        index, factors = self._index(columns), self.to_device(values[:, None], vectors.dtype)
+        index, factors = self.index(columns), self.to_device(values[:, None], vectors.dtype)
 
         def on(rows: slice) -> RowArray:
             z = vectors[:, rows]
-            both = self.xp.concatenate([z[index], images[:, rows][index] - factors * z[index]])
-            return _inner(z, both)
+            own = z[index]
+            residuals = factors * own
+            self.xp.subtract(images[:, rows][index], residuals, out=residuals)
+            return self.xp.concatenate([_inner(z, own), _inner(z, residuals)], axis=1)
 
-        products = sum(self._by_pieces(on, len(vectors) + 2 * len(columns)))
+        products = sum(self._by_pieces(on, len(vectors) + len(columns)))
         products = self.total(products).astype(double(vectors.dtype))
         return products[:, : len(columns)], products[:, len(columns) :]
 
@@ -192,14 +201,17 @@ class Backend:
         self, weights: HostArray, source: RowArray, columns: HostArray, out: RowArray
     ) -> None:
         """`out[columns] = weights @ source`, where `out` may be `source` itself."""
-        index, factors = self._index(columns), self.to_device(weights, source.dtype)
+        index, factors = self.index(columns), self.to_device(weights, source.dtype)
 
         def on(rows: slice) -> None:
-            out[:, rows][index] = factors @ source[:, rows]
+            # NumPy has no fast matrix product for an inner dimension of one.
+            piece = source[:, rows]
+            out[:, rows][index] = factors * piece if len(source) == 1 else factors @ piece
 
         self._by_pieces(on, len(source))
 
-    def _index(self, columns: HostArray) -> Any:
+    def index(self, columns: HostArray) -> Any:
+        """What picks the ascending `columns` from a block: a slice if possible."""
         index = selection(columns)
         return index if isinstance(index, slice) else self.to_device(index)
 
@@ -235,11 +247,22 @@ class Backend:
         r, f = block_map(z, images[active], rule.values, rule.shifts, rule.diagonal, rule.floors)
         positions, local = self.held(rule.model_rows)
         f[:, local] = 0
-        sums = [_dot(r, r), _dot(z, z), _dot(z, r), _dot(abs(r), abs(f)), _dot(r, f)]
+        sums = [
+            row_dots(r, r),
+            row_dots(z, z),
+            row_dots(z, r),
+            row_dots(abs(r), abs(f)),
+            row_dots(r, f),
+        ]
         f[:, local] = rule.model_steps[:, positions]
         history[slots[-1], active] = f
-        sums += [_dot(history[slot, active], f) for slot in slots]
-        return self.total(np.stack(sums, axis=1).astype(double(z.dtype)))
+        sums += [row_dots(history[slot, active], f) for slot in slots]
+        return self.total(np.array(sums, double(z.dtype)).T.copy())
+
+    def step_dots(self, history: RowArray, columns: HostArray, slots: HostArray) -> HostArray:
+        """As the last sums of `measure`: the scalar products of `slots` with the last of them."""
+        steps = [history[slot, selection(columns)] for slot in slots]
+        return np.stack([row_dots(earlier, steps[-1]) for earlier in steps], axis=1)
 
     def advance(
         self,
@@ -263,5 +286,5 @@ def _inner(left: RowArray, right: RowArray) -> RowArray:
     return left.conj() @ right.T if len(left) <= len(right) else (left @ right.conj().T).conj()
 
 
-def _dot(left: RowArray, right: RowArray) -> HostArray:
+def row_dots(left: RowArray, right: RowArray) -> HostArray:
     return (left.conj()[:, None, :] @ right[:, :, None])[:, 0, 0]

@@ -1,13 +1,16 @@
 """The two backends for one machine's cores: plain arrays, and compiled kernels."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg import get_blas_funcs
 
 from .._types import HostArray, RowArray, double, single
 from .arrays import Backend, selection
 from .ipt_map import DOTS, StepRule
+from .series import CompiledSeries, Series, Terms, unsigned
 from .survey import Survey, survey_csr
 from .threads import run_chunks
 
@@ -17,6 +20,7 @@ _COMPILED_ENTRIES = 500_000
 # Below this many elements a second thread costs more to wake than it saves.
 _THREADED = 100_000
 _PIECE = 1 << 16
+_CACHE_LINE = 64
 
 
 def _pieces(rows: int, width: int) -> list[slice]:
@@ -47,8 +51,18 @@ def sparse_residuals(adjoint: Any, vectors: Any, values: HostArray) -> Any:
 class PlainBackend(Backend):
     """NumPy and SciPy alone, so that small problems never wait for compilation."""
 
+    # The price of an entry in a pass of `series`, beside that in a product.
+    relaxation_price = 0.6
+
     def _by_pieces(self, work: Callable[[slice], Any], width: int) -> list[Any]:
         return _each(_pieces(self.n_local, width), work)
+
+    def add_multiple(self, block: RowArray, factor: float, other: RowArray) -> None:
+        if not (block.size and block.flags.c_contiguous):
+            super().add_multiple(block, factor, other)
+        else:
+            (axpy,) = get_blas_funcs(("axpy",), (block,))
+            axpy(other.reshape(-1), block.reshape(-1), a=factor)
 
     def interleave(self, block: RowArray, active: HostArray) -> RowArray:
         out = np.empty((self.n_local, len(active)), block.dtype)
@@ -71,6 +85,18 @@ class PlainBackend(Backend):
         kept = np.flatnonzero(wanted[matrix.indices])
         starts = np.searchsorted(kept, matrix.indptr).astype(matrix.indices.dtype)
         return type(matrix)((matrix.data[kept], matrix.indices[kept], starts), matrix.shape)
+
+    def submatrix(self, matrix: Any, rows: HostArray) -> Any:
+        """The CSR `matrix` on the sorted `rows` and the same columns."""
+        return matrix[rows][:, rows]
+
+    def off_diagonal(self, matrix: Any, unit: float) -> RowArray:
+        """The entries of a CSR matrix over `unit`, in single precision, with a zero diagonal."""
+        rows = np.repeat(np.arange(self.n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+        return np.where(matrix.indices == rows, 0, matrix.data / unit).astype(single(matrix.dtype))
+
+    def series(self, terms: Terms, steps: RowArray, columns: HostArray) -> Series:
+        return Series(terms, steps, columns)
 
     def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: HostArray) -> HostArray:
         """|Az - value z| for each CSR row z of `vectors`, given A^H."""
@@ -100,6 +126,8 @@ class PlainBackend(Backend):
 class CompiledBackend(PlainBackend):
     """Threaded Numba kernels, which make no temporary blocks."""
 
+    relaxation_price = 0.45
+
     def __init__(self, n: int) -> None:
         from . import csr_kernels, sweep_kernels
 
@@ -126,21 +154,46 @@ class CompiledBackend(PlainBackend):
 
     def _pass_over(self, kernel: Any, matrix: Any, columns: int, *args: Any) -> None:
         rows, work = matrix.shape[0], (len(matrix.data) + matrix.shape[0]) * columns // 2
-        self._run(kernel, rows, self._csr.CHUNK, work, *_unsigned(matrix), *args)
+        self._run(kernel, rows, self._csr.CHUNK, work, *unsigned(matrix), *args)
 
     def columns_of(self, matrix: Any, columns: HostArray) -> Any:
-        wanted, starts = np.zeros(matrix.shape[1], bool), np.zeros_like(matrix.indptr)
-        wanted[columns] = True
-        self._pass_over(self._csr.count_wanted, matrix, 1, wanted, starts[1:])
+        places = np.full(matrix.shape[1], -1, matrix.indices.dtype)
+        places[columns] = columns
+        return self._selected(matrix, np.arange(matrix.shape[0]), places, matrix.shape[1])
+
+    def submatrix(self, matrix: Any, rows: HostArray) -> Any:
+        places = np.full(matrix.shape[1], -1, matrix.indices.dtype)
+        places[rows] = np.arange(len(rows))
+        return self._selected(matrix, rows, places, len(rows))
+
+    def _selected(self, matrix: Any, rows: RowArray, places: RowArray, width: int) -> Any:
+        """These rows, with each column moved to its place, or dropped if that is negative."""
+        starts, work = np.zeros(len(rows) + 1, places.dtype), matrix.nnz * len(rows) // len(places)
+        chosen = len(rows), self._csr.CHUNK, work, *unsigned(matrix), rows, places
+        self._run(self._csr.count_selected, *chosen, starts[1:])
         np.cumsum(starts, out=starts)
         data, indices = np.empty(starts[-1], matrix.dtype), np.empty(starts[-1], starts.dtype)
-        self._pass_over(self._csr.copy_wanted, matrix, 1, wanted, (starts, indices, data))
-        return type(matrix)((data, indices, starts), matrix.shape)
+        self._run(self._csr.copy_selected, *chosen, (starts, indices, data))
+        return type(matrix)((data, indices, starts), (len(rows), width))
+
+    def off_diagonal(self, matrix: Any, unit: float) -> RowArray:
+        entries = np.empty(len(matrix.data), single(matrix.dtype))
+        self._pass_over(self._csr.off_diagonal, matrix, 1, 1 / unit, entries)
+        return entries
+
+    def series(self, terms: Terms, steps: RowArray, columns: HostArray) -> Series:
+        return CompiledSeries(terms, steps, columns, self._room)
+
+    def step_dots(self, history: RowArray, columns: HostArray, slots: HostArray) -> HostArray:
+        chunks = -(-self.n_local // self._sweep.CHUNK)
+        sums = np.empty((chunks, len(columns), len(slots)), double(history.dtype))
+        self._sweep_over(self._sweep.step_dots, self.n, len(columns), history, columns, slots, sums)
+        return sums.sum(axis=0)
 
     def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: HostArray) -> HostArray:
         squares = np.empty(len(values))
         rows = vectors.indptr, vectors.indices, vectors.data
-        args = (*_unsigned(adjoint), rows, values, squares)
+        args = (*unsigned(adjoint), rows, values, squares)
         self._run(self._csr.residual_squares, len(values), 1, 10 * vectors.nnz, *args)
         return np.sqrt(squares)
 
@@ -206,8 +259,12 @@ class CompiledBackend(PlainBackend):
     def multiply_csr(
         self, matrix: Any, block: RowArray, active: HostArray, images: RowArray
     ) -> None:
-        single_column = len(active) == 1
-        x = block[active[0], :, None] if single_column else self.operand(block, active, self.n)
+        if len(active) == 1:
+            x = block[active[0], :, None]
+        else:
+            # Each power of two in the width takes a pass over the entries.
+            spare = -len(active) % (1 if len(active) == 2 else 4)
+            x = self.operand(block, np.append(active, active[:1].repeat(spare)), self.n)
         self.multiply_interleaved(matrix, x, active, images)
 
     def multiply_interleaved(
@@ -217,17 +274,18 @@ class CompiledBackend(PlainBackend):
         self._pass_over(self._csr.times_block, matrix, len(active), x, active, images)
 
     def operand(self, block: RowArray, active: HostArray, height: int) -> RowArray:
-        size = height * len(active) * block.itemsize
-        if len(self._scratch) < size:
-            self._scratch = np.empty(size, np.uint8)
-        x = self._scratch[:size].view(block.dtype).reshape(height, len(active))
+        x = self._room((height, len(active)), block.dtype)
         self.interleave(block, active, x[: self.n_local])
         return x
 
-
-def _unsigned(matrix: Any) -> tuple[RowArray, RowArray, RowArray]:
-    starts, columns = (a.view(f"u{a.itemsize}") for a in (matrix.indptr, matrix.indices))
-    return starts, columns, matrix.data
+    def _room(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> RowArray:
+        """An array that starts on a cache line, and lasts until the next call."""
+        size = math.prod(shape) * dtype.itemsize
+        if len(self._scratch) < size:
+            self._scratch = np.empty(0, np.uint8)  # the old one goes first
+            whole = np.empty(size + _CACHE_LINE, np.uint8)
+            self._scratch = whole[-whole.ctypes.data % _CACHE_LINE :]
+        return self._scratch[:size].view(dtype).reshape(shape)
 
 
 def can_compile() -> bool:

@@ -24,8 +24,8 @@ def times_block(
     active: HostArray,
     images: RowArray,
 ) -> None:
-    """`images[active] = (A @ x).T`, for a C-ordered `x` with len(active) columns."""
-    width, height = len(active), images.shape[1]
+    """`images[active] = (A @ x).T`, for a C-ordered `x`, which may have spare columns."""
+    width, height = x.shape[1], images.shape[1]
     tile = np.empty((CHUNK, width), images.dtype)
     for chunk in range(first, last):
         top, bottom = chunk * CHUNK, min((chunk + 1) * CHUNK, height)
@@ -87,6 +87,21 @@ def survey(
 
 
 @kernel
+def off_diagonal(
+    first: int,
+    last: int,
+    starts: RowArray,
+    columns: RowArray,
+    data: RowArray,
+    scale: float,
+    out: RowArray,
+) -> None:
+    for row in range(first * CHUNK, min(last * CHUNK, len(starts) - 1)):
+        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
+            out[entry] = data[entry] * (0.0 if columns[entry] == np.uint64(row) else scale)
+
+
+@kernel
 def residual_squares(
     first: int,
     last: int,
@@ -122,37 +137,39 @@ def _take_square(vector: RowArray, row: int) -> float:
 
 
 @kernel
-def count_wanted(
+def count_selected(
     first: int,
     last: int,
     starts: RowArray,
     columns: RowArray,
     data: RowArray,
-    wanted: RowArray,
+    rows: RowArray,
+    places: RowArray,
     counts: RowArray,
 ) -> None:
-    for row in range(first * CHUNK, min(last * CHUNK, len(counts))):
+    for i in range(first * CHUNK, min(last * CHUNK, len(rows))):
         count = 0
-        for entry in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
-            count += wanted[columns[entry]]
-        counts[row] = count
+        for entry in range(np.uint64(starts[rows[i]]), np.uint64(starts[rows[i] + 1])):
+            count += places[columns[entry]] >= 0
+        counts[i] = count
 
 
 @kernel
-def copy_wanted(
+def copy_selected(
     first: int,
     last: int,
     starts: RowArray,
     columns: RowArray,
     data: RowArray,
-    wanted: RowArray,
+    rows: RowArray,
+    places: RowArray,
     out: RowArray,
 ) -> None:
     edges, kept_columns, kept_data = out
-    for row in range(first * CHUNK, min(last * CHUNK, len(edges) - 1)):
-        entry = np.int64(starts[row])
-        for place in range(edges[row], edges[row + 1]):
-            while not wanted[columns[entry]]:
+    for i in range(first * CHUNK, min(last * CHUNK, len(rows))):
+        entry = np.int64(starts[rows[i]])
+        for place in range(edges[i], edges[i + 1]):
+            while places[columns[entry]] < 0:
                 entry += 1
-            kept_columns[place], kept_data[place] = columns[entry], data[entry]
+            kept_columns[place], kept_data[place] = places[columns[entry]], data[entry]
             entry += 1

@@ -62,6 +62,9 @@ class GpuBackend(Backend):
         parts = [array[..., chosen].astype(double(array.dtype), copy=False) for array in arrays]
         return self.to_host(*parts)
 
+    def _stacked(self, numbers: list[Any]) -> Any:
+        return self.xp.stack(numbers)
+
     def _ranked(self, score: RowArray, rows: RowArray, count: int) -> HostArray:
         # CuPy's sort is stable.
         return self.total(rows[self.xp.argsort(score[rows])[:count]])

@@ -16,15 +16,17 @@ def block_map(
     stored transposed, and no gap may be narrower than its column's floor.
     """
     R = MZ - Λ.astype(Z.dtype)[:, None] * Z
-    gaps = at_least(E[:, None] - D, floors)
-    return R, R / gaps
+    return R, R * inverse_gaps(E, D, floors)
 
 
-def at_least(gaps: RowArray, floors: HostArray) -> RowArray:
-    """Widen the `gaps` of each column to its floor, in place and keeping their signs."""
-    narrow = np.nonzero(abs(gaps) < floors[:, None])
-    gaps[narrow] = np.where(gaps[narrow].real > 0, 1, -1) * floors[narrow[0]]
-    return gaps
+def inverse_gaps(E: HostArray, D: RowArray, floors: HostArray) -> RowArray:
+    """1 / (E_j - D_i), with each gap widened to its column's floor."""
+    gaps, floors = D - E[:, None], floors[:, None]
+    sizes = abs(gaps)
+    if gaps.dtype.kind == "c":
+        return -1 / np.where(sizes < floors, np.copysign(floors, gaps.real), gaps)
+    np.copysign(np.maximum(sizes, floors, out=sizes), gaps, out=gaps)
+    return np.divide(-1, gaps, out=gaps)
 
 
 @dataclass

@@ -100,6 +100,18 @@ def measure(
 
 
 @kernel
+def step_dots(
+    first: int, last: int, history: RowArray, active: HostArray, slots: HostArray, sums: HostArray
+) -> None:
+    one = np.ones(1, sums.dtype)[0]
+    for a, j in enumerate(active):
+        for chunk in range(first, last):
+            lo, hi = chunk * CHUNK, (chunk + 1) * CHUNK
+            for s, slot in enumerate(slots):
+                sums[chunk, a, s] = _dot(history[slot, j, lo:hi], history[slots[-1], j, lo:hi], one)
+
+
+@kernel
 def advance(
     first: int,
     last: int,

@@ -47,10 +47,10 @@ class Search:
         blur = max(diagonal_blur(op, order, known), resolution)
         floor = blur if order.sigma is None else blur * (2 * abs(edge) + blur)
         sizes = op.backend.xp.maximum(abs(self._of_eigenvalue(op.diagonal)), floor)
-        self._scale = 1 / floor
+        self._sign = -1 if order.sigma is None and order.which == "LA" else 1
         self._weights = (floor / sizes).astype(np.finfo(op.dtype).dtype)
         own = self._of_eigenvalue(known.values)
-        self._lifts = np.maximum(abs(own), floor) - own
+        self._lifts = self._sign * (np.maximum(abs(own), floor) - own)
 
     def _of_eigenvalue(self, values: RowArray) -> RowArray:
         """What S makes of an eigenvalue of A."""
@@ -64,9 +64,9 @@ class Search:
             return Finding()
         noise = op.backend.noise(seed + 1)[None].astype(op.dtype)
         residual = noise / op.backend.xp.sqrt(self._weights)
-        direction, previous, evidence = 0 * residual, 1.0, 0.0
+        direction, smoothed, previous, evidence = 0 * residual, 0 * residual, 1.0, 0.0
         for _ in range(steps):
-            smoothed = self._weights * residual
+            op.backend.xp.multiply(self._weights, residual, out=smoothed)
             square = _dot(op, residual, smoothed)
             # The residuals are orthogonal, so together they bound that part better than the last.
             evidence += 1 / max(square, 1e-300)
@@ -78,39 +78,43 @@ class Search:
             curvature = _dot(op, direction, image)
             if not np.isfinite(curvature):
                 raise not_finite("the operator's product")
-            if curvature <= 0:
-                if in_single and _dot(op, direction, self._times(direction, False)) > 0:
+            if self._sign * curvature <= 0:
+                if (
+                    in_single
+                    and self._sign * _dot(op, direction, self._times(direction, False)) > 0
+                ):
                     return self.run(risk, steps, seed)
                 return Finding(self._lead(direction))
-            image *= square / curvature
-            residual -= image
+            op.backend.add_multiple(residual, -square / curvature, image)
             previous = square
         return Finding(finished=False)
 
     def _times(self, block: RowArray, in_single: bool) -> RowArray:
-        """S times a block of one vector, in units that make the largest weight one."""
-        op, order = self._op, self._order
+        """S times a block of one vector; for the highest eigenvalues, -S."""
+        backend, order = self._op.backend, self._order
         if order.sigma is None:
-            image = self._less(block, self._edge if order.which == "SA" else -self._edge, in_single)
-            image *= self._scale if order.which == "SA" else -self._scale
+            image = self._less(block, self._sign * self._edge, in_single)
         else:
             centre = float(np.real(order.sigma))
             image = self._less(self._less(block, centre, in_single), centre, in_single)
-            image -= self._edge**2 * block
-            image *= self._scale
+            backend.add_multiple(image, -(self._edge**2), block)
         if len(self._known):
-            overlaps = self._known.overlaps(op.backend, block)
-            image += self._known.combined(op.backend, self._scale * self._lifts * overlaps)
+            image += self._known.combined(
+                backend, self._lifts * self._known.overlaps(backend, block)
+            )
         return image
 
     def _less(self, block: RowArray, shift: float, in_single: bool) -> RowArray:
         """(A - shift) times a block of one vector."""
         op = self._op
-        if not in_single:
-            return op.images_of(block) - shift * block
-        rounded = block.astype(single(block.dtype))
-        image = -shift * rounded.astype(block.dtype)
-        op.add_single(rounded, np.zeros(1, np.int64), image)
+        if in_single:
+            rounded = block.astype(single(block.dtype))
+            image = rounded.astype(block.dtype)
+            image *= -shift
+            op.add_single(rounded, np.zeros(1, np.int64), image)
+        else:
+            image = op.images_of(block)
+            op.backend.add_multiple(image, -shift, block)
         return image
 
     def _lead(self, direction: RowArray) -> RowArray:

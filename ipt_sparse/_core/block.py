@@ -40,8 +40,8 @@ class Block:
         As in `Projection`.
     stale
         Whether an image is out of date, or not accurate enough to vouch for a residual.
-    collapsed
-        Whether the map has left columns that are not orthonormal, and may be dependent.
+    orthonormal
+        False if the map has left columns that are not, and that may even be dependent.
     """
 
     def __init__(self, context: Context, vectors: RowArray, images: RowArray) -> None:
@@ -57,7 +57,7 @@ class Block:
         self.depths = np.arange(count)
         self.replaced = np.empty(0, np.int64)
         self.stale = np.zeros(count, bool)
-        self.collapsed = False
+        self.orthonormal = True
 
     def __len__(self) -> int:
         return len(self.values)
@@ -120,6 +120,8 @@ class Block:
 
         Returns the weights and places of the new ones, or None if the columns are nearly dependent.
         """
+        if len(self) == 1 and self._context.op.hermitian:
+            return self._rescale()
         context, backend, locked = self._context, self._context.op.backend, self.converged()
         live, values = np.flatnonzero(~locked), self.in_arithmetic(self.values)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -147,6 +149,26 @@ class Block:
         weights = new.weights @ basis
         self.set_columns(weights, self.vectors, self.images, new.live)
         return weights, new.live
+
+    def _rescale(self) -> tuple[HostArray, HostArray]:
+        """All that `rotate` comes to for one column."""
+        (z,), (image,) = self.vectors, self.images
+        with np.errstate(invalid="ignore", over="ignore"):  # measuring reports a NaN
+            square, product = self._context.op.backend.dots([z, z], [z, image]).real.tolist()
+            self.values[0], scale = product / square, square**-0.5
+            stale, self.stale = self.stale, np.ones(1, bool)  # in case of an interrupt
+            z *= scale
+            image *= scale
+        self.stale = stale
+        return np.full((1, 1), scale), np.zeros(1, np.int64)
+
+    def turn_to_eigenvectors(self) -> None:
+        """From Schur vectors whose eigenvalues are distinct, and real if they themselves are."""
+        assert self.schur is not None
+        values, weights = eigenpairs(self.schur.T, hermitian=False)
+        weights = weights[nearest_pairing(self.values, values)]
+        self.set_columns(weights, self.vectors, self.images, np.arange(len(self)))
+        self.schur = None
 
     def conditions(self) -> HostArray:
         """The eigenvalues' condition numbers within the block: lower bounds on the true ones."""
@@ -201,7 +223,7 @@ class Block:
         diagonal = op.diagonal if diagonal is None else diagonal
         with np.errstate(over="ignore", invalid="ignore"):
             residuals = image_parts[columns] - values[:, None] * self.parts[columns]
-            steps, gross = model.steps(residuals, shifts, floors, frozen)
+            steps, gross = model.steps(residuals, model.inverse_gaps(shifts, floors, frozen))
             rule = StepRule(columns, values, shifts, floors, diagonal, model.rows, steps)
             (sums,) = op.backend.to_host(
                 op.backend.measure(self.vectors, images, rule, history, slots)

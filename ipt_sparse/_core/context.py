@@ -19,7 +19,15 @@ def no_hand_over(values: HostArray) -> float:
 
 @dataclass
 class Context:
-    """`hand_over_price` estimates that of a solve by ARPACK, from rough eigenvalues."""
+    """The operator, what is wanted of it, and what the strategy has decided so far.
+
+    Attributes
+    ----------
+    hand_over_price
+        Estimates that of a solve by ARPACK, from rough eigenvalues.
+    patient
+        Whether the other groups are still solved once one has stalled.
+    """
 
     op: Operator
     target: Target
@@ -28,6 +36,7 @@ class Context:
     monitor: Monitor
     hand_over_price: Callable[[HostArray], float] = no_hand_over
     far_from_diagonal: bool = False
+    patient: bool = True
 
     @property
     def tol(self) -> Tolerance:

@@ -9,7 +9,7 @@ from .context import Context
 from .dense import dense_pairs
 from .errors import EigenvalueErrors, is_noise
 from .extraction import pairs_of
-from .fixed_point import BareMap, FixedPoint
+from .fixed_point import map_for
 from .loop import Sweeper, iterate
 from .pairs import Failure, Pairs
 from .policy import Action, Policy, Status
@@ -27,14 +27,15 @@ class Group:
 
     def __init__(self, context: Context) -> None:
         self._context, options = context, context.options
-        self.space = Workspace(context)
+        # The policy must not refer back to the group, or the blocks would outlive the solve.
+        self.space = space = Workspace(context)
         self.policy = Policy(
             context.op.prices,
             options.method,
             context.variational,
             fixed_model=options.model_space is not None,
             hopeless=context.far_from_diagonal,
-            hand_over_price=lambda: context.hand_over_price(self.space.block.values),
+            hand_over_price=lambda: context.hand_over_price(space.block.values),
             short_of_memory=self.space.short_of_memory(),
         )
         self._errors = EigenvalueErrors()
@@ -166,8 +167,9 @@ class Group:
         """Sweep until the policy wants something else. Returns that, or None to ask it anew."""
         context, space, policy = self._context, self.space, self.policy
         context.op.release()
-        kind = Ritz if method is Action.RITZ else BareMap if context.options.bare else FixedPoint
-        sweeper: Sweeper = kind(context, space.model, space.block)
+        sweeper: Sweeper = (Ritz if method is Action.RITZ else map_for)(
+            context, space.model, space.block
+        )
         block, action = space.block, method
 
         def review(moved: HostArray) -> HostArray:
@@ -184,18 +186,24 @@ class Group:
 
         policy.note_sweep(block.residuals, _NO_ROWS, np.arange(len(block)))
         iterate(sweeper, self._pending, review)
-        # The bare map leaves eigenvectors, which for a general matrix are not to be orthonormal.
-        if block.collapsed and (
-            block.schur is not None or context.op.hermitian or action is Action.RITZ
-        ):
+        going_on = action not in (method, Action.STOP)
+        if not block.orthonormal and self._needs_orthonormal(action, going_on):
             # Columns that had fallen onto one another would only do so again.
-            self._stuck |= space.populate(trusted=kind is BareMap) > 0
+            self._stuck |= space.populate(trusted=context.options.bare) > 0
             policy.note_columns(len(space.block))
-        while (inexact := space.block.stale & space.block.contenders()).any():
+        # If the work goes on, the guards take part in it.
+        while (inexact := space.block.stale & (space.block.contenders() | going_on)).any():
             space.refresh(inexact)
         self._stuck &= action is not Action.RITZ
         pending = self.status().to_gain
-        return action if pending and action not in (method, Action.STOP) else None
+        return action if pending and going_on else None
+
+    def _needs_orthonormal(self, action: Action, going_on: bool) -> bool:
+        """The paper's bare map goes on without, and on a general matrix it also ends without."""
+        if not self._context.options.bare:
+            return going_on
+        has_schur_vectors = self.space.block.schur is not None
+        return self._context.op.hermitian or has_schur_vectors or action is Action.RITZ
 
     def _noise(self, action: Action | None) -> float | None:
         """The worst residual, if what has slowed the iteration is the product's own error."""

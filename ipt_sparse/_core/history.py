@@ -28,12 +28,18 @@ class History:
         depth = self._accelerator.depth
         return np.arange(max(0, self._sweep - depth + 1), self._sweep + 1) % depth
 
-    def note(self, columns: HostArray, dots: HostArray, replaced: HostArray) -> None:
-        """Take the scalar products of new steps. The columns `replaced` forget their past."""
-        slots = self.step_slots
+    def note(self, columns: HostArray, dots: HostArray) -> None:
+        """Take the scalar products of the newest steps with themselves, and with the last few."""
+        slots = self.step_slots[-dots.shape[1] :]
         self._gram[columns[:, None], slots, slots[-1]] = dots
         self._gram[columns[:, None], slots[-1], slots] = dots.conj()
-        self._ages[replaced] = 0
+
+    def step_sizes(self, columns: HostArray) -> HostArray:
+        newest = self.step_slots[-1]
+        return np.sqrt(self._gram[columns, newest, newest].real)
+
+    def forget(self, columns: HostArray) -> None:
+        self._ages[columns] = 0
 
     def advance(self, vectors: RowArray, columns: HostArray) -> RowArray:
         """Move `columns`, and return the block that holds their moves."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backends.ipt_map import at_least
+from .._backends.ipt_map import inverse_gaps
 from .._operators.base import Operator, asymmetry_limit, not_hermitian
 from .._types import HostArray, epsilon
 from .small import eigenpairs
@@ -17,6 +17,9 @@ from .small import eigenpairs
 _FRAGILE_CONDITION, _WORST_CONDITION = 1e3, 1e6
 # A unit vector with much less of its weight than this on the model rows stands for no state.
 _LEAST_WEIGHT = 0.05
+# Levels whose shifts are under this share of their gaps hardly mix, if their states are no worse
+# conditioned than this.
+_APART, _NEARLY_NORMAL = 0.02, 2
 
 
 @dataclass
@@ -56,6 +59,13 @@ class Model:
         """Far from a normal matrix, the larger a block is, the more nearly dependent its states."""
         return bool(abs(self.dual).max() > _FRAGILE_CONDITION)
 
+    def keeps_apart(self, values: HostArray, shifts: HostArray) -> bool:
+        """Whether eigenvalues that the other rows shift this far can be told by their states."""
+        if len(self.levels) < 2 or abs(self.dual).max() > _NEARLY_NORMAL:
+            return False
+        nearest, next_nearest = np.partition(abs(values[:, None] - self.levels), 1, axis=1).T[:2]
+        return bool((np.maximum(nearest, shifts) < _APART * next_nearest).all())
+
     def represented(self, parts: HostArray) -> HostArray:
         """Which states the orthonormal vectors with these model-space `parts` stand for."""
         gram = parts @ parts.conj().T + _LEAST_WEIGHT * np.eye(len(parts))
@@ -72,15 +82,14 @@ class Model:
         weights = (abs(parts) ** 2).sum(axis=1)
         return (parts.conj() * (parts @ self.block.T)).sum(axis=1) / np.maximum(weights, 1e-300)
 
-    def steps(
-        self, residuals: HostArray, shifts: HostArray, floors: HostArray, frozen: HostArray
-    ) -> tuple[HostArray, HostArray]:
-        """The map's steps on the model rows, and their sums of |residual| |step|.
+    def inverse_gaps(self, shifts: HostArray, floors: HostArray, frozen: HostArray) -> HostArray:
+        """The G of the map in the basis of states. It is zero on those that are `frozen`."""
+        return np.where(frozen, 0, inverse_gaps(shifts, self.levels, floors))
 
-        It is the map itself in the basis of states, with no step on those that are `frozen`.
-        """
-        forces = np.where(frozen, 0, residuals @ self.dual)
-        moves = forces / at_least(shifts[:, None] - self.levels, floors)
+    def steps(self, residuals: HostArray, inverses: HostArray) -> tuple[HostArray, HostArray]:
+        """The map's steps on the model rows, and their sums of |residual| |step|."""
+        forces = residuals @ self.dual
+        moves = forces * inverses
         steps = moves @ self.states
         return (steps if residuals.dtype.kind == "c" else steps.real), abs(forces * moves).sum(1)
 

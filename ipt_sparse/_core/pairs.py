@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.arrays import Backend
+from .._backends.arrays import Backend, selection
 from .._types import HostArray, RowArray, able_to_hold, double
 
 
@@ -75,7 +75,12 @@ class Pairs:
     def taken(self, backend: Backend, chosen: HostArray) -> "Pairs":
         if np.array_equal(chosen, np.arange(len(self))):
             return self
-        vectors = self.vectors[chosen if sp.issparse(self.vectors) else backend.to_device(chosen)]
+        if len(chosen) > 0.8 * len(self) and (np.diff(chosen) == 1).all():
+            vectors = self.vectors[selection(chosen)]  # a view, which keeps little else alive
+        else:
+            vectors = self.vectors[
+                chosen if sp.issparse(self.vectors) else backend.to_device(chosen)
+            ]
         values, residuals = self.values[chosen], self.residuals[chosen]
         return replace(self, values=values, vectors=vectors, residuals=residuals)
 

@@ -21,6 +21,8 @@ LARGEST_MODEL = 1500
 _SPARE_ROWS = 24
 # A new model restarts the iteration, which a smaller gain in size would not repay.
 _GROWTH = 1.5
+# A wider model saves about this share of the work that is left.
+_SAVING = 0.3
 # When nothing else is left to try, a model may cost this many times all the work before it.
 _LAST_RESORT = 30
 # The map expands in the size of its steps, so it needs them smaller than the vectors.
@@ -138,7 +140,7 @@ class Policy:
         self._prices, self._variational, self._fixed_model = prices, variational, fixed_model
         self._automatic, self._hand_over_price = method == "auto", hand_over_price
         self._method = Action.RITZ if method == "ritz" else Action.MAP
-        self._last_resort = 0 if hopeless and prices.n > LARGEST_MODEL else _LAST_RESORT
+        self._fixed_model |= hopeless and prices.n > LARGEST_MODEL
         self._on_sweeps = self._on_models = 0.0
         self._columns = 0
         self.model_size = 0
@@ -187,7 +189,7 @@ class Policy:
         contracts = status.largest_step < _LARGEST_STEP and not status.stuck
         if contracts and self.progress.keeps(self._map_pace):
             return Action.MAP
-        if self._widens(self._credit()):
+        if self._widens(self._credit(self._work_left(status, BRISK) if contracts else np.inf)):
             return Action.WIDEN
         self._method, self.progress = Action.RITZ, Progress()
         return Action.RITZ
@@ -197,23 +199,28 @@ class Policy:
         if self._method is Action.MAP:
             pace = MOVING_IF_NAMED
         stalled = status.stuck or not self.progress.keeps(pace)
-        products_left = status.to_gain / max(self.progress.gain(STEADY.sweeps), pace.gain)
-        if self._hand_over_price() < self._sweep_price(products_left):
+        work_left = self._work_left(status, STEADY)
+        if self._hand_over_price() < work_left:
             return Action.HAND_OVER
-        if self._widens(self._credit()):
+        if self._widens(self._credit(work_left)):
             return Action.WIDEN
         if not stalled:
             return self._method
         if self._hand_over_price() < np.inf:
             return Action.HAND_OVER
-        if self._widens(self._last_resort * (self._on_sweeps + self._on_models)):
+        if self._widens(_LAST_RESORT * (self._on_sweeps + self._on_models)):
             return Action.WIDEN
         return Action.GIVE_UP
 
-    def _credit(self) -> float:
-        """Models may cost what the sweeps have, and what the coming ones are sure to."""
+    def _work_left(self, status: Status, missed: Pace) -> float:
+        """The price of going on as slowly as in the sweeps that `missed` this pace."""
+        gain = 0.0 if status.stuck else self.progress.gain(missed.sweeps)
+        return self._sweep_price(status.to_gain / max(gain, MOVING_IF_VARIATIONAL.gain))
+
+    def _credit(self, work_left: float) -> float:
+        """Models may cost what the sweeps have and are sure to, but no more than they can save."""
         coming = BRISK.sweeps * self._prices.sweep(self._columns, self._columns)
-        return self._on_sweeps + coming - self._on_models
+        return min(self._on_sweeps + coming - self._on_models, _SAVING * work_left)
 
     def _widens(self, budget: float) -> bool:
         """If `budget` buys a model that is worth a restart, make that the `model_size`.

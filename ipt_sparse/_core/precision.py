@@ -26,11 +26,17 @@ class Drift:
     def untrusted(self, goal: float) -> HostArray:
         return np.asarray(self._drift > TRUSTED_DRIFT * goal)
 
-    def choose_single(self, columns: HostArray, residuals: HostArray, goal: float) -> HostArray:
-        """Which of `columns`, with these residuals, get a single precision product next."""
+    def choose_single(
+        self, columns: HostArray, residuals: HostArray, forces: HostArray, goal: float
+    ) -> HostArray:
+        """Which of `columns` get a single precision product next.
+
+        `forces` are their steps times the couplings. Across a narrow gap these cancel to a far
+        smaller residual, but their rounding errors do not.
+        """
         previous, self._previous[columns] = self._previous[columns], residuals
         expected = residuals**2 / np.maximum(previous, residuals + 1e-300)
-        drift = self._drift[columns] + SINGLE_ERROR * residuals
+        drift = self._drift[columns] + SINGLE_ERROR * np.maximum(residuals, forces / 10)
         # It is time once the rest can be done within the trusted drift, or the drift is in the way.
         due = expected <= np.maximum(TRUSTED_DRIFT * goal / SINGLE_ERROR / 5, drift / 10)
         if len(columns) >= _WIDE:
@@ -38,6 +44,16 @@ class Drift:
         single = ~due | (drift <= TRUSTED_DRIFT * goal)
         self._drift[columns] = np.where(single, drift, 0)
         return np.asarray(single)
+
+    def clear_idle(self, moving: HostArray, goal: float) -> HostArray:
+        """The other columns that get an exact product, once the `moving` ones are past theirs.
+
+        Or else the Rayleigh-Ritz step would pass their errors on.
+        """
+        untrusted = self.untrusted(goal)
+        idle = np.flatnonzero(untrusted & ~untrusted[moving].any())
+        self._drift[idle] = 0
+        return idle
 
     def mix(self, weights: HostArray, columns: HostArray) -> None:
         """Follow the images when `columns` are replaced by combinations of all."""

@@ -35,7 +35,9 @@ class Ritz:
         self._steps = op.backend.empty(1, count, dtype=op.backend.history_dtype(dtype))
         self._projected = np.zeros((self._capacity, self._capacity), double(dtype))
         self._size, self.stuck = 0, False
+        # The residuals of a stored matrix are cheap enough to keep exact.
         self._use_single = op.has_single and context.options.method == "auto"
+        self._use_single &= op.prices.relaxation == np.inf
         drift = self._use_single * SINGLE_ERROR * block.residuals[block.contenders()].max(initial=0)
         # Images that are only ever combined collect rounding errors too.
         self._inexact = drift > TRUSTED_DRIFT * context.goal or context.tol.rounding > context.goal

@@ -6,11 +6,6 @@ import scipy.linalg
 from .._types import HostArray
 
 
-def among(rows: HostArray, ordered: HostArray) -> HostArray:
-    """Which of `rows` are in the sorted and non-empty `ordered`."""
-    return ordered[np.minimum(np.searchsorted(ordered, rows), len(ordered) - 1)] == rows
-
-
 def eigenpairs(matrix: HostArray, hermitian: bool) -> tuple[HostArray, HostArray]:
     """Eigenvalues, and unit eigenvectors as rows. Real if they all can be."""
     if hermitian:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._types import HostArray, RowArray, able_to_hold, complex_like, epsilon
+from .._types import HostArray, RowArray, able_to_hold, among, complex_like, epsilon
 from .block import Block
 from .context import Context
 from .model import Model
-from .small import among, independent_shares, orthonormalising
+from .small import independent_shares, orthonormalising
 from .targets import Labels, Span
 
 _NO_ROWS = np.empty(0, np.int64)
@@ -181,7 +181,7 @@ class Workspace:
             if not np.isfinite(residuals).all():
                 self._measure(np.arange(len(block)))
             kept = residuals <= max(_WORTH_KEEPING * context.tol.couplings, context.goal)
-        if block.collapsed and kept.any():
+        if not block.orthonormal and kept.any():
             gram = backend.inner(block.vectors, block.vectors)
             kept &= independent_shares(gram, epsilon(self._dtype)) > _LEAST_NOVELTY
         if kept.all():

@@ -11,10 +11,11 @@ from .._backends.gpu import GpuBackend, on_gpu
 from .._types import RowArray, working_dtype
 from .base import Operator, not_finite
 from .gpu import GpuSparseMatrix, canonical_csr, check_current_device
+from .local import LocalSparseMatrix
 from .opaque import Opaque
 from .products import Products
 from .scipy_wrappers import inner_matrix
-from .stored import DenseMatrix, SparseMatrix
+from .stored import DenseMatrix
 
 
 def unwrapped(op: Any) -> Any:
@@ -48,7 +49,7 @@ def as_operator(op: Any, hermitian: bool, diag: Any, columns: int) -> Operator:
     if sp.issparse(op):
         matrix = as_csr(op)
         backend = cpu_backend(n, columns, matrix.nnz)
-        return SparseMatrix(backend, matrix, hermitian, checked_diagonal(diag, backend))
+        return LocalSparseMatrix(backend, matrix, hermitian, checked_diagonal(diag, backend))
     backend = GpuBackend(n) if on_gpu(op) else cpu_backend(n, columns, getattr(op, "_entries", 0))
     diagonal = checked_diagonal(diag, backend)
     if on_gpu(op) and hasattr(op, "tocsr"):

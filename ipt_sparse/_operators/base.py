@@ -21,6 +21,10 @@ class Tally:
 _MAP_WORK, _OVERHEAD = 20, 3e6
 # The dense algebra on one row of one column, for each column of the block.
 _ROTATION_WORK, _RITZ_WORK = 0.25, 1.2
+# A pass over the entries takes no less time for fewer columns than this.
+_NARROWEST = 8
+# The time that Python takes for a pass, beside that for a sweep.
+_PASS_OVERHEAD = 0.1
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class Prices:
         The price of one product, and of reading one row of a model block.
     dense
         That of diagonalising a block of m rows, over m^3.
+    relaxation
+        That of a pass of the series for the steps, for one column, if it can be summed.
     """
 
     n: int
@@ -42,6 +48,7 @@ class Prices:
     product: float
     row: float = 0.0
     dense: float = 1.0
+    relaxation: float = np.inf
     overhead = _OVERHEAD
 
     def sweep(self, products: float, columns: int, ritz: bool = False) -> float:
@@ -49,6 +56,11 @@ class Prices:
         algebra = _MAP_WORK + (_RITZ_WORK if ritz else _ROTATION_WORK) * columns
         projection = self.dense * (4 * columns if ritz else columns) ** 3 / max(columns, 1)
         return products * (self.product + algebra * self.length + projection)
+
+    def passes(self, columns: int) -> int:
+        """How many passes of the series for the steps cost as much as a sweep."""
+        one_pass = self.relaxation * max(columns, _NARROWEST) + self.overhead * _PASS_OVERHEAD
+        return int((self.sweep(columns, columns) + self.overhead) / one_pass)
 
     def model(self, size: int) -> float:
         return self.row * size + self.dense * size**3

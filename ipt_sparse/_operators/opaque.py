@@ -76,7 +76,7 @@ class Opaque(Operator):
         return np.split(active, 2) if apart else [active]
 
     def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
-        moves = block[self.backend.to_device(active)].astype(single(self.dtype), copy=False)
+        moves = block[self.backend.index(active)].astype(single(self.dtype))
         with users_blas():
             products = self._products.multiply_single(moves)
         for column, product in zip(active.tolist(), products, strict=True):

@@ -1,12 +1,11 @@
 """Matrices whose entries can be read."""
 
-import copy
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.arrays import Backend, selection
+from .._backends.arrays import Backend
 from .._backends.cpu import PlainBackend
 from .._backends.survey import Survey, survey_dense
 from .._types import HostArray, RowArray, double, epsilon, is_single, single
@@ -14,8 +13,6 @@ from .base import Operator, asymmetry_limit, not_finite, not_hermitian
 
 # A dense block product is this many times faster than a sparse one, entry for entry.
 _DENSE_SPEED = 50
-# Transposing a matrix costs about as much as picking this many sets of columns from it.
-_SLICES = 8
 _SINGLE_PAYS = 1000
 
 
@@ -89,8 +86,6 @@ class SparseMatrix(Stored):
     ):
         super().__init__(backend, matrix, hermitian, partition)
         self._price(float(backend.host_total(np.array(matrix.nnz))))
-        self._transpose: Any = None
-        self._slices_left = _SLICES
 
     def _survey(self) -> Survey:
         return self.backend.survey_csr(self.matrix)
@@ -114,31 +109,6 @@ class SparseMatrix(Stored):
 
     def couplings(self, rows: HostArray) -> Couplings:
         return SparseCouplings(self.backend, rows, *self._entries(rows))
-
-    def adjoint(self, rows: HostArray | None = None) -> Any:
-        """A^H in CSR form: its row i lists the rows that basis state i couples into.
-
-        If only some `rows` are asked for, the others may be empty.
-        """
-        if self.exactly_hermitian:
-            return self.matrix
-        if self._transpose is None and rows is not None and self._slices_left:
-            self._slices_left -= 1
-            part = self.backend.columns_of(self.matrix, rows)
-            return part.T.tocsr().conj(copy=False)
-        if self._transpose is None:
-            self._transpose = self.matrix.T.tocsr().conj(copy=False)
-        return self._transpose
-
-    def restricted_to(self, rows: HostArray) -> "SparseMatrix":
-        """The matrix on the sorted `rows` and the same columns. Its products count as ours."""
-        part = copy.copy(self)
-        part.n, part.backend = len(rows), type(self.backend)(len(rows))
-        part.matrix = self.matrix[rows][:, rows]
-        part._price(part.matrix.nnz)
-        part.diagonal, part.partition = self.diagonal[rows], self.partition[rows]
-        part.radius = self.radius[rows]
-        return part
 
 
 def csr_entries(matrix: Any, rows: HostArray) -> tuple[HostArray, HostArray, HostArray]:
@@ -201,15 +171,11 @@ class DenseMatrix(Stored):
         return survey_dense(self.matrix)
 
     def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
-        chosen = self._selection(active)
+        chosen = self.backend.index(active)
         images[chosen] = self.backend.multiply_dense(self.matrix, block[chosen])
 
-    def _selection(self, active: HostArray) -> Any:
-        index = selection(active)
-        return index if isinstance(index, slice) else self.backend.to_device(index)
-
     def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
-        chosen = self._selection(active)
+        chosen = self.backend.index(active)
         moves = block[chosen]
         change = moves * self.diagonal
         narrow = moves.astype(self._off_diagonal.dtype, copy=False)
@@ -219,7 +185,7 @@ class DenseMatrix(Stored):
     def images_of_start(self, block: RowArray, rows: HostArray, values: HostArray) -> RowArray:
         backend = self.backend
         self.tally.matvecs += len(values)
-        strip = self.matrix[:, self._selection(rows)]
+        strip = self.matrix[:, self.backend.index(rows)]
         return backend.multiply_dense(strip, backend.to_device(values, block.dtype))
 
     def block(self, rows: HostArray) -> HostArray:

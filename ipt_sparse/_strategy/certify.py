@@ -16,15 +16,15 @@ from .._check.search import ROUTINE_RISK, STRICT_RISK, Finding, Search
 from .._core.context import Context
 from .._core.monitor import logger
 from .._core.pairs import Failure, Pairs
-from .._core.targets import Span
+from .._core.targets import Labels, Span
+from .._handover.arpack import HandOver
+from .._handover.suitability import far_from_diagonal
 from .._operators.stored import Stored
 from .._result import Checked
 from .._types import HostArray, RowArray
 from .dispatch import run_job
-from .groups import solve_in_groups
-from .handover import HandOver
+from .groups import solve_in_groups, solve_labels
 from .job import Job
-from .suitability import far_from_diagonal
 
 # The steps of a search: at least so many, and else so many for each product of the solve.
 _LEAST_STEPS, _STEPS_A_PRODUCT = 1000, 10
@@ -86,11 +86,20 @@ class Certifier:
             yield partial(solve_in_groups, context, job)
         if not automatic or context.target.follow:
             return
-        fallbacks: list[Callable[[], Pairs]] = (
-            [] if self.hand_over.obstacle else [self.hand_over.solve]
-        )
+        fallbacks: list[Callable[[], Pairs]] = []
+        if not self.hand_over.obstacle:
+            fallbacks.append(self.hand_over.solve)
         if op.prices.dense * op.n**3 <= _DENSE_FALLBACK:
-            fallbacks.insert(int(far), self._solve_whole)
+            # The cheaper goes first, but only LAPACK is sure of a non-normal matrix.
+            known = op.hermitian and len(self.pairs) > 0
+            dear = known and self.hand_over.price(self.pairs.values) < op.prices.model(op.n)
+            fallbacks.insert(int(far or dear), self._solve_whole)
+        if isinstance(target := context.target, Labels) and target.count > 1 and not far:
+            # A model space that is too small for all the labels may do for each.
+            apart = list(np.arange(target.count)[:, None])
+            fallbacks.append(
+                partial(solve_labels, replace(context, patient=False), job, target, apart)
+            )
         yield from fallbacks
 
     def _solve_whole(self) -> Pairs:
@@ -155,7 +164,7 @@ class Certifier:
         size = (
             np.inf
             if self._context.options.verify
-            else (5 * op.prices.product * op.tally.matvecs) ** (1 / 3)
+            else np.cbrt(5 * op.prices.product * op.tally.matvecs)
         )
         limit = int(np.clip(size, *_PROOF_SIZES))
         return prove(op, target.order, keys, target.count, self._margin(known), limit)
@@ -176,9 +185,8 @@ class Certifier:
         kind = Search if op.hermitian else ArnoldiSearch
         search = kind(op, target.order, known, edge, max(margin, context.tol.least_gap))
         if op.prices.dense * op.n**3 <= _DENSE_FALLBACK and self._automatic:
-            steps = min(
-                steps, max(op.n, _LEAST_STEPS // 5)
-            )  # beyond which the whole matrix is cheaper
+            # Beyond that, reading the whole matrix is cheaper.
+            steps = min(steps, max(op.n, _LEAST_STEPS // 5))
         risk, steps = (STRICT_RISK, _STRICT_PATIENCE * steps) if verify else (ROUTINE_RISK, steps)
         finding = search.run(risk, steps, 2**attempt)
         # The more repairs it has taken, the more may be missing: each gets twice the leads.

@@ -26,8 +26,11 @@ def run_jobs(context: Context, jobs: list[Job], fresh: bool) -> list[Pairs]:
     if len(jobs) > 1 and _better_side_by_side(context):
         with OptionalThreads(thread_count()) as pool:
             return farm_out(context, jobs, run_job, pool)
-    results = []
+    results: list[Pairs] = []
     for job in jobs:
+        if results and results[-1].failure is Failure.STALLED and not context.patient:
+            results.append(Pairs.none(context.op.backend, context.op.dtype, Failure.STALLED))
+            continue
         if fresh:
             context.monitor.next_group()
         results.append(run_job(context, job))

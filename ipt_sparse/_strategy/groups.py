@@ -15,19 +15,45 @@ from .._core.context import Context
 from .._core.pairs import Pairs
 from .._core.small import components, shared_components
 from .._core.targets import Labels, Span
-from .._operators.stored import DenseMatrix, SparseMatrix, Stored
+from .._operators.local import LocalSparseMatrix
+from .._operators.stored import DenseMatrix, Stored
 from .._types import HostArray
 from .dispatch import run_jobs
 from .job import Job
+from .locality import rows_of_one_state
+
+# The columns of a group: the dense algebra grows as their square, but a dense product needs many.
+_WIDTH, _DENSE_WIDTH = 48, 200
+# Below this, the overlaps of the windows outweigh any gain.
+_LEAST_WIDTH = 16
+# The best ratio of a narrow group's work on rows to its time in Python, overlaps considered.
+_WORK_OVER_OVERHEAD = 6
+# An executor gets at least this many groups, of at least this many columns.
+_FEW = 4
+# A seam needs a gap of this share of the mean spacing, and of the couplings.
+_SPACING_SHARE, _COUPLING_SHARE = 0.2, 0.003
+# Eigenvalues within this many tolerances may be one. Two groups have then found the same vector if
+# theirs overlap by more than this: for a Hermitian operator, and for a general one.
+_SAME_LEVEL, _SAME_VECTOR = 1e3, {True: 1e-6, False: 0.5}
 
 
 def group_width(context: Context) -> int:
-    count, options = context.target.count, context.options
+    op, count, options = context.op, context.target.count, context.options
     if options.bare or context.target.follow:
         return count
-    width = 256 if isinstance(context.op, DenseMatrix) else 48
+    width = _DENSE_WIDTH if isinstance(op, DenseMatrix) else _WIDTH
     if options.executor is not None:
-        return max(4, min(width, count // 4))
+        return max(_FEW, min(width, count // _FEW))
+    if count > 2 * _LEAST_WIDTH and (reach := rows_of_one_state(context)) < op.n / _WIDTH:
+        # Each state has rows of its own. Then a group's work on its rows, too, grows as the square
+        # of its width, and is best kept near the time that Python takes anyway.
+        one_state = op.prices.sweep(1, _LEAST_WIDTH) * reach / op.n
+        width = int(
+            np.clip(
+                (_WORK_OVER_OVERHEAD * op.prices.overhead / one_state) ** 0.5, _LEAST_WIDTH, width
+            )
+        )
+        return count if count <= 1.5 * width else width
     return count if count <= 2 * width else width
 
 
@@ -39,7 +65,9 @@ def solve_in_groups(context: Context, job: Job) -> Pairs:
     rows = target.nearest_rows(op.backend, op.diagonal, target.count)
     context.tol.note(op.coupling(rows), abs(op.backend.gather(rows, op.diagonal)[0]).max())
     if isinstance(target, Labels):
-        return _solve_labels(context, job, target, width)
+        ranking = np.argsort(target.levels.real, kind="stable")
+        groups = np.split(ranking, _cuts(target.levels.real[ranking], width)[1:-1])
+        return solve_labels(context, job, target, groups)
     return _solve_windows(context, job, target, width)
 
 
@@ -69,7 +97,7 @@ def _with_values(context: Context, job: Job) -> Job:
     op, quotients = context.op, []
     for columns in np.array_split(np.arange(len(job.start)), len(job.start) // 32 + 1):
         part = job.start.taken(op.backend, columns)
-        if type(op) is SparseMatrix and sp.issparse(part.vectors):
+        if isinstance(op, LocalSparseMatrix) and sp.issparse(part.vectors):
             op.tally.matvecs += len(part)
             images = sparse_residuals(op.adjoint(), part.vectors, np.zeros(len(part)))
             quotients.append(part.vectors.conj().multiply(images).sum(axis=1))
@@ -117,10 +145,10 @@ def _solve_windows(context: Context, job: Job, target: Span, width: int) -> Pair
 
 def _least_gap(context: Context, rows: HostArray, keys: HostArray) -> float:
     """A seam in a narrower gap would split a plateau, which both windows would have to solve."""
-    op, least = context.op, 0.2 * float(np.ptp(keys)) / len(keys)
+    op, least = context.op, _SPACING_SHARE * float(np.ptp(keys)) / len(keys)
     if not isinstance(op, Stored):
         return least
-    return max(least, 0.003 * float(np.median(op.backend.gather(rows, op.radius)[0])))
+    return max(least, _COUPLING_SHARE * float(np.median(op.backend.gather(rows, op.radius)[0])))
 
 
 def _seam(context: Context, keys: HostArray, end: int) -> tuple[float, float]:
@@ -151,9 +179,9 @@ def _shares(target: Span, parts: list[Pairs], seams: list[tuple[float, float]]) 
     return shares
 
 
-def _solve_labels(context: Context, job: Job, target: Labels, width: int) -> Pairs:
-    backend, ranking = context.op.backend, np.argsort(target.levels.real, kind="stable")
-    groups = np.split(ranking, _cuts(target.levels.real[ranking], width)[1:-1])
+def solve_labels(context: Context, job: Job, target: Labels, groups: list[HostArray]) -> Pairs:
+    """`groups` hold positions among the labels."""
+    backend = context.op.backend
     owners = np.empty(0, int)
     if job.start is not None:
         owners = abs(job.start.amplitudes(backend, target.rows)).argmax(axis=1)
@@ -180,10 +208,10 @@ def _clashing(context: Context, pairs: Pairs, sources: HostArray, count: int) ->
     """Link the groups that returned vectors of one eigenvalue which are not orthogonal."""
     links = np.zeros((count, count), bool)
     ranking = np.argsort(pairs.values.real, kind="stable")
-    breaks = np.diff(pairs.values.real[ranking]) > 1e3 * context.tol.value
+    breaks = np.diff(pairs.values.real[ranking]) > _SAME_LEVEL * context.tol.value
     for run in np.split(ranking, np.flatnonzero(breaks) + 1):
         if len(set(sources[run])) > 1:
-            least = 1e-6 if context.op.hermitian else 0.5
+            least = _SAME_VECTOR[context.op.hermitian]
             left, right = np.nonzero(abs(pairs.gram(context.op.backend, run)) > least)
             links[sources[run[left]], sources[run[right]]] = True
     return components(links)

@@ -15,38 +15,70 @@ from .._core.context import Context
 from .._core.group import Group
 from .._core.monitor import logger
 from .._core.pairs import Failure, Pairs
-from .._core.targets import Distance, Labels
+from .._core.targets import Distance, Labels, Span
 from .._core.workspace import guard_count
 from .._operators.base import Operator
-from .._operators.stored import SparseMatrix, Stored, csr_entries
+from .._operators.local import LocalSparseMatrix
+from .._operators.stored import Stored
 from .._types import HostArray
 from .job import Job
+from .reach import Reach, strongest
+from .sectors import solve_by_sectors
 
+# On a smaller block a sweep's time is all Python's, and fewer rows would save nothing.
 _SMALLEST_BLOCK = 50_000
-_FULL = 0.25
+# Few eigenvectors reach fewer rows than this, and a chosen model space may add that many.
+_ROWS_A_STATE, _CHOSEN_ROWS = 50, 100
+# Forces under this share of the tolerance are left out at first: many of them add up.
+_CUTOFF = 1 / 200
+# Each time that this proves too coarse, it is divided by this much.
+_REFINEMENT = 5
+# Pruning a vector may add this share of the tolerance to its residual, and move it this far.
+_PRUNED_SHARE, _PRUNED_SIZE = 1e-3, 1e-14
+# Each round adds the rows that the last one was short of. More show that the prediction fails.
 _ROUNDS = 6
-_LEVELS = 150
 # The share of the tolerance for the rows that are worked on; the rest is for those left out.
 _INNER_SHARE = 0.8
 
 
+def may_localise(context: Context) -> bool:
+    """A model space that the user has chosen must fit in the few rows."""
+    size, target = context.options.model_space, context.target
+    return not target.follow and (size is None or 0 < size <= target.count + _CHOSEN_ROWS)
+
+
 def solve_group(context: Context, job: Job) -> Pairs:
     """Solve one job, on few rows for as long as that is enough."""
-    op = context.op
-    if (
-        type(op) is SparseMatrix
-        and not (context.options.bare or job.target.follow)
-        and op.n * (job.target.count + 2) >= _SMALLEST_BLOCK
-        and op.n > 50 * job.target.count
-        and (context.options.model_space or 0) <= job.target.count + 100
-    ):
-        pairs, finished = _Local(op, context, job).solve()
+    op, target = context.op, job.target
+    if isinstance(op, LocalSparseMatrix) and may_localise(context):
+        pairs, finished = None, False
+        if op.n * (target.count + 2) >= _SMALLEST_BLOCK and op.n > _ROWS_A_STATE * target.count:
+            pairs, finished = _Local(op, context, job).solve()
         if pairs is not None:
             if finished:
                 return pairs
             job = replace(job, start=pairs, trusted=True)
+        if job.start is None and isinstance(target, Span) and context.options.model_space is None:
+            pairs = solve_by_sectors(op, context, target)
+            if pairs is not None:
+                return pairs
     start = None if job.start is None else op.backend.to_device(job.start.dense())
     return Group(context).solve(start, job.rows, job.trusted)
+
+
+def rows_of_one_state(context: Context) -> int:
+    """About how many rows the last wanted eigenvector reaches; all, if that is many."""
+    op, target = context.op, context.target
+    if not (isinstance(op, LocalSparseMatrix) and may_localise(context)):
+        return op.n
+    row = target.nearest_rows(op.backend, op.diagonal, target.count)[-1:]
+    level = op.diagonal[row]
+    context.tol.note(op.coupling(row), abs(level[0]))
+    reach = Reach(op, 1)
+    local = reach.spread(
+        row, np.ones(1), Labels(row, level).distance(level), context.tol.value * _CUTOFF
+    )
+    return reach.size if local else op.n
 
 
 def pruned(op: Operator, pairs: Pairs, tol: float, rows: HostArray | None = None) -> Any:
@@ -57,8 +89,13 @@ def pruned(op: Operator, pairs: Pairs, tol: float, rows: HostArray | None = None
     held = slice(None) if rows is None else rows
     vectors, scale = pairs.vectors, abs(pairs.values).max(initial=0)
     force = abs(op.diagonal[held]) + scale + (op.radius[held] if isinstance(op, Stored) else 0)
-    least = 1e-3 * tol / np.sqrt(op.n if rows is None else len(rows)) / np.maximum(force, 1e-300)
-    owners, places = np.nonzero(abs(vectors) > np.minimum(least, 1e-14))
+    least = (
+        _PRUNED_SHARE
+        * tol
+        / np.sqrt(op.n if rows is None else len(rows))
+        / np.maximum(force, 1e-300)
+    )
+    owners, places = np.nonzero(abs(vectors) > np.minimum(least, _PRUNED_SIZE))
     values, owners, places = op.backend.to_host(vectors[owners, places], owners, places)
     starts = np.searchsorted(owners, np.arange(len(vectors) + 1))
     index = np.int32 if max(op.n, len(places)) < 2**31 else np.int64
@@ -68,25 +105,22 @@ def pruned(op: Operator, pairs: Pairs, tol: float, rows: HostArray | None = None
 
 
 class _Local:
-    def __init__(self, op: SparseMatrix, context: Context, job: Job) -> None:
+    def __init__(self, op: LocalSparseMatrix, context: Context, job: Job) -> None:
         self._op, self._context, self._job = op, context, job
-        self._amplitudes = np.zeros(op.n, np.float32)
-        self._reached: list[HostArray] = []
-        self._size = 0
-        self._widest = 0.0 if op.hermitian else op.radius.max()  # bounds any entry of a column
 
     def solve(self) -> tuple[Pairs | None, bool]:
         """The best pairs so far, and whether there is no point in going on to all rows."""
         monitor, tol = self._context.monitor, self._context.tol
         sources, distance = self._sources()
         sizes = np.ones(len(sources))
-        start, pairs, cutoff = self._job.start, None, tol.value / 200
+        start, pairs, cutoff = self._job.start, None, tol.value * _CUTOFF
+        reach = Reach(self._op, self._context.target.count)
         if start is not None:
             sources, sizes = self._with_start(start, sources)
         for _ in range(_ROUNDS):
-            if not self._spread(sources, sizes, distance, cutoff):
+            if not reach.spread(sources, sizes, distance, cutoff):
                 break
-            rows = np.sort(np.hstack(self._reached))
+            rows = reach.rows()
             inner = self._solve_on(rows, start)
             start, pairs = self._in_whole_space(inner, rows)
             logger.debug("worked on %d of %d rows", len(rows), self._op.n)
@@ -99,7 +133,7 @@ class _Local:
                 return pairs, inner.failure is not Failure.STALLED
             distance = self._context.target.distance(pairs.values)
             sources, sizes = self._leaks(pairs.taken(self._op.backend, short), distance)
-            cutoff /= 5
+            cutoff /= _REFINEMENT
         return pairs, False
 
     def _sources(self) -> tuple[HostArray, Distance]:
@@ -117,42 +151,10 @@ class _Local:
         else:
             rows, sizes = np.arange(self._op.n), abs(start.vectors).max(axis=0)
         force = abs(self._op.diagonal[rows]) + self._op.radius[rows] + self._context.tol.size
-        telling = sizes * force > self._context.tol.value / 100
-        return _strongest(
+        telling = sizes * force > self._context.tol.value * _CUTOFF
+        return strongest(
             np.hstack([sources, rows[telling]]), np.hstack([np.ones(len(sources)), sizes[telling]])
         )
-
-    def _spread(self, rows: HostArray, sizes: HostArray, distance: Distance, cutoff: float) -> bool:
-        """Follow couplings while they pass on more than `cutoff`; False if the rows fill up."""
-        op, amplitudes = self._op, self._amplitudes
-        for _ in range(_LEVELS):
-            known = amplitudes[rows]
-            self._reached.append(rows[known == 0])
-            self._size += len(self._reached[-1])
-            rising = sizes > 2 * known
-            rows, sizes = rows[rising], sizes[rising]
-            amplitudes[rows] = np.maximum(sizes, 1e-37)
-            if self._size > _FULL * op.n:
-                return False
-            strong = sizes * (op.radius[rows] if op.hermitian else self._widest) > cutoff
-            if not strong.any():
-                return True
-            rows, sizes = rows[strong], sizes[strong]
-            if self._will_fill(rows, sizes, cutoff):
-                return False
-            owners, reached, values = csr_entries(op.adjoint(rows), rows)
-            forces = abs(values) * sizes[owners]
-            felt = np.flatnonzero((forces > cutoff) & (reached != rows[owners]))
-            reached, owners = reached[felt], owners[felt]
-            gaps = np.maximum(distance(op.diagonal[reached]), abs(values[felt]))
-            rows, sizes = _strongest(reached, forces[felt] / gaps)
-        return False
-
-    def _will_fill(self, rows: HostArray, sizes: HostArray, cutoff: float) -> bool:
-        """Many rows that are still far above the cutoff will reach the rest in a few levels."""
-        op = self._op
-        far_above = np.count_nonzero(sizes * op.radius[rows] > 1e5 * cutoff)
-        return bool(far_above * op.prices.product / op.n > _FULL * op.n)
 
     def _solve_on(self, rows: HostArray, start: Pairs | None) -> Pairs:
         context, job = self._context, self._job
@@ -192,16 +194,9 @@ class _Local:
         residuals = sparse_residuals(self._op.adjoint(), pairs.vectors, pairs.values)
         forces, rows = abs(residuals.data), residuals.indices
         ranking = np.argsort(forces)
-        allowed = (0.2 * self._context.tol.value) ** 2
+        allowed = ((1 - _INNER_SHARE) * self._context.tol.value) ** 2
         needed = ranking[np.searchsorted(np.cumsum(forces[ranking] ** 2), allowed) :]
         rows, forces = rows[needed], forces[needed]
+        # A row whose diagonal entry is in resonance is moved off it by its own couplings.
         gaps = np.maximum(distance(self._op.diagonal[rows]), self._op.radius[rows] / 10)
-        return _strongest(rows, np.minimum(1, forces / np.maximum(gaps, forces)))
-
-
-def _strongest(rows: HostArray, sizes: HostArray) -> tuple[HostArray, HostArray]:
-    """Each row once, with the largest of its sizes."""
-    distinct, places = np.unique(rows, return_inverse=True)
-    largest = np.zeros(len(distinct))
-    np.maximum.at(largest, places, sizes)
-    return distinct, largest
+        return strongest(rows, np.minimum(1, forces / np.maximum(gaps, forces)))

@@ -12,13 +12,13 @@ from .._core.context import Context
 from .._core.monitor import Monitor
 from .._core.policy import LARGEST_MODEL, WHOLE_MATRIX
 from .._core.targets import Span
+from .._handover.arpack import HandOver
+from .._handover.suitability import LARGEST_CROWD, STRONG, end_of_spectrum, far_from_diagonal
 from .._operators.adapt import as_operator
 from .._operators.base import Operator
 from .._operators.stored import Stored
 from .._options import Options, Settings
 from .._run import target_of
-from .._strategy.handover import HandOver
-from .._strategy.suitability import LARGEST_CROWD, STRONG, end_of_spectrum, far_from_diagonal
 from .._types import HostArray, RowArray
 from . import condition
 from .probe import Probe

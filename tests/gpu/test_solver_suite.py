@@ -18,7 +18,6 @@ TOO_LONG = (
     "test_the_most_mixed_transmon_states_one_at_a_time",
     "test_acx_solves_water_in_thirty_products",
     "test_every_computational_state_of_seven_transmons",
-    "test_far_from_diagonal_stops_early",
 )
 
 

@@ -16,7 +16,7 @@ FUNCTIONS = {
     "array": "obj",
     "asarray": "a dtype",
     "ascontiguousarray": "a dtype",
-    "concatenate": "tup",
+    "concatenate": "tup axis",
     "count_nonzero": "a",
     "diag": "v",
     "empty": "shape dtype",

@@ -134,8 +134,7 @@ class HandOver:
         logger.info("the operator is too far from diagonal; handing over to ARPACK")
         op, count = self._op, self._target.count
         self._note_scale()
-        # The spare ones make up for the nudge, or complete a conjugate pair.
-        count += 2 * (not (op.hermitian and self._target.extremal))
+        count += 2 * (not self._target.extremal)  # these make up for the nudge
         vectors = self._run(count)
         if vectors is None:
             return Pairs.none(op.backend, op.dtype, Failure.STALLED)

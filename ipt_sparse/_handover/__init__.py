@@ -1,0 +1,1 @@
+"""Recognising problems that are too far from diagonal, and solving them without IPT."""

@@ -1,0 +1,137 @@
+"""A sparse matrix that lies whole in this process's memory, and what only that allows."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backends.cpu import PlainBackend
+from .._backends.series import Series, Terms
+from .._types import HostArray, RowArray, among, is_single, single
+from .stored import SparseMatrix, csr_entries
+
+# Transposing a matrix costs about as much as picking this many sets of columns from it.
+_SLICES = 8
+# With fewer entries a row, the passes over the block outweigh what single precision saves.
+_SINGLE_PAYS = 32
+# Dividing a row by its gap takes as long as this many entries.
+_ROW_WORK = 6
+
+
+class LocalSparseMatrix(SparseMatrix):
+    """Couplings that are given out in single precision are in units of `coupling_unit`."""
+
+    def __init__(
+        self, backend: PlainBackend, matrix: Any, hermitian: bool, partition: RowArray | None
+    ):
+        super().__init__(backend, matrix, hermitian, partition)
+        self._transpose: Any = None
+        self._slices_left = _SLICES
+        self._note_size()
+
+    def _note_size(self) -> None:
+        entries, exact_partition = self.matrix.nnz, self.partition is self.diagonal
+        self._price(entries)
+        if self.hermitian and exact_partition:
+            price = self.backend.relaxation_price * (entries + _ROW_WORK * self.n)
+            self.prices = replace(self.prices, relaxation=price)
+        self.has_single = entries >= _SINGLE_PAYS * self.n and self.hermitian
+        self.has_single &= not is_single(self.dtype)
+
+    @cached_property
+    def coupling_unit(self) -> float:
+        return float(self.radius.max()) or 1.0
+
+    @cached_property
+    def _off_diagonal(self) -> Any:
+        entries = self.backend.off_diagonal(self.matrix, self.coupling_unit)
+        return _csr(entries, self.matrix.indices, self.matrix.indptr, self.n)
+
+    def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
+        moves = block.astype(single(self.dtype), copy=False)
+        products = np.empty_like(moves)
+        self.backend.multiply_csr(self._off_diagonal, moves, active, products)
+        for column in active.tolist():
+            # The diagonal stays in double precision: its rounding would swamp the rest.
+            change = self.diagonal * block[column]
+            change += np.multiply(products[column], self.coupling_unit, dtype=change.dtype)
+            images[column] += change
+
+    def images_of_start(self, block: RowArray, rows: HostArray, values: HostArray) -> RowArray:
+        cheap = len(block) * self.prices.product < self.prices.overhead or 4 * len(rows) > self.n
+        if cheap or not self.exactly_hermitian or block.dtype != self.dtype:
+            return self.images_of(block)
+        self.tally.matvecs += len(block)
+        strip = self.matrix[rows]
+        reached, places = np.unique(strip.indices, return_inverse=True)
+        strip = _csr(
+            strip.data.conj(), places.astype(strip.indptr.dtype), strip.indptr, len(reached)
+        )
+        return self.backend.spread(values.astype(self.dtype) @ strip, reached, self.dtype)
+
+    def outward_couplings(self, rows: HostArray) -> Any:
+        """The CSR `rows` in single precision, with zeros in their own block."""
+        owners, columns, values = csr_entries(self.matrix, rows)
+        starts = np.searchsorted(owners, np.arange(len(rows) + 1)).astype(columns.dtype)
+        values = np.where(among(columns, rows), 0, values / self.coupling_unit)
+        return _csr(values.astype(single(self.dtype)), columns, starts, self.n)
+
+    def series(
+        self,
+        steps: RowArray,
+        columns: HostArray,
+        shifts: HostArray,
+        floors: HostArray,
+        model_rows: HostArray,
+        sizes: HostArray,
+    ) -> Series:
+        unit, centre = self.coupling_unit, shifts[0]
+        diagonal, shifts = (self.diagonal - centre) / unit, (shifts - centre) / unit
+        terms = Terms(self._off_diagonal, diagonal, shifts, floors / unit, model_rows, sizes)
+        return self.backend.series(terms, steps, columns)
+
+    def adjoint(self, rows: HostArray | None = None) -> Any:
+        """A^H in CSR form: its row i lists the rows that basis state i couples into.
+
+        If only some `rows` are asked for, the others may be empty.
+        """
+        if self.exactly_hermitian:
+            return self.matrix
+        if self._transpose is None and rows is not None and self._slices_left:
+            self._slices_left -= 1
+            part = self.backend.columns_of(self.matrix, rows)
+            return part.T.tocsr().conj(copy=False)
+        if self._transpose is None:
+            self._transpose = self.matrix.T.tocsr().conj(copy=False)
+        return self._transpose
+
+    def connected_to(self, row: int) -> HostArray:
+        """The rows that any chain of entries leads to from `row`, in order."""
+        from scipy.sparse.csgraph import breadth_first_order
+
+        ones = np.broadcast_to(1.0, self.matrix.data.shape)
+        pattern = _csr(ones, self.matrix.indices, self.matrix.indptr, self.n)
+        reached = np.zeros(self.n, bool)
+        reached[breadth_first_order(pattern, row, return_predecessors=False)] = True
+        return np.flatnonzero(reached)
+
+    def restricted_to(self, rows: HostArray) -> "LocalSparseMatrix":
+        """The matrix on the sorted `rows` and the same columns. Its products count as ours."""
+        part = copy.copy(self)
+        vars(part).pop("_off_diagonal", None)
+        part.n, part.backend = len(rows), type(self.backend)(len(rows))
+        part.matrix, part._transpose = self.backend.submatrix(self.matrix, rows), None
+        part.diagonal, part.radius = self.diagonal[rows], self.radius[rows]
+        part.partition = part.diagonal if self.partition is self.diagonal else self.partition[rows]
+        part._note_size()
+        return part
+
+
+def _csr(entries: RowArray, columns: RowArray, starts: RowArray, width: int) -> Any:
+    """A CSR array on these very arrays, which the constructor might check, copy or convert."""
+    matrix = sp.csr_array((len(starts) - 1, width), dtype=entries.dtype)
+    matrix.data, matrix.indices, matrix.indptr = entries, columns, starts
+    return matrix
