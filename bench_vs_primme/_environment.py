@@ -36,8 +36,8 @@ def describe() -> dict[str, Any]:
 
 
 def better_kernel(kernels: list[str | None], cpu_flags: list[str]) -> str | None:
-    """The kernel that OpenBLAS should use, if it has fallen back to its oldest one."""
-    if not {"Prescott", "Katmai"} & set(kernels):
+    """The kernel that OpenBLAS should use, if it has fallen back to one without AVX."""
+    if not {"Prescott", "Katmai", "Barcelona"} & set(kernels):
         return None
     choices = {"avx512vl": "SkylakeX", "avx2": "Haswell", "avx": "Sandybridge"}
     return next((kernel for flag, kernel in choices.items() if flag in cpu_flags), None)
@@ -52,7 +52,7 @@ def slow_blas_remedy() -> str | None:
 def restart_if_blas_is_slow() -> None:
     """OpenBLAS reads OPENBLAS_CORETYPE as it loads, so setting it takes a new process."""
     if "OPENBLAS_CORETYPE" not in os.environ and (kernel := slow_blas_remedy()):
-        print(f"OpenBLAS fell back to Prescott: restarting with OPENBLAS_CORETYPE={kernel}")
+        print(f"OpenBLAS fell back to an old kernel: restarting with OPENBLAS_CORETYPE={kernel}")
         sys.stdout.flush()
         os.execve(sys.executable, sys.orig_argv, {**os.environ, "OPENBLAS_CORETYPE": kernel})
 
