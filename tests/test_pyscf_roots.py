@@ -242,10 +242,10 @@ def test_state_averaged_casscf_ends_on_the_lowest_roots():
     mf = diatomic("C", "C", 1.3).mean_field(symmetry=False)
     mc = mcscf.CASSCF(mf, 6, 6).state_average_([0.25] * 4)
     mc.fcisolver = with_ipt(mc.fcisolver)
-    checks = set()
-    mc.kernel(callback=lambda envs: checks.add(mc.fcisolver.ipt_report.check))
+    checks = []
+    mc.kernel(callback=lambda envs: checks.append(mc.fcisolver.ipt_report.check))
     assert_lowest(mc.fcisolver, mc.e_states, dense_energies(mc, 4))
-    assert checks == {"deferred", "searched"}
+    assert set(checks) == {"deferred", "searched"} and checks.count("searched") <= 4
 
 
 @pytest.mark.parametrize(
@@ -275,3 +275,20 @@ def test_small_sectors_are_cleared_without_products(orbitals):
     energies, _ = solver.kernel(*integrals, nroots=3, ci0=roots[::4])
     assert_lowest(solver, energies, lowest_levels(hamiltonian, 3))
     assert solver.ipt_report.search_matvecs == 0
+
+
+@pytest.mark.parametrize("product", ["pyscf", "compiled"])
+def test_broken_bonds_are_solved_in_localised_orbitals(product, request):
+    if product == "compiled":
+        request.getfixturevalue("compiled")
+    hamiltonian, solver = molecule(chain(7, 3.2).atoms, spin=1), plain()
+    integrals = in_orbitals(hamiltonian, "canonical")
+    energies, vectors = solver.set(conv_tol=1e-12).kernel(*integrals, nroots=2)
+    assert_lowest(solver, energies, lowest_levels(hamiltonian, 2))
+    assert solver.ipt_report.iterations < 40
+    h2e = solver.absorb_h1e(*integrals, 0.5)
+    for energy, ci in zip(energies, vectors, strict=True):
+        image = fci.direct_spin1.contract_2e(h2e, ci, *integrals[2:])
+        assert np.linalg.norm(image - energy * ci) < 1e-6
+    solver.kernel(*integrals, nroots=2, ci0=vectors)
+    assert solver.ipt_report.iterations <= 2

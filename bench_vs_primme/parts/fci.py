@@ -6,6 +6,7 @@ SciPy's BLAS are held to one thread for all, as their idle workers would slow Py
 
 from __future__ import annotations
 
+import itertools
 import multiprocessing
 import os
 import sys
@@ -18,12 +19,13 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from pyscf import fci, mcscf
+from pyscf import fci, lib, mcscf
 from scipy.sparse.linalg import LinearOperator
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from ipt_sparse import eigsh_near
 from ipt_sparse.pyscf import fci_hamiltonian, with_ipt
+from ipt_sparse.pyscf._fci import tables
 from ipt_sparse.pyscf._fci.hamiltonian import Hamiltonian, unpack_if_supported
 
 from .._contest import Task
@@ -32,6 +34,7 @@ from .._report import Row, progress
 from ..peers.primme import Setting
 from ..problems import WATER
 from ..problems import molecules as problems
+from ..problems.fci_stress import lattice
 from ..problems.molecules import Integrals, System, chain, diatomic, integrals
 
 RESIDUAL = 1e-6
@@ -40,6 +43,8 @@ _PRIMME_METHODS = ("GD_plusK", "GD_Olsen_plusK", "JD_Olsen_plusK", "JDQMR_ETol",
 _REPEAT_FOR_SECONDS = 3.0
 # Davidson's memory only grows with its cycles, so a run cut short flatters it.
 _MEMORY_CYCLES = 9
+_ENOUGH_CYCLES = 3000
+_GEMM_SIZE = 1500
 
 
 def _nitrogen(electrons: int, orbitals: int) -> System:
@@ -156,6 +161,12 @@ def installed(quick: bool) -> Iterator[Row]:
     yield _comparison(system, "direct_spin1", 1, stock, f"PySCF as installed, on {blas}")
 
 
+def _lowest_sector(space: Integrals) -> Any:
+    h2e = unpack_if_supported(fci.direct_spin1.absorb_h1e(*space[:4], 0.5), space.norb)
+    sectors = Hamiltonian(np.asarray(h2e), space.nelec).sectors()
+    return min(sectors, key=lambda sector: sector.diagonal().min())
+
+
 def _operators(space: Integrals) -> dict[str, Any]:
     """Ours is that of the ground state's sector, which is what a solver would be given."""
     h2e = fci.direct_spin1.absorb_h1e(*space[:4], 0.5)
@@ -167,8 +178,7 @@ def _operators(space: Integrals) -> dict[str, Any]:
 
     stock = LinearOperator(whole.shape, stock_product, dtype=float)
     stock.diagonal, stock.submatrix = whole.diagonal, whole.submatrix
-    sectors = Hamiltonian(np.asarray(unpack_if_supported(h2e, space.norb)), space.nelec).sectors()
-    sector = min(sectors, key=lambda sector: sector.diagonal().min())
+    sector = _lowest_sector(space)
     ours = LinearOperator(sector.shape, lambda x: sector.matmat(x.reshape(-1, 1)), dtype=float)
     for name in ("diagonal", "submatrix", "matmat_single"):
         setattr(ours, name, getattr(sector, name))
@@ -205,26 +215,107 @@ def primme(quick: bool) -> Iterator[Row]:
                 }
 
 
-def _casscf(mf: Any, system: System, ipt: bool) -> Any:
+def _multiply_adds(space: Any) -> float:
+    """Those that one product needs, without any that padding adds."""
+    sector = space.sector
+    alpha, beta, rows, n_irreps = sector.alpha, sector.beta, sector.rows, len(sector.alpha.sizes)
+    moves = alpha.irreps[:, None] ^ alpha.irreps[alpha.excitations[2]]
+    sums = tables.single_sums(beta).sums
+    terms_before = np.cumsum([0, *(sums[:, 2] - sums[:, 1])])
+    first = moves[rows.string] * len(beta) + beta.starts[rows.irrep ^ sector.symmetry, None]
+    total = float((terms_before[first + np.diff(rows.starts)[:, None]] - terms_before[first]).sum())
+    for own, other in [(alpha, beta), (beta, alpha)][abs(rows.parity) :]:
+        families = tables.families(own)
+        columns = other.sizes[np.arange(n_irreps) ^ sector.symmetry]
+        total += families.sizes**2 @ np.repeat(columns, np.diff(families.of_block))
+    return total
+
+
+def gemm(quick: bool) -> Iterator[Row]:
+    """The ground state's product beside BLAS on square matrices, both on one thread."""
+    water, _, nitrogen = _systems(quick)
+    for system in (water, nitrogen, problems.tangled_chain(10 if quick else 12)):
+        sector = _lowest_sector(integrals(system))
+        for dtype in (np.float32, np.float64):
+            square, x = np.ones((_GEMM_SIZE,) * 2, dtype), np.ones((sector.shape[0], 1), dtype)
+            best = _GEMM_SIZE**3 / _timed(partial(np.matmul, square, square))[0]
+            with lib.with_omp_threads(1):
+                seconds = _timed(partial(sector.matmat, x))[0]
+            yield {
+                "product": system.name,
+                "dtype": np.dtype(dtype).name,
+                "ms": 1e3 * seconds,
+                "GFlop/s": 2e-9 * _multiply_adds(sector) / seconds,
+                "GEMM GFlop/s": 2e-9 * best,
+                "% of GEMM": 100 * _multiply_adds(sector) / seconds / best,
+            }
+
+
+def _strongly_correlated(quick: bool) -> Iterator[tuple[str, tuple[Any, ...]]]:
+    for system in (chain(8, 3.0), chain(10, 2.5))[: 1 if quick else 2]:
+        yield system.name, integrals(system)[:4]
+    for sites, repulsion, basis in itertools.product(
+        (8,) if quick else (8, 10), (4, 8), ("site", "canonical")
+    ):
+        model = lattice(sites, (sites // 2,) * 2, repulsion)
+        yield (
+            f"Hubbard({sites}), U = {repulsion}, {basis}",
+            model.in_orbitals(model.orbitals[basis]),
+        )
+
+
+def strong(quick: bool) -> Iterator[Row]:
+    """Ground states far from one determinant, with PySCF's defaults but for enough cycles."""
+    for name, arguments in _strongly_correlated(quick):
+        progress(f"fci: {name}")
+        stock = fci.direct_spin1.FCI().set(max_cycle=_ENOUGH_CYCLES)
+        solvers = (stock, with_ipt(stock))
+        (stock_s, theirs), (ipt_s, ours) = (_timed(partial(s.kernel, *arguments)) for s in solvers)
+        yield {
+            "strongly correlated": name,
+            "stock_s": stock_s,
+            "ipt_s": ipt_s,
+            "speedup": stock_s / ipt_s,
+            "converged": all(solver.converged for solver in solvers),
+            "stock_minus_ipt": float(theirs[0] - ours[0]),
+        }
+
+
+def _casscf(mf: Any, system: System, states: int, ipt: bool) -> Any:
     mc = mcscf.CASSCF(mf, *reversed(system.active or ()))
+    if states > 1:
+        mc.state_average_([1 / states] * states)
     if ipt:
         mc.fcisolver = with_ipt(mc.fcisolver)
     return mc.run()
 
 
 def casscf(quick: bool) -> Iterator[Row]:
-    """Whole orbital optimisations, with PySCF's defaults."""
-    water = System("water cc-pVDZ (6e,6o)", WATER, active=(6, 6), basis="cc-pvdz")
-    cases = [(_nitrogen(6, 6), False), (water, True), (_nitrogen(10, 8), False)]
-    for system, symmetry in [*cases, (_systems(quick)[2], "D2h")]:
+    """Whole orbital optimisations in a large active space, with PySCF's defaults."""
+    nitrogen = _systems(quick)[2]
+    return _optimisations([(nitrogen, "D2h", 1), (nitrogen, False, 1), (nitrogen, "D2h", 2)])
+
+
+def small(quick: bool) -> Iterator[Row]:
+    """The same in small active spaces, where PySCF's own steps take most of the time."""
+    cases = [
+        (System(f"water cc-pVDZ ({n}e,{n}o)", WATER, active=(n, n), basis="cc-pvdz"), True, 1)
+        for n in (2, 4, 6)
+    ]
+    return _optimisations([*cases, (_nitrogen(6, 6), False, 1), (_nitrogen(10, 8), False, 1)])
+
+
+def _optimisations(cases: list[tuple[System, Any, int]]) -> Iterator[Row]:
+    for system, symmetry, states in cases:
         progress(f"fci: CASSCF, {system.name}")
         mf = system.mean_field(symmetry)
         (stock_s, stock), (ipt_s, ours) = (
-            _timed(partial(_casscf, mf, system, ipt)) for ipt in (False, True)
+            _timed(partial(_casscf, mf, system, states, ipt)) for ipt in (False, True)
         )
         yield {
             "CASSCF": system.name,
             "point group": mf.mol.groupname,
+            "states": states,
             "stock_s": stock_s,
             "ipt_s": ipt_s,
             "speedup": stock_s / ipt_s,
@@ -288,7 +379,8 @@ def survey(quick: bool) -> Iterator[Row]:
     yield {"survey": "all", **totals}
 
 
-PARTS = {f.__name__: f for f in (kernel, variety, installed, primme, casscf, memory, survey)}
+_PARTS = (kernel, variety, installed, primme, gemm, strong, casscf, small, memory, survey)
+PARTS = {part.__name__: part for part in _PARTS}
 
 
 def run(quick: bool, only: list[str] | None = None) -> list[Row]:

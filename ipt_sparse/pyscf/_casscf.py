@@ -8,24 +8,31 @@ recognised, the answer is no, and the search runs.
 import inspect
 from typing import Any
 
+import numpy as np
 from pyscf.mcscf.mc1step import CASSCF
 
+_LOOP_NAMES = {"casscf", "imacro", "norm_gorb0", "conv_tol_grad", "small_rot", "elast", "tol"}
+_ROUNDING = 1e-10  # hartree, between our sum for the total energy and PySCF's
 
-def is_intermediate_step() -> bool:
+
+def is_intermediate_step(solver: Any, energies: np.ndarray) -> bool:
+    """`energies` are those that `solver` would return, with the core's."""
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
         if frame.f_code is CASSCF.solve_approx_ci.__code__:
             return True
         if frame.f_code is CASSCF.casci.__code__:
-            return _must_go_on(frame.f_locals.get("envs") or {})
+            return _must_go_on(frame.f_locals.get("envs") or {}, solver, energies)
     return False
 
 
-def _must_go_on(loop: dict[str, Any]) -> bool:
-    """Whether the gradient or the step of this macro-iteration rule out its being the last."""
-    if not {"casscf", "imacro", "norm_gorb0", "conv_tol_grad", "small_rot"} <= loop.keys():
+def _must_go_on(loop: dict[str, Any], solver: Any, energies: np.ndarray) -> bool:
+    """Whether this macro-iteration has failed one of CASSCF's tests of convergence already."""
+    if not loop.keys() >= _LOOP_NAMES:
         return False
-    casscf = loop["casscf"]
-    large_step = casscf.small_rot_tol != 0 and not loop["small_rot"]
-    unconverged = large_step or loop["norm_gorb0"] >= loop["conv_tol_grad"]
+    casscf, weights = loop["casscf"], getattr(solver, "weights", [1])
+    unconverged = casscf.small_rot_tol != 0 and not loop["small_rot"]
+    unconverged |= loop["norm_gorb0"] >= loop["conv_tol_grad"]
+    if solver is casscf.fcisolver and len(weights) == len(energies):
+        unconverged |= abs(energies @ weights - loop["elast"]) > loop["tol"] + _ROUNDING
     return bool(unconverged and loop["imacro"] < casscf.max_cycle_macro)

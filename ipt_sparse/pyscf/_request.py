@@ -31,6 +31,8 @@ class Request:
         As the caller gave it.
     warm, aim
         Whether the start vectors are more than PySCF's default, and what they stand for.
+    continued
+        Whether they are the lowest roots of the last solve, or what has become of those.
     own_product
         Whether the caller gave the product as `hop`.
     may_have_penalty
@@ -42,12 +44,14 @@ class Request:
     ci0: Any = None
     warm: bool = False
     aim: Aim = Aim.LOWEST
+    continued: bool = False
     own_product: bool = False
     may_have_penalty: bool = False
     log: Any = None
     h1e: Any = None
     eri: Any = None
     h2e: Any = None
+    ecore: float = 0.0
     norb: int = 0
     nelec: Any = None
     hdiag: Any = None

@@ -9,8 +9,10 @@ from pyscf import ao2mo, fci, lib
 from pyscf.fci import direct_spin1_cyl_sym
 
 from . import _request
+from ._casscf import is_intermediate_step
 from ._fci.eigensolver import Eigensolver, Root
 from ._fci.hamiltonian import Hamiltonian, unpack_if_supported
+from ._fci.orbitals import better_orbitals
 from ._fci.quantum_numbers import QuantumNumber, axial_momentum, requested_spin, total_spin
 from ._fci.roots import RootSearch
 from ._fci.strings import MAX_ORBITALS, determinant_count
@@ -20,6 +22,7 @@ from ._request import Request
 
 _COMPILER_BYTES = 1.3e8  # what importing Numba and loading the kernels takes
 _UNSPLIT_UP_TO = 100  # determinants, which LAPACK solves sooner than their symmetry is found
+_CANONICAL_UP_TO = 1000  # determinants, whose sectors LAPACK or a model block soon solves
 _LEAK_SHARE = 0.1  # of the tolerance, for what broken symmetry adds to a residual
 
 
@@ -78,20 +81,29 @@ class Solve:
         )
         if determinant_count(len(h2e), nelec) <= _UNSPLIT_UP_TO:
             return Hamiltonian(h2e, nelec, orbsym, penalty, find_symmetry=False)
+        turn = None if np.any(orbsym) else self._better_orbitals()
         # One integral may take the whole allowance; if too many are that large, each gets a share.
         for negligible in (allowance, harmless_integral(len(h2e), electrons, allowance)):
-            hamiltonian = Hamiltonian(h2e, nelec, orbsym, penalty, negligible)
-            self.leak = leak_bound(h2e, electrons, hamiltonian.irreps, hamiltonian.given_mask)
+            hamiltonian = Hamiltonian(h2e, nelec, orbsym, penalty, negligible, turn=turn)
+            irreps, mask = hamiltonian.irreps, hamiltonian.given_mask
+            self.leak = leak_bound(hamiltonian.h2e, electrons, irreps, mask)
             if self.leak <= allowance:
                 break
         self.eigensolver.tol -= self.leak
         return hamiltonian
 
+    def _better_orbitals(self) -> np.ndarray | None:
+        request = self.request
+        if determinant_count(request.norb, request.nelec) <= _CANONICAL_UP_TO:
+            return None
+        eri = ao2mo.restore(1, request.eri, request.norb)
+        return better_orbitals(np.asarray(request.h1e), eri, request.nelec)
+
     def _by_sectors(self, hamiltonian: Hamiltonian) -> list[Root]:
         solver, numbers = self.solver, self._momentum()
         wfnsym = solver.wfnsym if _request.uses_point_group(solver) else 0
         parity, spin = _request.required_parity(solver), requested_spin(hamiltonian)
-        self.irreps = hamiltonian.irreps
+        self.irreps = hamiltonian.irreps if hamiltonian.turn is None else ()
         # PySCF's diagonal and ours, which are made after PySCF has measured what memory is left.
         diagonals = 16 * hamiltonian.size
         self.eigensolver.reserved_bytes = diagonals + _COMPILER_BYTES * hamiltonian.compiled
@@ -125,9 +137,14 @@ class Solve:
         # Selected CI calls `eig` for ever larger spaces, each time from the roots of the last.
         warm = self.request.warm or isinstance(self.solver, fci.SelectedCI)
         search = RootSearch(self.eigensolver, spaces, numbers)
-        roots = search.find(self.nroots, self.start() if warm else [], self.request.aim)
+        guesses = self.start() if warm else []
+        roots = search.find(self.nroots, guesses, self.request.aim, self._may_defer)
         self.sectors, self.check, self.missed_under = len(spaces), search.check, search.missed_under
         return roots
+
+    def _may_defer(self, values: np.ndarray) -> bool:
+        request = self.request
+        return request.continued and is_intermediate_step(self.solver, values + request.ecore)
 
     def _keep_to_start(self, spaces: list[Any]) -> list[Root]:
         guesses, search = self.start(), RootSearch(self.eigensolver, spaces, [])

@@ -8,15 +8,11 @@ from pyscf import ao2mo, fci, lib
 from pyscf.lib import logger
 
 from . import _request
-from ._casscf import is_intermediate_step
 from ._compiled import CompiledMethods
 from ._fci.eigensolver import Eigensolver, Root
-from ._fci.hamiltonian import (
-    diagonal_factors,
-)
 from ._fci.quantum_numbers import IMPURITY
 from ._fci.roots import Aim
-from ._fci.strings import MAX_ORBITALS, strings_for
+from ._fci.strings import MAX_ORBITALS, diagonal_factors, strings_for
 from ._mixin import IPTMixin
 from ._report import ENERGY_MARGIN, Report, sweep_listener
 from ._request import Request
@@ -43,7 +39,7 @@ class IPTSolver(CompiledMethods, IPTMixin):
         return plain
 
     def kernel(self, *args: Any, **kwargs: Any) -> Any:
-        request = Request(own_product=kwargs.get("hop") is not None)
+        request = Request(own_product=kwargs.get("hop") is not None, ecore=kwargs.get("ecore", 0))
         request.ci0 = args[4] if len(args) > 4 else kwargs.get("ci0")
         # PySCF would diagonalise a block of pspace_size determinants and then discard it.
         with lib.temporary_env(self, _ipt_request=request, pspace_size=0):
@@ -105,8 +101,7 @@ class IPTSolver(CompiledMethods, IPTMixin):
             return super().make_hdiag(*args, **kwargs)
         eri = ao2mo.restore(1, eri, norb)
         strings = (strings_for((0,) * norb, count) for count in _request.electrons(self, nelec))
-        integrals = (h1e.diagonal(), np.einsum("pprr->pr", eri), np.einsum("prrp->pr", eri))
-        of_alpha, of_beta = diagonal_factors(*integrals, *strings)
+        of_alpha, of_beta = diagonal_factors(h1e, eri, *strings)
         return (of_alpha @ of_beta.T).ravel()
 
     def get_init_guess(self, *args: Any, **kwargs: Any) -> Any:
@@ -155,8 +150,8 @@ class IPTSolver(CompiledMethods, IPTMixin):
                 request.aim = Aim.UNKNOWN
             elif self.ipt_report and self.ipt_report.check == "followed":
                 request.aim = Aim.EXCITED
-            elif is_intermediate_step():
-                request.aim = Aim.NEARBY
+            else:
+                request.continued = True
 
     def _ipt_eigensolver(self, kwargs: Any) -> tuple[Eigensolver, float]:
         """The settings, and the residual up to which PySCF calls a root converged."""

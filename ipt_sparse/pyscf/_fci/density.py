@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..._services import run_chunks
-from . import density_kernels, kernels, tables
-from .product import thread_limit, work_matrices
+from . import density_kernels, tables
+from .product import ALPHA, Product, thread_limit
 from .sector import Sector, heaviest_sector, sector_for
 from .strings import strings_for
 
@@ -30,13 +30,15 @@ class Densities:
         self, states: list[Any], nelec: tuple[int, int], irreps: tuple[int, ...], negligible: float
     ) -> None:
         for sector in _candidates(states[0], nelec, irreps):
-            vectors = [sector.whole_of(state, negligible) for state in states]
+            vectors: list[Any] = [sector.whole_of(state, negligible) for state in states]
             if all(x is not None for x in vectors):
                 break
         self._sector, self._norb, self._same = sector, len(irreps), len(states) == 1
-        self._matrices = [work_matrices(sector, np.dtype(float)) for _ in states]
-        for x, matrices in zip(vectors, self._matrices, strict=True):
-            run_chunks(kernels.spread, 1, 1, x, sector.rows, matrices[0], matrices[-1])
+        product = Product(sector)
+        by_alpha = [product.spread(x) for x in vectors]
+        self._matrices = [
+            [m] if sector.parity else [m, product.flipped(m, ALPHA)] for m in by_alpha
+        ]
 
     @cached_property
     def by_spin(self) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import comb
 from typing import Any
 
@@ -12,9 +12,10 @@ from pyscf.fci import cistring, direct_spin1
 
 from ..._services import can_compile
 from .elements import hamiltonian_couplings, plain_spin_square, spin_square_columns
+from .orbitals import turned_integrals, turned_vector
 from .sector import Sector, heaviest_sector, sector_for
 from .small_product import SmallProduct
-from .strings import MAX_ORBITALS, determinant_count, irrep_count, strings_for
+from .strings import MAX_ORBITALS, determinant_count, diagonal_factors, irrep_count, strings_for
 from .symmetry import find_irreps
 
 # Multiplications in PySCF's product below which it takes milliseconds, and nothing is compiled.
@@ -57,6 +58,7 @@ class Hamiltonian:
     """H = Σ h2e[p, q, r, s] E_pq E_rs, the form that PySCF's `absorb_h1e` gives with factor ½.
 
     The symmetries are those of `orbsym`, and any more that only `negligible` integrals break.
+    With `turn` the sectors are in the orbitals that are its columns, though CI vectors are not.
     """
 
     def __init__(
@@ -67,7 +69,9 @@ class Hamiltonian:
         penalty: SpinPenalty | None = None,
         negligible: float | None = None,
         find_symmetry: bool = True,
+        turn: np.ndarray | None = None,
     ) -> None:
+        h2e, self.turn = h2e if turn is None else turned_integrals(h2e, turn), turn
         self.h2e, self.norb, self.nelec, self.penalty = h2e, len(h2e), nelec, penalty
         given = tuple(int(irrep) % 10 for irrep in orbsym)  # the D2h part of a linear irrep
         self.given_mask = irrep_count(given) - 1 if given else 0
@@ -102,10 +106,7 @@ class Hamiltonian:
 
     @cached_property
     def diagonal_factors(self) -> tuple[np.ndarray, np.ndarray]:
-        coulomb, exchange = np.einsum("pprr->pr", self.h2e), np.einsum("prrp->pr", self.h2e)
-        return diagonal_factors(
-            self.one_body.diagonal(), 2 * coulomb, 2 * exchange, self.alpha, self.beta
-        )
+        return diagonal_factors(self.one_body, 2 * self.h2e, self.alpha, self.beta)
 
     def between(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """The exact block of H, without its penalty, on the determinants of strings (i, j)."""
@@ -123,19 +124,7 @@ class Hamiltonian:
             return SmallProduct(self.h2e, *(strings_for((0,) * norb, count) for count in nelec))
         links = tuple(cistring.gen_linkstr_index_trilidx(range(norb), count) for count in nelec)
         packed = ao2mo.restore(4, self.h2e, norb)
-        return lambda civec: direct_spin1.contract_2e(packed, civec, norb, nelec, links)
-
-
-def diagonal_factors(
-    orbital: np.ndarray, coulomb: np.ndarray, exchange: np.ndarray, alpha: Any, beta: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Thin matrices A and B such that the energy of determinant (I, J) is A[I] · B[J]."""
-    a, b = alpha.occupied, beta.occupied
-    own_a, own_b = (n @ orbital + (n @ (coulomb - exchange) * n).sum(axis=1) / 2 for n in (a, b))
-    return (
-        np.column_stack([a @ coulomb, own_a, np.ones(len(a))]),
-        np.column_stack([b, np.ones(len(b)), own_b]),
-    )
+        return partial(direct_spin1.contract_2e, packed, norb=norb, nelec=nelec, link_index=links)
 
 
 class SectorOperator:
@@ -147,7 +136,6 @@ class SectorOperator:
     def __init__(self, hamiltonian: Hamiltonian, sector: Sector) -> None:
         self.hamiltonian, self.sector = hamiltonian, sector
         self.shape = (sector.size, sector.size)
-        self.embed, self.project = sector.embed, sector.project
         # What a product costs, in entries of a stored matrix. It sizes the model space, and
         # small sectors keep the generous default, since for them it is cheap.
         large = hamiltonian.compiled and sector.size >= _LARGE_SECTOR
@@ -157,6 +145,16 @@ class SectorOperator:
 
     def __str__(self) -> str:
         return str(self.sector)
+
+    def embed(self, x: np.ndarray) -> np.ndarray:
+        """`x` as a flat CI vector, in the orbitals that the integrals were given in."""
+        civec, turn = self.sector.embed(x), self.hamiltonian.turn
+        return civec if turn is None else turned_vector(civec, turn, self.hamiltonian.nelec)
+
+    def project(self, civec: np.ndarray) -> np.ndarray:
+        if (turn := self.hamiltonian.turn) is not None:
+            civec = turned_vector(civec, turn.T, self.hamiltonian.nelec)
+        return self.sector.project(civec)
 
     @property
     def matmat_single(self) -> Any:
@@ -200,9 +198,8 @@ class SectorOperator:
         """S² times a vector."""
         hamiltonian = self.hamiltonian
         if not hamiltonian.compiled:
-            return self.project(
-                plain_spin_square(self.embed(x), hamiltonian.norb, hamiltonian.nelec)
-            )
+            civec = plain_spin_square(self.sector.embed(x), hamiltonian.norb, hamiltonian.nelec)
+            return self.sector.project(civec)
         out = np.empty(len(x))
         self._product.apply(np.ascontiguousarray(x), out, self._spin_diagonal, None, 1.0)
         return out
@@ -213,7 +210,7 @@ class SectorOperator:
             exchange = penalty.shift if penalty and not penalty.squared else 0.0
             self._product.apply(x, out, self._diagonal, hamiltonian.coefficients(x.dtype), exchange)
         else:
-            out[:] = self.project(hamiltonian.plain_product(self.embed(x)))
+            out[:] = self.sector.project(hamiltonian.plain_product(self.sector.embed(x)))
         self.add_penalty(x, out)
 
     def add_penalty(self, x: np.ndarray, out: np.ndarray) -> None:
@@ -290,10 +287,10 @@ class SectorUnion:
         for x, y in zip(block.T, out.T, strict=True):
             civec = np.zeros(self._hamiltonian.size)
             for space, rows in self._rows.items():
-                space.embed(x[rows], civec)
+                space.sector.embed(x[rows], civec)
             image = self._hamiltonian.plain_product(civec)
             for space, rows in self._rows.items():
-                y[rows] = space.project(image)
+                y[rows] = space.sector.project(image)
                 space.add_penalty(x[rows], y[rows])
         return out
 
@@ -313,5 +310,5 @@ def apply_by_sectors(
             parts = [(space, x) for space in sectors if space.sector.label == home.label]
     for space, x in parts:
         if x.any():
-            space.embed(space.matmat(x.astype(dtype, copy=False)[:, None])[:, 0], out)
+            space.sector.embed(space.matmat(x.astype(dtype, copy=False)[:, None])[:, 0], out)
     return out

@@ -1,8 +1,8 @@
 """Compiled passes of the FCI product. Importing this module imports Numba.
 
-Each takes chunks `first` to `last` of `step`, and chunk c does pieces c, c + step, … of the
-work, which evens out triangular blocks. No number is written by two chunks, and the order of
-every sum is fixed, so the result does not depend on the number of threads.
+Each takes chunks `first` to `last`. No number is written by two chunks, and the order of every
+sum is fixed, so the result depends neither on the number of threads nor on the width of a panel.
+A matrix is `(values, frame)`, as in `matrices`.
 """
 
 from typing import Any
@@ -11,173 +11,234 @@ import numpy as np
 from numba.extending import register_jitable
 
 from ..._services import kernel
-from .simd import add_tile, multiply_tile, signed_gather, tile_width
-from .tables import LANES, PANEL, TILE_ROWS
+from .simd import add_panel, add_sums, fill_panel, set_sums, widest_panel
+from .tables import LANES
 
 _ROOT_TWO = 2**0.5
+_OUTPUTS = 64  # rows of a panel that are computed and added to the matrix while they are in cache
+_FLIPPED = 64  # rows that are transposed together
+
+
+@register_jitable
+def _even_width(count: int, widest: int) -> int:
+    """The width of the fewest panels that hold `count` lanes. A narrow last one would be slow."""
+    panels = max(1, -(-count // widest))
+    return max(1, -(-count // (panels * LANES))) * LANES
+
+
+@register_jitable
+def _take_rows(starts: Any, signs: Any, frame: Any, irrep: int, row: int, most: int) -> int:
+    """Fill the lanes with rows from `row` on, pad them with idle ones, and return the width."""
+    count = min(most, frame.heights[irrep] - row)
+    width = -(-count // LANES) * LANES
+    for lane in range(width):
+        starts[lane] = frame.offsets[irrep] + (row + min(lane, count - 1)) * frame.strides[irrep]
+        signs[lane] = lane < count
+    return width
 
 
 @kernel
-def spread(
-    first: int, last: int, step: int, x: Any, rows: Any, by_alpha: Any, by_beta: Any
-) -> None:
-    """Write the sector's vector `x` out as a CI matrix and as its transpose.
+def spread(first: int, last: int, edges: Any, x: Any, rows: Any, matrix: Any) -> None:
+    """Write the sector's vector `x` into its places in a matrix of zeros.
 
-    With spin-flip symmetry the two are one array, which holds √2 times the CI matrix.
+    With spin-flip symmetry, adding the transpose then gives √2 times the CI matrix.
     """
-    matrix, layout = by_alpha
-    transpose, layout_t = by_beta
-    sign = rows.parity if rows.parity else 1
-    for chunk in range(first, last):
-        for piece in range(chunk * LANES, len(rows.irrep), step * LANES):
-            for row in range(piece, min(piece + LANES, len(rows.irrep))):
-                a, i = rows.irrep[row], rows.rank[row]
-                b = a ^ rows.symmetry
-                values = x[rows.starts[row] : rows.starts[row + 1]]
-                along = matrix[layout.offsets[a] + i * layout.strides[a] :]
-                down, stride = transpose[layout_t.offsets[b] + i :], layout_t.strides[b]
-                for j in range(len(values)):
-                    along[j] = values[j]
-                for j in range(len(values)):
-                    down[np.uintp(j * stride)] = sign * values[j]
-                if rows.parity > 0 and a == b:
-                    along[i] *= _ROOT_TWO
+    values, frame = matrix
+    for row in range(edges[first], edges[last]):
+        own, line = x[rows.starts[row] : rows.starts[row + 1]], values[frame.at[rows.string[row]] :]
+        for j in range(len(own)):
+            line[j] = own[j]
+        if rows.parity > 0 and not rows.symmetry:
+            line[len(own) - 1] /= _ROOT_TWO
+
+
+@kernel
+def flip(first: int, last: int, step: int, matrix: Any, flipped: Any, symmetry: int) -> None:
+    """Write the rows of `matrix` into the columns of `flipped`."""
+    (source, frame), (out, new) = matrix, flipped
+    starts, signs = np.empty(_FLIPPED, np.intp), np.empty(_FLIPPED, source.dtype)
+    piece = 0
+    for a in range(len(frame.heights)):
+        b = a ^ symmetry
+        for row in range(0, frame.heights[a], _FLIPPED):
+            piece += 1
+            if first <= piece % step < last:
+                lanes = starts[: _take_rows(starts, signs, frame, a, row, _FLIPPED)]
+                at = new.offsets[b] + row
+                fill_panel(out, at, new.strides[b], source, lanes, signs, new.heights[b])
 
 
 @kernel
 def same_spin(
-    first: int, last: int, step: int, source: Any, out: Any, layout: Any, families: Any, table: Any
+    first: int,
+    last: int,
+    out: Any,
+    matrix: Any,
+    symmetry: int,
+    families: Any,
+    table: Any,
+    scratch: Any,
 ) -> None:
-    """Add to `out` the part of H that moves only the electrons which index the rows."""
-    widest = tile_width(source)
-    terms, starts, sizes, of_block = families
-    piece = 0
-    for block in range(len(layout.strides)):
-        stride = layout.strides[block]
-        for column in range(0, stride, widest):
+    """Add to `out` the part of H that moves only the electrons which index the columns."""
+    source, frame = matrix
+    widest, piece = widest_panel(source), 0
+    starts, signs = np.empty(widest, np.intp), np.empty(widest, source.dtype)
+    panel, result = scratch[first, 0], scratch[first, 1]
+    for a in range(len(frame.heights)):
+        b, length = a ^ symmetry, frame.strides[a]
+        work = (families.sums, families.starts[b], families.starts[b + 1], families.terms)
+        most = _even_width(frame.heights[a], widest)
+        for row in range(0, frame.heights[a], most):
             piece += 1
-            if not first <= piece % step < last:
-                continue
-            at, width = layout.offsets[block] + column, min(widest, stride - column)
-            for family in range(of_block[block], of_block[block + 1]):
-                start = starts[family]
-                end = start + sizes[family]
-                for tile in range(start, end, TILE_ROWS):
-                    inputs = (source, at, terms, start, end)
-                    add_tile((out, at, terms, tile), inputs, stride, table, width)
+            if first <= piece % len(scratch) < last:
+                width = _take_rows(starts, signs, frame, a, row, most)
+                fill_panel(panel, 0, width, source, starts[:width], signs, length)
+                result[: length * width] = 0
+                add_sums(result, 0, panel, width, table, work)
+                add_panel(out, starts, 0, result, width, length)
 
 
 @kernel
 def opposite_spin(
     first: int,
     last: int,
-    step: int,
-    out: Any,
-    rows: Any,
-    by_alpha: Any,
+    edges: Any,
+    total: Any,
+    matrix: Any,
+    sector: Any,
     tables: Any,
-    table: Any,
-    exchange: float,
+    integrals: Any,
     scratch: Any,
 ) -> None:
-    """Set `out` to the part of H that moves one electron of each spin.
+    """Add to `total` the part of H that moves one electron of each spin, from the rows at hand.
 
-    For one α string, the rows that it links to are contracted with their integrals, which gives
-    an intermediate (β orbital pair, β string); each β string then sums its own links. An empty
-    `table` stands for no integrals. `exchange` multiplies the off-diagonal part of S².
+    All α links of one pair of orbitals meet the same operator on the β strings. So the rows that
+    they come from make a panel, and no multiplication is spent on an integral that cannot act.
+    Beyond the length that the sector gives it, a row of `total` is left with arbitrary numbers.
     """
-    gathers = tables[2]
-    places, signs, n_links = gathers.places, gathers.signs, gathers.places.shape[1]
-    work, line = scratch[0][first], scratch[1][first]
-    for chunk in range(first, last):
-        for piece in range(chunk * LANES, len(rows.irrep), step * LANES):
-            for row in range(piece, min(piece + LANES, len(rows.irrep))):
-                values = out[rows.starts[row] : rows.starts[row + 1]]
-                _contract_alpha(work, row, rows, by_alpha, tables, table)
-                if exchange:
-                    _exchange_spins(work, row, rows, by_alpha, tables, exchange)
-                group = gathers.groups[rows.irrep[row] ^ rows.symmetry]
-                for j in range(0, len(values), LANES):
-                    start = (group + j // LANES) * n_links
-                    signed_gather(line, j, work, places, signs, start, start + n_links)
-                for j in range(len(values)):
-                    values[j] = line[j]
+    (out, new), (source, frame) = total, matrix
+    (symmetry, lengths), (links, singles, occupied) = sector, tables
+    n_irreps, n_codes = len(frame.strides), integrals.shape[1]
+    room = edges[last] - edges[first] + LANES
+    targets, starts = np.empty(room, np.intp), np.empty(room, np.intp)
+    signs, reach = np.empty(room, source.dtype), np.empty(room, np.intp)
+    table = np.empty((1, n_codes + occupied.shape[1]), source.dtype)
+    panel, result = scratch[first, 0], scratch[first, 1]
+    for pair in range(len(integrals)):
+        g = links.irreps[pair]
+        if not _tabulate(table[0], integrals[pair], occupied, g):
+            continue
+        for a in range(n_irreps):
+            count = 0
+            for link in _links_within(links, pair * n_irreps + a, edges[first], edges[last]):
+                string, at = links.string[link], frame.at[links.result[link]]
+                if lengths[string] and at >= 0:
+                    targets[count], starts[count] = new.at[string], at
+                    signs[count], reach[count] = links.sign[link], lengths[string]
+                    count += 1
+            for lane in range(count, count + LANES if count else 0):
+                targets[lane], starts[lane], signs[lane] = targets[count - 1], starts[0], 0
+            most, group = _even_width(count, widest_panel(source)), g * n_irreps + (a ^ symmetry)
+            for lane in range(0, count, most):
+                end = min(lane + most, count)
+                width, length = -((lane - end) // LANES) * LANES, reach[end - 1]
+                lanes, own = starts[lane : lane + width], targets[lane:]
+                fill_panel(panel, 0, width, source, lanes, signs[lane:], frame.strides[a ^ g])
+                for j in range(0, length, _OUTPUTS):
+                    start, outputs = singles.starts[group] + j, min(_OUTPUTS, length - j)
+                    work = (singles.sums, start, start + outputs, singles.terms)
+                    set_sums(result, -j * width, panel, width, table, work)
+                    add_panel(out, own, j, result, width, outputs)
 
 
 @register_jitable
-def _contract_alpha(work: Any, row: int, rows: Any, by_alpha: Any, tables: Any, table: Any) -> None:
-    matrix, layout = by_alpha
-    links, pairs, gathers = tables
-    widest, n_irreps = tile_width(matrix), len(layout.strides)
-    a, length = rows.irrep[row], rows.starts[row + 1] - rows.starts[row]
-    b = a ^ rows.symmetry
-    for g in range(n_irreps):
-        start = links.starts[rows.string[row] * n_irreps + g]
-        end = links.starts[rows.string[row] * n_irreps + g + 1] if len(table) else start
-        stride = layout.strides[a ^ g]
-        for column in range(0, stride, widest):
-            at, width = gathers.offsets[b, g] + column, min(widest, stride - column)
-            source_at = layout.offsets[a ^ g] + column
-            for tile in range(pairs.starts[g], pairs.starts[g + 1], TILE_ROWS):
-                if gathers.first_reader[b, column // PANEL, tile // TILE_ROWS] < length:
-                    inputs = (matrix, source_at, links.terms, start, end)
-                    multiply_tile((work, at, pairs.terms, tile), inputs, stride, table, width)
+def _links_within(links: Any, group: int, low: int, high: int) -> Any:
+    """Those of the group whose string is from `low` to `high`."""
+    start, end = links.starts[group], links.starts[group + 1]
+    while start < end and links.string[start] < low:
+        start += 1
+    while start < end and links.string[end - 1] >= high:
+        end -= 1
+    return range(start, end)
 
 
 @register_jitable
-def _exchange_spins(
-    work: Any, row: int, rows: Any, by_alpha: Any, tables: Any, exchange: float
+def _tabulate(table: Any, integrals: Any, occupied: Any, irrep: int) -> bool:
+    """Fill in the codes of `tables.single_sums` for one α pair, and say if any is not zero."""
+    acts = False
+    for code in range(len(integrals)):
+        table[code] = integrals[code]
+        acts |= integrals[code] != 0
+    if acts and not irrep:
+        unmoved = table[len(integrals) :]
+        unmoved[:] = 0
+        for orbital in range(len(occupied)):
+            factor, line = integrals[orbital * (orbital + 3)], occupied[orbital]
+            for j in range(len(line)):
+                unmoved[j] += factor * line[j]
+    return acts
+
+
+@kernel
+def exchange_spins(
+    first: int,
+    last: int,
+    edges: Any,
+    total: Any,
+    matrix: Any,
+    sector: Any,
+    tables: Any,
+    factor: float,
 ) -> None:
-    """Add the terms of S² in which the β electron moves opposite to the α electron."""
-    matrix, layout = by_alpha
-    links, pairs, gathers = tables
-    n_irreps = len(layout.strides)
-    a = rows.irrep[row]
-    b = a ^ rows.symmetry
-    for g in range(n_irreps):
-        stride, key = layout.strides[a ^ g], rows.string[row] * n_irreps + g
-        for link in range(links.starts[key], links.starts[key + 1]):
-            emptied, filled = divmod(np.intp(links.moves[link]), len(gathers.occupied))
-            if emptied == filled:
-                continue
-            code = links.terms[link, 1]
-            factor = work.dtype.type(exchange if code % 2 else -exchange)
-            target = work[gathers.offsets[b, g] + pairs.terms[code // 2, 0] * stride :]
-            source = matrix[layout.offsets[a ^ g] + links.terms[link, 0] * stride :]
-            occupied = gathers.occupied[emptied]
-            mask = occupied[rows.beta_starts[b ^ g] : rows.beta_starts[(b ^ g) + 1]]
-            for j in range(len(mask)):
-                target[j] += factor * mask[j] * source[j]
+    """Add `factor` times the terms of S² in which an α and a β electron change places."""
+    (out, new), (source, frame) = total, matrix
+    (symmetry, lengths), (alpha, beta, ranks) = sector, tables
+    n_irreps = len(frame.strides)
+    places, weights = np.empty((2, len(ranks)), np.uint32), np.empty(len(ranks), source.dtype)
+    columns, sources = places[0], places[1]
+    for group in range(len(alpha.irreps) * n_irreps):
+        for upward in (False, True):
+            count = 0
+            for link in range(beta.starts[group ^ symmetry], beta.starts[(group ^ symmetry) + 1]):
+                if beta.upward[link] != upward and beta.string[link] != beta.result[link]:
+                    columns[count] = ranks[beta.string[link]]
+                    sources[count] = ranks[beta.result[link]]
+                    weights[count] = -factor * beta.sign[link]
+                    count += 1
+            needed = 0
+            for link in _links_within(alpha, group, edges[first], edges[last]):
+                string, at = alpha.string[link], frame.at[alpha.result[link]]
+                if alpha.upward[link] == upward and lengths[string] and at >= 0:
+                    while needed < count and columns[needed] < lengths[string]:
+                        needed += 1
+                    target, row = np.uintp(new.at[string]), np.uintp(at)
+                    sign = source.dtype.type(alpha.sign[link])
+                    for j in range(needed):
+                        out[target + columns[j]] += sign * weights[j] * source[row + sources[j]]
+
+
+@kernel
+def keep_triangle(first: int, last: int, edges: Any, rows: Any, matrix: Any) -> None:
+    """Make it so that adding the transpose changes nothing within the sector's triangle."""
+    values, frame = matrix
+    for row in range(edges[first], edges[last]):
+        at, length = frame.at[rows.string[row]], rows.starts[row + 1] - rows.starts[row]
+        values[at + length : at + frame.strides[rows.irrep[row]]] = 0
+        if rows.parity > 0:
+            values[at + length - 1] /= 2
 
 
 @kernel
 def collect(
-    first: int,
-    last: int,
-    step: int,
-    out: Any,
-    rows: Any,
-    by_alpha: Any,
-    by_beta: Any,
-    diagonal: Any,
-    x: Any,
+    first: int, last: int, edges: Any, out: Any, rows: Any, matrix: Any, diagonal: Any, x: Any
 ) -> None:
-    """Add the same-spin matrices and, in double precision, the diagonal term to `out`."""
-    matrix, layout = by_alpha
-    transpose, layout_t = by_beta
-    sign = rows.parity if rows.parity else 1
-    for chunk in range(first, last):
-        for piece in range(chunk * LANES, len(rows.irrep), step * LANES):
-            for row in range(piece, min(piece + LANES, len(rows.irrep))):
-                a, i = rows.irrep[row], rows.rank[row]
-                b = a ^ rows.symmetry
-                start, end = rows.starts[row], rows.starts[row + 1]
-                values, factors, inputs = out[start:end], diagonal[start:end], x[start:end]
-                along = matrix[layout.offsets[a] + i * layout.strides[a] :]
-                down, stride = transpose[layout_t.offsets[b] + i :], layout_t.strides[b]
-                for j in range(len(values)):
-                    values[j] += along[j] + sign * down[np.uintp(j * stride)]
-                if rows.parity > 0 and a == b:
-                    values[i] /= _ROOT_TWO
-                for j in range(len(values)):
-                    values[j] += factors[j] * inputs[j]
+    """Read the sector's vector off the matrix, and add the diagonal term in double precision."""
+    values, frame = matrix
+    for row in range(edges[first], edges[last]):
+        start, end = rows.starts[row], rows.starts[row + 1]
+        own, factors, inputs = out[start:end], diagonal[start:end], x[start:end]
+        line = values[frame.at[rows.string[row]] :]
+        if rows.parity > 0 and not rows.symmetry:
+            line[len(own) - 1] /= _ROOT_TWO
+        for j in range(len(own)):
+            own[j] = line[j] + factors[j] * inputs[j]

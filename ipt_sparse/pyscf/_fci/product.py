@@ -1,24 +1,21 @@
 """The compiled product of a spin-restricted Hamiltonian with a vector of one sector."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import lib
 
 from ..._services import run_chunks, thread_count
 from . import kernels, tables
+from .frames import Frame, Matrix, aligned_zeros, frame_for, zero_matrix
 from .sector import Sector
 from .strings import Strings
 
 _THREADED_FROM = 8000  # basis states; below this, waking a thread costs more than it saves
-_CACHE_LINE = 64
-
-
-class Layout(NamedTuple):
-    """Where the block of each row irrep lies in a work array, and the length of its rows."""
-
-    offsets: np.ndarray
-    strides: np.ndarray
+_PANEL_BYTES = 512  # in a row of the widest panel on any processor
+ALPHA, BETA = 0, 1
 
 
 class Coefficients(NamedTuple):
@@ -36,11 +33,7 @@ def coefficients(h2e: np.ndarray, alpha: Strings, beta: Strings, dtype: np.dtype
     p, q = np.tril_indices(alpha.norb)
     packed = 2 * h2e[p, q][:, p, q]
     packed[np.ix_(p == q, p == q)] = 0
-    pairs = tables.pairs(alpha.orbsym)
-    mixed = np.zeros((2 * len(pairs.terms), len(pairs.terms)), dtype=dtype)
-    mixed[np.ix_(2 * pairs.place, pairs.place)] = packed
-    mixed[1::2] = -mixed[::2]
-    return Coefficients(of_alpha, of_beta, mixed)
+    return Coefficients(of_alpha, of_beta, np.kron(packed, [1, -1]).astype(dtype))
 
 
 def _same_spin_table(h2e: np.ndarray, nelec: int) -> np.ndarray:
@@ -58,40 +51,26 @@ def _same_spin_table(h2e: np.ndarray, nelec: int) -> np.ndarray:
     return np.kron(np.pad(couplings, (1, 0)), [[1, -1], [-1, 1]])
 
 
-def _layout(rows: Strings, columns: Strings, symmetry: int) -> Layout:
-    strides = tables.round_up(columns.sizes[np.arange(len(rows.sizes)) ^ symmetry], tables.LANES)
-    return Layout(np.concatenate([[0], np.cumsum(rows.sizes * strides)]), strides)
-
-
-def _aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    spare = np.zeros(size + _CACHE_LINE, dtype=dtype)
-    start = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
-    return spare[start : start + size]
-
-
-def work_matrices(sector: Sector, dtype: np.dtype) -> list[tuple[np.ndarray, Layout]]:
-    """Zeros for a CI matrix, and for its transpose unless spin-flip symmetry makes them one."""
-    spins = (sector.alpha, sector.beta)
-    orders = [spins] if sector.parity else [spins, spins[::-1]]
-    layouts = [_layout(*order, sector.symmetry) for order in orders]
-    return [(_aligned_zeros(layout.offsets[-1], dtype), layout) for layout in layouts]
-
-
 def thread_limit() -> int:
     """PySCF's setting counts too, so that `solver.threads` and `lib.num_threads` are obeyed."""
     return int(min(thread_count(), lib.num_threads()))
 
 
 class Product:
-    """Applies diagonal + off-diagonal integrals + exchange · (off-diagonal S²) in one sector."""
+    """Applies diagonal + off-diagonal integrals + exchange · (off-diagonal S²) in one sector.
+
+    A matrix *by* a spin has a row for each string of that spin which this process holds.
+    """
 
     def __init__(self, sector: Sector) -> None:
-        alpha, beta = sector.alpha, sector.beta
-        self.sector, self.rows = sector, sector.rows
-        self.families = [tables.families(alpha), tables.families(beta)]
-        self.tables = (tables.links(alpha), tables.pairs(alpha.orbsym), tables.gathers(beta))
-        self.threaded = sector.size >= _THREADED_FROM
+        self.sector, self.rows, self.spins = sector, sector.rows, (sector.alpha, sector.beta)
+        self.held = [sector.holder.held(strings) for strings in self.spins]
+        self.frames = [self.frame(spin, self.held[spin]) for spin in (ALPHA, BETA)]
+        self._lengths = np.zeros(len(sector.alpha), int)
+        self._lengths[self.rows.string] = np.diff(self.rows.starts)
+
+    def frame(self, spin: int, rows: np.ndarray) -> Frame:
+        return frame_for(self.spins[spin], rows, self.spins[1 - spin].sizes, self.sector.symmetry)
 
     def apply(
         self,
@@ -102,22 +81,98 @@ class Product:
         exchange: float,
     ) -> None:
         """Off-diagonal terms are summed in the precision of `x`; `out` is always double."""
-        chunks = thread_limit() if self.threaded else 1
-        sources, sums = (work_matrices(self.sector, x.dtype) for _ in range(2))
-        run_chunks(kernels.spread, chunks, chunks, x, self.rows, sources[0], sources[-1])
-        mixed = np.zeros((0, 0), dtype=x.dtype)
+        sector, edges = self.sector, self._edges()
+        chunks, matrix = len(edges) - 1, self.spread(x)
+        total = zero_matrix(matrix.frame, x.dtype)
+        if integrals is not None and not sector.parity:
+            self.add_transpose(total, self._alpha_term(matrix, integrals), BETA, 1)
+        self._add_opposite_spin(total, matrix, integrals, exchange)
+        if sector.parity and not sector.symmetry:
+            run_chunks(kernels.keep_triangle, chunks, edges, self.rows, total)
         if integrals is not None:
-            mixed = integrals.mixed
-            for spin, (source, layout) in enumerate(sources):
-                args = (source, sums[spin][0], layout, self.families[spin], integrals[spin])
-                run_chunks(kernels.same_spin, chunks, chunks, *args)
-        scratch = self._scratch(chunks, x.dtype)
-        mixing = (out, self.rows, sources[0], self.tables, mixed, float(exchange), scratch)
-        run_chunks(kernels.opposite_spin, chunks, chunks, *mixing)
-        run_chunks(kernels.collect, chunks, chunks, out, self.rows, sums[0], sums[-1], diagonal, x)
+            self._add_same_spin(total, matrix, BETA, integrals)
+        del matrix
+        if sector.parity:  # the α term is the mirror image of the β term
+            self.add_transpose(total, total, ALPHA, sector.parity)
+        run_chunks(kernels.collect, chunks, edges, out, self.rows, total, diagonal, x)
 
-    def _scratch(self, chunks: int, dtype: np.dtype) -> tuple[np.ndarray, ...]:
-        """For each thread, the intermediate and one row of the result."""
-        longest_row = tables.round_up(self.sector.beta.sizes, tables.LANES).max()
-        sizes = (self.tables[2].offsets.max(), longest_row)
-        return tuple(_aligned_zeros(chunks * size, dtype).reshape(chunks, size) for size in sizes)
+    def spread(self, x: np.ndarray) -> Matrix:
+        """The CI matrix by α; with spin-flip symmetry, √2 times that."""
+        matrix, edges = zero_matrix(self.frames[ALPHA], x.dtype), self._edges()
+        run_chunks(kernels.spread, len(edges) - 1, edges, x, self.rows, matrix)
+        if self.sector.parity:
+            self.add_transpose(matrix, matrix, ALPHA, self.sector.parity)
+        return matrix
+
+    def by_beta(self, matrix: Matrix) -> Matrix:
+        transpose = zero_matrix(self.frames[BETA], matrix.values.dtype)
+        self.add_transpose(transpose, matrix, ALPHA, 1)
+        return transpose
+
+    def flipped(self, matrix: Matrix, spin: int) -> Matrix:
+        """The rows of a matrix by `spin`, as columns."""
+        flipped, chunks = zero_matrix(self._flipped[spin], matrix.values.dtype), self._chunks()
+        run_chunks(kernels.flip, chunks, chunks, matrix, flipped, self.sector.symmetry)
+        return flipped
+
+    def add_transpose(self, total: Matrix, matrix: Matrix, spin: int, sign: int) -> None:
+        """`matrix` is by `spin`, and may be `total` itself."""
+        self.sector.holder.add_columns(self, total, self.flipped(matrix, spin), spin, sign)
+
+    @cached_property
+    def _flipped(self) -> list[Frame]:
+        return [
+            frame_for(other, np.arange(len(other)), frame.heights, self.sector.symmetry)
+            for other, frame in zip(self.spins[::-1], self.frames, strict=True)
+        ]
+
+    def _alpha_term(self, matrix: Matrix, integrals: Coefficients) -> Matrix:
+        transpose = self.by_beta(matrix)
+        total = zero_matrix(transpose.frame, matrix.values.dtype)
+        self._add_same_spin(total, transpose, ALPHA, integrals)
+        return total
+
+    def _add_same_spin(self, total: Matrix, matrix: Matrix, spin: int, integrals: Any) -> None:
+        families, scratch = tables.family_sums(self.spins[spin]), self._scratch(matrix)
+        arguments = (matrix, self.sector.symmetry, families, integrals[spin], scratch)
+        run_chunks(kernels.same_spin, len(scratch), total.values, *arguments)
+
+    def _add_opposite_spin(
+        self, total: Matrix, matrix: Matrix, integrals: Coefficients | None, exchange: float
+    ) -> None:
+        mixes = integrals is not None and integrals.mixed.any()
+        if not (mixes or exchange):
+            return
+        sector, beta = self.sector, self.sector.beta
+        edges = np.append(self.rows.string, len(sector.alpha))[self._edges()]
+        links, shape = sector.holder.links(sector.alpha), (sector.symmetry, self._lengths)
+        for rows in self._sources(matrix):
+            common = (len(edges) - 1, edges, total, rows, shape)
+            if integrals is not None and mixes:
+                of_both = (links, tables.single_sums(beta), beta.by_orbital)
+                arguments = (of_both, integrals.mixed, self._scratch(matrix))
+                run_chunks(kernels.opposite_spin, *common, *arguments)
+            if exchange:
+                swaps = (links, tables.links(beta), beta.rank)
+                run_chunks(kernels.exchange_spins, *common, swaps, float(exchange))
+
+    def _sources(self, matrix: Matrix) -> Iterable[Matrix]:
+        yield matrix
+        yield from self.sector.holder.linked_rows(self, matrix)
+
+    def _chunks(self) -> int:
+        return thread_limit() if self.rows.starts[-1] >= _THREADED_FROM else 1
+
+    def _edges(self) -> np.ndarray:
+        """The first row of each chunk, so that all have about as many basis states."""
+        starts, chunks = self.rows.starts, self._chunks()
+        return starts.searchsorted([starts[-1] * chunk // chunks for chunk in range(chunks + 1)])
+
+    def _scratch(self, matrix: Matrix) -> np.ndarray:
+        """Two panels for each chunk."""
+        frame, dtype, chunks = matrix.frame, matrix.values.dtype, self._chunks()
+        lanes = min(
+            _PANEL_BYTES // dtype.itemsize, tables.round_up(frame.heights.max(), tables.LANES)
+        )
+        size = lanes * frame.strides.max()
+        return aligned_zeros(2 * chunks * size, dtype).reshape(chunks, 2, size)

@@ -6,6 +6,7 @@ vector that leads to a missed root, and the sector is solved again with it. Esti
 decide only the order of the work, never the answer.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
@@ -26,7 +27,6 @@ class Aim(Enum):
     """What the guesses stand for."""
 
     LOWEST = auto()  # the lowest roots, which they only help to find
-    NEARBY = auto()  # the lowest roots, for a step whose result a later solve will check
     EXCITED = auto()  # states that are known not to be the lowest
     UNKNOWN = auto()  # excited states if they leave out the ground state, else the lowest
 
@@ -69,7 +69,7 @@ class RootSearch:
     check
         What is known of the last roots returned: ``"searched"`` if every sector passed the test,
         ``"unfinished"`` if one did not, ``"followed"`` if they are those that the guesses name,
-        ``"deferred"`` if the aim was `Aim.NEARBY`.
+        ``"deferred"`` if a later solve will search.
     missed_under
         An energy under which a root is known to be missing.
     """
@@ -81,13 +81,19 @@ class RootSearch:
         self._sectors = [_Sector(space) for space in spaces]
         self.check, self.missed_under = "unfinished", np.inf
 
-    def find(self, k: int, guesses: list[np.ndarray], aim: Aim) -> list[Root]:
-        """k roots; fewer if there are no more, and none if they lie under too many unwanted."""
+    def find(
+        self, k: int, guesses: list[np.ndarray], aim: Aim, may_defer: Callable[[np.ndarray], bool]
+    ) -> list[Root]:
+        """k roots; fewer if there are no more, and none if they lie under too many unwanted.
+
+        `may_defer` gets the energies that the guesses lead to, and says if they can go unchecked.
+        """
         if guesses:
             shares = share_out([sector.space for sector in self._sectors], guesses, k)
-            if aim in (Aim.LOWEST, Aim.NEARBY):
+            if aim is Aim.LOWEST:
                 self._start_from(shares)
-                if aim is Aim.NEARBY and len(roots := _wanted(self._sectors)[:k]) == k:
+                roots = _wanted(self._sectors)[:k]
+                if len(roots) == k and may_defer(np.array([root.value for root in roots])):
                     self.check = "deferred"
                     return roots
             elif roots := self._excited_states(k, shares, aim):

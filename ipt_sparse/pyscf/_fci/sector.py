@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import idamax
 
+from .holder import ALONE, Holder
 from .strings import Strings
 
 _ROOT_HALF = 0.5**0.5
@@ -32,6 +33,8 @@ class Sector:
     The basis is orthonormal: determinants (I, J), or with a parity ((I, J) ± (J, I)) / √2 for
     I > J, and (I, I) if it is even.
     """
+
+    holder: Holder = ALONE
 
     def __init__(self, alpha: Strings, beta: Strings, symmetry: int, parity: int) -> None:
         self.alpha, self.beta, self.symmetry, self.parity = alpha, beta, symmetry, parity

@@ -1,10 +1,11 @@
 """The innermost loops of the FCI product and densities, written as LLVM vector code.
 
-The matrix products here are thin, and their rows lie scattered over the CI matrix. BLAS would
-need them copied together first; a tile reads them where they are. LLVM splits the
-vectors to fit whatever registers the host has.
+A *panel* holds a few rows of the CI matrix side by side, one in each lane, so that whatever acts on
+their columns is done to all lanes at once. LLVM splits the vectors to fit the host's registers.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import product
 from typing import Any
 
@@ -15,14 +16,16 @@ from numba.core import cgutils
 from .tables import LANES, TILE_ROWS
 
 _INT32 = ir.IntType(32)
-_GATHERED = 8  # numbers that are put together in one register
+_SUMS = 8  # registers that are summed into at once, which hides the latency of a multiply-add
+_HALF_BITS = 128  # shuffles are quick only within this part of a register
+_STRETCH = 64  # rows of a panel that are turned together, while they are in the first cache
 intrinsic: Any = extending.intrinsic  # its annotations count the typing context as an argument
 
 
-def _widest_tile(context: Any, array: Any) -> int:
-    """The most columns for which a tile's sums stay in registers."""
+def _register(context: Any, array: Any) -> int:
+    """How many of the array's numbers a vector register holds."""
     has_avx512 = "+avx512f" in context.codegen().magic_tuple()[2]
-    return (256 if has_avx512 else 64) * 8 // array.dtype.bitwidth
+    return (512 if has_avx512 else 256) // array.dtype.bitwidth
 
 
 class _Emitter:
@@ -31,6 +34,7 @@ class _Emitter:
     def __init__(self, context: Any, builder: Any, signature: Any, args: Any) -> None:
         self.builder = builder
         self.index = context.get_value_type(types.intp)
+        self.half = _HALF_BITS // signature.args[0].dtype.bitwidth
         self.real = context.get_value_type(signature.args[0].dtype)
         self.args = [
             context.make_array(kind)(context, builder, value).data
@@ -56,9 +60,48 @@ class _Emitter:
     def scaled(self, base: Any, number: Any, step: Any) -> Any:
         return self.builder.add(base, self.builder.mul(number, step))
 
-    def term(self, terms: Any, number: Any) -> list[Any]:
-        places = (self.scaled(self.index(half), number, self.index(2)) for half in (0, 1))
-        return [self.builder.sext(self.load(terms, at, _INT32), self.index) for at in places]
+    def record(self, table: Any, number: Any, fields: int = 2) -> list[Any]:
+        start = self.builder.gep(table, [self.builder.mul(number, self.index(fields))])
+        values = (self.load(start, self.index(field), _INT32) for field in range(fields))
+        return [self.builder.zext(value, self.index) for value in values]
+
+    @contextmanager
+    def loop(self, first: Any, last: Any, step: int = 1) -> Iterator[Any]:
+        with cgutils.for_range_slice(self.builder, first, last, self.index(step)) as (number, _):
+            yield number
+
+    @contextmanager
+    def stretches(self, length: Any) -> Iterator[tuple[Any, Any]]:
+        with self.loop(self.index(0), length, _STRETCH) as first:
+            last = self.builder.add(first, self.index(_STRETCH))
+            yield (
+                first,
+                self.builder.select(self.builder.icmp_signed("<", last, length), last, length),
+            )
+
+    def shuffle(self, pair: list[Any], order: list[int]) -> Any:
+        return self.builder.shuffle_vector(*pair, ir.VectorType(_INT32, len(order))(order))
+
+    def turned(self, rows: list[Any], at: Any) -> list[Any]:
+        """Columns `at` to `at + half` of 2 · half rows, each as a vector."""
+        half = self.half
+        pieces = [self.load(row, at, ir.VectorType(self.real, half)) for row in rows]
+        vectors = [self.shuffle(pieces[i::half], [*range(2 * half)]) for i in range(half)]
+        zips = [
+            [side + start + i // 2 + i % 2 * 2 * half for side in (0, half) for i in range(half)]
+            for start in (0, half // 2)
+        ]
+        for _ in range(half.bit_length() - 1):
+            vectors = [
+                self.shuffle(vectors[i :: half // 2], order)
+                for i in range(half // 2)
+                for order in zips
+            ]
+        return vectors
+
+    def rows(self, data: Any, starts: Any, lane: Any, count: int) -> list[Any]:
+        lanes = (self.builder.add(lane, self.index(i)) for i in range(count))
+        return [self.builder.gep(data, [self.load(starts, at, self.index)]) for at in lanes]
 
     def lane_sum(self, value: Any) -> Any:
         builder = self.builder
@@ -73,70 +116,116 @@ class _Emitter:
         return self.builder.shuffle_vector(first, blank, ir.VectorType(_INT32, width)(None))
 
 
-def _emit_tile(emit: _Emitter, width: int, accumulate: bool) -> None:
-    out, out_at, outputs, tile, source, source_at, inputs, first, last = emit.args[:9]
-    stride, table, table_width = emit.args[9:12]
-    builder, vector = emit.builder, ir.VectorType(emit.real, min(width, LANES))
-    parts = [emit.index(start) for start in range(0, width, LANES)]
-    rows = [emit.term(outputs, builder.add(tile, emit.index(i))) for i in range(TILE_ROWS)]
-    columns = [builder.gep(table, [code]) for _, code in rows]
-    sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in parts] for _ in rows]
-    with cgutils.for_range(builder, last, start=first) as loop:
-        row, code = emit.term(inputs, loop.index)
-        at = emit.scaled(source_at, row, stride)
-        values = [emit.load(source, builder.add(at, part), vector) for part in parts]
-        for column, totals in zip(columns, sums, strict=True):
-            factor = emit.load(column, builder.mul(code, table_width), emit.real)
-            factors = emit.splat(factor, vector.count)
-            for value, total in zip(values, totals, strict=True):
-                emit.add_product(total, factors, value)
-    for (row, _), totals in zip(rows, sums, strict=True):
-        for part, total in zip(parts, totals, strict=True):
-            at, value = builder.add(emit.scaled(out_at, row, stride), part), builder.load(total)
-            if accumulate:
-                value = builder.fadd(value, emit.load(out, at, vector))
-            emit.store(value, out, at)
+@intrinsic
+def widest_panel(typing: Any, array: Any) -> tuple[Any, Any]:
+    """The most lanes that a panel may have. Any multiple of LANES up to this will do."""
 
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.intp, _SUMS * _register(context, array))
 
-def _tile_intrinsic(accumulate: bool) -> Any:
-    def tile(
-        typing: Any, output: Any, inputs: Any, stride: Any, table: Any, width: Any
-    ) -> tuple[Any, Any]:
-        """For `output = (out, at, terms, first)` and `inputs = (source, at, terms, first, last)`:
-
-        row r of `out` gets the sum over the input terms l of table[code l, code r] times row l
-        of `source`, for TILE_ROWS output terms r. Rows start at `at + row * stride`.
-        """
-
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-            shape = context.make_array(table)(context, builder, args[3]).shape
-            values = [*cgutils.unpack_tuple(builder, args[0])]
-            values += [*cgutils.unpack_tuple(builder, args[1]), args[2], args[3]]
-            values.append(builder.extract_value(shape, 1))
-            flat = types.void(*output, *inputs, stride, table, types.intp)
-            emit = _Emitter(context, builder, flat, values)
-            widest = _widest_tile(context, table)
-            for size in range(min(LANES, widest), widest + 1, LANES):
-                with builder.if_then(builder.icmp_signed("==", args[4], args[4].type(size))):
-                    _emit_tile(emit, size, accumulate)
-
-        return types.void(output, inputs, stride, table, width), generate
-
-    return intrinsic(tile)
-
-
-multiply_tile = _tile_intrinsic(accumulate=False)
-add_tile = _tile_intrinsic(accumulate=True)
+    return types.intp(array), generate
 
 
 @intrinsic
-def tile_width(typing: Any, array: Any) -> tuple[Any, Any]:
-    """The most columns that one tile may have."""
+def fill_panel(
+    typing: Any, panel: Any, at: Any, width: Any, source: Any, starts: Any, signs: Any, length: Any
+) -> tuple[Any, Any]:
+    """panel[at + j · width + l] = signs[l] · source[starts[l] + j], for each l and j < length."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.get_constant(types.intp, _widest_tile(context, array))
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        emit = _Emitter(context, builder, signature, args)
+        panel, at, width, source, starts, signs, length = emit.args
+        count = context.make_array(signature.args[4])(context, builder, args[4]).nitems
+        group = 2 * emit.half
+        with emit.stretches(length) as stretch, emit.loop(emit.index(0), count, group) as lane:
+            rows = emit.rows(source, starts, lane, group)
+            factors = emit.load(signs, lane, ir.VectorType(emit.real, group))
+            with emit.loop(*stretch, emit.half) as j:
+                place = emit.scaled(builder.add(at, lane), j, width)
+                for i, column in enumerate(emit.turned(rows, j)):
+                    value = builder.fmul(column, factors)
+                    emit.store(value, panel, emit.scaled(place, emit.index(i), width))
 
-    return types.intp(array), generate
+    return types.void(panel, at, width, source, starts, signs, length), generate
+
+
+@intrinsic
+def add_panel(
+    typing: Any, out: Any, starts: Any, at: Any, panel: Any, width: Any, length: Any
+) -> tuple[Any, Any]:
+    """out[starts[l] + at + j] += panel[j · width + l], for l < width and j < length, rounded up."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        emit = _Emitter(context, builder, signature, args)
+        out, starts, at, panel, width, length = emit.args
+        group = 2 * emit.half
+        with emit.stretches(length) as stretch, emit.loop(emit.index(0), width, emit.half) as lane:
+            targets = emit.rows(builder.gep(out, [at]), starts, lane, emit.half)
+            with emit.loop(*stretch, group) as j:
+                first = builder.gep(panel, [emit.scaled(lane, j, width)])
+                rows = [
+                    builder.gep(first, [builder.mul(emit.index(i), width)]) for i in range(group)
+                ]
+                for target, value in zip(targets, emit.turned(rows, emit.index(0)), strict=True):
+                    emit.store(builder.fadd(emit.load(target, j, value.type), value), target, j)
+
+    return types.void(out, starts, at, panel, width, length), generate
+
+
+def _combiner(accumulate: bool) -> Any:
+    def combine(
+        typing: Any, out: Any, at: Any, panel: Any, width: Any, table: Any, work: Any
+    ) -> tuple[Any, Any]:
+        """For `work = (sums, first, last, terms)`, with sums as in `tables.Sums`:
+
+        each of these sums of rows of `panel` goes to its row of the panel that starts at `out[at]`.
+        """
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            shape = context.make_array(table)(context, builder, args[4]).shape
+            values = [*args[:5], builder.extract_value(shape, 1)]
+            values += cgutils.unpack_tuple(builder, args[5])
+            flat = types.void(out, at, panel, width, table, types.intp, *work)
+            emit, register = _Emitter(context, builder, flat, values), _register(context, table)
+            for size in range(LANES, _SUMS * register + 1, LANES):
+                with builder.if_then(builder.icmp_signed("==", emit.args[3], emit.index(size))):
+                    _emit_sums(emit, size, register, accumulate)
+
+        return types.void(out, at, panel, width, table, work), generate
+
+    return intrinsic(combine)
+
+
+def _emit_sums(emit: _Emitter, width: int, register: int, accumulate: bool) -> None:
+    out, at, panel, _, table, table_width, sums, first, last, terms = emit.args
+    builder, stride = emit.builder, emit.index(width)
+    parts = [
+        (emit.index(start), ir.VectorType(emit.real, min(register, width - start)))
+        for start in range(0, width, register)
+    ]
+    with emit.loop(first, last) as number:
+        row, start, end, code = emit.record(sums, number, 4)
+        factors = builder.gep(table, [builder.mul(code, table_width)])
+        target = builder.gep(out, [emit.scaled(at, row, stride)])
+        totals = [
+            cgutils.alloca_once_value(
+                builder, emit.load(target, part, vector) if accumulate else vector(None)
+            )
+            for part, vector in parts
+        ]
+        with emit.loop(start, end) as term:
+            row, code = emit.record(terms, term)
+            source = builder.gep(panel, [builder.mul(row, stride)])
+            factor = emit.load(factors, code, emit.real)
+            for (part, vector), total in zip(parts, totals, strict=True):
+                value = emit.load(source, part, vector)
+                emit.add_product(total, emit.splat(factor, vector.count), value)
+        for (part, _), total in zip(parts, totals, strict=True):
+            emit.store(builder.load(total), target, part)
+
+
+set_sums = _combiner(accumulate=False)
+add_sums = _combiner(accumulate=True)
 
 
 @intrinsic
@@ -154,7 +243,7 @@ def add_overlaps(
         values = [value for part in args[1:4] for value in cgutils.unpack_tuple(builder, part)]
         flat = types.void(table, types.intp, *left, *right, *rows)
         emit = _Emitter(context, builder, flat, [args[0], width, *values])
-        _emit_overlaps(emit, args[4], max(4, _widest_tile(context, table) // TILE_ROWS))
+        _emit_overlaps(emit, args[4], _register(context, table))
 
     return types.void(table, left, right, rows, table.dtype), generate
 
@@ -164,47 +253,14 @@ def _emit_overlaps(emit: _Emitter, weight: Any, lanes: int) -> None:
     builder, vector = emit.builder, ir.VectorType(emit.real, lanes)
     rows, codes = [], []
     for source, first in (sides[:2], sides[2:]):
-        own = [emit.term(terms, builder.add(first, emit.index(i))) for i in range(TILE_ROWS)]
+        own = [emit.record(terms, builder.add(first, emit.index(i))) for i in range(TILE_ROWS)]
         rows.append([builder.gep(source, [emit.scaled(at, row, stride)]) for row, _ in own])
         codes.append([code for _, code in own])
     sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(TILE_ROWS**2)]
-    with cgutils.for_range_slice(builder, emit.index(0), length, emit.index(lanes)) as (column, _):
+    with emit.loop(emit.index(0), length, lanes) as column:
         values = [[emit.load(row, column, vector) for row in side] for side in rows]
         for total, pair in zip(sums, product(*values), strict=True):
             emit.add_product(total, *pair)
     for total, (left, right) in zip(sums, product(*codes), strict=True):
         entry = builder.gep(table, [emit.scaled(right, left, width)])
         emit.add_product(entry, weight, emit.lane_sum(builder.load(total)))
-
-
-@intrinsic
-def signed_gather(
-    typing: Any, out: Any, out_at: Any, source: Any, places: Any, signs: Any, first: Any, last: Any
-) -> tuple[Any, Any]:
-    """Sum sign · source[place] over rows `first` to `last` of the tables, each LANES wide."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        emit = _Emitter(context, builder, signature, args)
-        out, out_at, source, places, signs, first, last = emit.args
-        vector, octets = (ir.VectorType(kind, _GATHERED) for kind in (emit.real, ir.IntType(8)))
-        parts = [emit.index(start) for start in range(0, LANES, _GATHERED)]
-        totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in parts]
-        with cgutils.for_range(builder, last, start=first) as loop:
-            for part, total in zip(parts, totals, strict=True):
-                at = emit.scaled(part, loop.index, emit.index(LANES))
-                factors = builder.sitofp(emit.load(signs, at, octets), vector)
-                emit.add_product(total, factors, _gather(emit, source, builder.gep(places, [at])))
-        for part, total in zip(parts, totals, strict=True):
-            emit.store(builder.load(total), out, builder.add(out_at, part))
-
-    return types.void(out, out_at, source, places, signs, first, last), generate
-
-
-def _gather(emit: _Emitter, source: Any, places: Any) -> Any:
-    """Plain loads, of the places too: a gather instruction takes twice as long, or far more."""
-    builder = emit.builder
-    values = ir.VectorType(emit.real, _GATHERED)(ir.Undefined)
-    for lane in range(_GATHERED):
-        place = builder.zext(emit.load(places, emit.index(lane), _INT32), emit.index)
-        values = builder.insert_element(values, emit.load(source, place, emit.real), _INT32(lane))
-    return values

@@ -45,6 +45,11 @@ class Strings:
         return slice(self.starts[irrep], self.starts[irrep + 1])
 
     @cached_property
+    def by_orbital(self) -> np.ndarray:
+        """`occupied`, with a row for each orbital."""
+        return np.ascontiguousarray(self.occupied.T, dtype=np.float32)
+
+    @cached_property
     def excitations(self) -> tuple[np.ndarray, ...]:
         """`(filled, emptied, result, sign)` of each string's single excitations, a row a string.
 
@@ -60,3 +65,16 @@ class Strings:
 @lru_cache(maxsize=8)
 def strings_for(orbsym: tuple[int, ...], nelec: int) -> Strings:
     return Strings(orbsym, nelec)
+
+
+def diagonal_factors(
+    h1: np.ndarray, eri: np.ndarray, alpha: Strings, beta: Strings
+) -> tuple[np.ndarray, np.ndarray]:
+    """Thin matrices A and B such that the energy of determinant (I, J) is A[I] · B[J]."""
+    a, b, coulomb = alpha.occupied, beta.occupied, np.einsum("pprr->pr", eri)
+    same_spin = coulomb - np.einsum("prrp->pr", eri)
+    own_a, own_b = (n @ h1.diagonal() + (n @ same_spin * n).sum(axis=1) / 2 for n in (a, b))
+    return (
+        np.column_stack([a @ coulomb, own_a, np.ones(len(a))]),
+        np.column_stack([b, np.ones(len(b)), own_b]),
+    )

@@ -1,24 +1,23 @@
 """Index tables of the compiled product. They depend on the strings, not on the integrals.
 
-A *term* is a pair (row within a block of the CI matrix, code of an integral). The code of
+A *term* is a pair (rank of a string within its irrep, code of an integral). The code of
 integral t is 2t, or 2t + 1 for its negative, so that no kernel multiplies by a sign. Code 0 of
 an output stands for zero and pads a list of outputs to a whole number of tiles.
 """
 
 from functools import lru_cache
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .strings import Strings, irrep_count, strings_for
+from .strings import Strings, strings_for
 
 TILE_ROWS = 4
-LANES = 16  # rows of every work array are padded to a multiple of this
-PANEL = 64  # columns that are skipped together when spin-flip symmetry makes them redundant
+LANES = 8  # panels and work matrices are padded to multiples of this
 
 
-def round_up(size: np.ndarray, unit: int) -> np.ndarray:
+def round_up(size: Any, unit: int) -> Any:
     return -(-size // unit) * unit
 
 
@@ -72,84 +71,74 @@ def families(strings: Strings) -> Families:
     return Families(terms, starts, sizes, of_block)
 
 
-class Pairs(NamedTuple):
-    """The orbital pairs p ≥ q, sorted by irrep: the rows of the intermediate of one α string."""
+class Sums(NamedTuple):
+    """An operator on the strings of one spin, as sums of terms."""
 
+    sums: np.ndarray  # (rank that it is for, first term, end of the terms, row of the integrals)
     terms: np.ndarray
-    starts: np.ndarray  # of each irrep in `terms`
-    place: np.ndarray  # in `terms`, of each packed pair
+    starts: np.ndarray  # of each group of sums
 
 
 @lru_cache(maxsize=4)
-def pairs(orbsym: tuple[int, ...]) -> Pairs:
-    labels = np.array(orbsym)
-    irreps = (labels[:, None] ^ labels)[np.tril_indices(len(labels))]
-    starts, places = _padded_places(np.bincount(irreps, minlength=irrep_count(orbsym)))
-    place = np.empty_like(places)
-    place[np.argsort(irreps, kind="stable")] = places
-    numbers = np.arange(starts[-1])
-    rows = numbers - np.repeat(starts[:-1], np.diff(starts))
-    return Pairs(np.column_stack([rows, numbers]).astype(np.int32), starts, place)
+def family_sums(strings: Strings) -> Sums:
+    """One sum for each member of each family, grouped by irrep."""
+    terms, starts, sizes, of_block = families(strings)
+    members, first = terms[_padded_places(sizes)[1]], np.repeat(starts[:-1], sizes)
+    sums = np.column_stack([members[:, 0], first, first + np.repeat(sizes, sizes), members[:, 1]])
+    return Sums(sums.astype(np.int32), terms, _offsets(sizes)[of_block])
+
+
+@lru_cache(maxsize=4)
+def single_sums(strings: Strings) -> Sums:
+    """The single excitations of each string, grouped by their irrep and then by the string's.
+
+    The excitations that change nothing make one term, whose code is 2 · pairs + the string.
+    """
+    filled, emptied, result, sign = strings.excitations
+    count, own = len(strings), np.arange(len(strings))
+    moved = np.nonzero(filled != emptied)
+    codes = 2 * pair_index(filled, emptied)[moved] + (sign[moved] < 0)
+    codes = np.append(codes, strings.norb * (strings.norb + 1) + own)
+    owner, result = np.append(moved[0], own), np.append(result[moved], own)
+    keys = (strings.irreps[owner] ^ strings.irreps[result]) * count + owner
+    terms = np.column_stack([strings.rank[result], codes])[np.argsort(keys, kind="stable")]
+    n_irreps = len(strings.sizes)
+    ends = _offsets(np.bincount(keys, minlength=n_irreps * count))
+    sums = np.column_stack([np.tile(strings.rank, n_irreps), ends[:-1], ends[1:], 0 * ends[1:]])
+    starts = _offsets(np.tile(strings.sizes, n_irreps))
+    return Sums(sums.astype(np.int32), terms.astype(np.int32), starts)
 
 
 class Links(NamedTuple):
-    """The single excitations of each α string, sorted by their irrep."""
+    """Single excitations, sorted by their pair of orbitals and then by string."""
 
-    terms: np.ndarray
-    starts: np.ndarray  # of each (string, irrep) in `terms`
-    moves: np.ndarray  # norb times the orbital that is emptied, plus the one that is filled
+    string: np.ndarray
+    result: np.ndarray
+    sign: np.ndarray
+    upward: np.ndarray  # whether the higher orbital is the one that is filled
+    starts: np.ndarray  # of each (pair, irrep of the string)
+    irreps: np.ndarray  # of each pair
+
+
+def links_of(strings: Strings, chosen: np.ndarray) -> Links:
+    filled, emptied, result, sign = (table[chosen] for table in strings.excitations)
+    labels, n_irreps = np.array(strings.orbsym), len(strings.sizes)
+    irreps = (labels[:, None] ^ labels)[np.tril_indices(strings.norb)]
+    keys = (pair_index(filled, emptied) * n_irreps + strings.irreps[chosen, None]).ravel()
+    order = np.argsort(keys.astype(np.uint16), kind="stable")
+    return Links(
+        np.repeat(chosen.astype(np.int32), result.shape[1])[order],
+        result.astype(np.int32).ravel()[order],
+        sign.astype(np.int8).ravel()[order],
+        (filled > emptied).ravel()[order],
+        _offsets(np.bincount(keys, minlength=len(irreps) * n_irreps)),
+        irreps,
+    )
 
 
 @lru_cache(maxsize=4)
 def links(strings: Strings) -> Links:
-    filled, emptied, result, sign = strings.excitations
-    n_irreps = len(strings.sizes)
-    irreps = strings.irreps[:, None] ^ strings.irreps[result]
-    keys = (np.arange(len(strings))[:, None] * n_irreps + irreps).ravel()
-    order = np.argsort(keys, kind="stable")
-    codes = 2 * pairs(strings.orbsym).place[pair_index(filled, emptied)] + (sign < 0)
-    terms = np.column_stack([strings.rank[result].ravel(), codes.ravel()])[order]
-    starts = _offsets(np.bincount(keys, minlength=len(strings) * n_irreps))
-    moves = (emptied * strings.norb + filled).ravel()[order]
-    return Links(terms.astype(np.int32), starts, moves.astype(np.uint16))
-
-
-class Gathers(NamedTuple):
-    """Where each β string finds its single excitations in the intermediate."""
-
-    places: np.ndarray  # (group of LANES strings, excitation, lane)
-    signs: np.ndarray  # of each place
-    groups: np.ndarray  # the first group of each irrep
-    offsets: np.ndarray  # in the intermediate, by (irrep of the string, irrep of the pair)
-    first_reader: np.ndarray  # the lowest rank to read each (irrep, panel, tile of pairs)
-    occupied: np.ndarray  # (orbital, string)
-
-
-@lru_cache(maxsize=4)
-def gathers(strings: Strings) -> Gathers:
-    filled, emptied, result, sign = strings.excitations
-    pair = pairs(strings.orbsym)
-    irreps = np.arange(len(strings.sizes))
-    strides = round_up(strings.sizes, LANES)
-    areas = np.diff(pair.starts) * strides[irreps[:, None] ^ irreps]
-    offsets = np.array([_offsets(row) for row in areas])
-
-    place = pair.place[pair_index(filled, emptied)]
-    own, other, column = strings.irreps[:, None], strings.irreps[result], strings.rank[result]
-    position = offsets[own, own ^ other] + pair.terms[place, 0] * strides[other] + column
-    groups = _offsets(strides // LANES)
-    places = np.zeros((groups[-1], result.shape[1], LANES), dtype=np.int32)
-    group, lane = np.divmod(strings.rank, LANES)
-    places[groups[strings.irreps] + group, :, lane] = position
-    signs = np.zeros(places.shape, np.int8)
-    signs[groups[strings.irreps] + group, :, lane] = sign
-
-    shape = (len(irreps), strides.max() // PANEL + 1, len(pair.terms) // TILE_ROWS)
-    first_reader = np.full(shape, len(strings))
-    tiles = np.ravel_multi_index((own, column // PANEL, place // TILE_ROWS), shape)
-    np.minimum.at(first_reader.ravel(), tiles.ravel(), np.repeat(strings.rank, result.shape[1]))
-    occupied = np.ascontiguousarray(strings.occupied.T, dtype=np.float32)
-    return Gathers(places, signs, groups, offsets, first_reader, occupied)
+    return links_of(strings, np.arange(len(strings)))
 
 
 class Additions(NamedTuple):
