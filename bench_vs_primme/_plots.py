@@ -76,9 +76,22 @@ def _scaling(figure: Figure, rows: list[Row]) -> None:
         axes.legend(fontsize=7)
 
 
+def _sites(figure: Figure, rows: list[Row]) -> None:
+    rows = [row for row in rows if row.get("varied") == "sites"]
+    sites = [row["sites"] for row in rows]
+    figure.set_size_inches(8, 3.2)
+    for axes, name in zip(figure.subplots(1, 2), ("seconds", "basis"), strict=True):
+        axes.loglog(sites, [row[name] for row in rows], marker="o")
+        axes.set_xticks(sites, map(str, sites))
+        axes.set_xticks([], minor=True)
+        axes.set(xlabel="transmons", ylabel=name.replace("basis", "product states used"))
+    figure.suptitle("ZZ of one pair to 1 Hz")
+
+
 _PAINTERS: dict[str, Any] = {
     "workloads": partial(_speedups, "the fastest peer"),
     "targets": partial(_speedups, "the best PRIMME setting"),
     "convergence": _convergence,
     "scaling": _scaling,
+    "unbuilt": _sites,
 }

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ._api import eigs_near as eigs_near
     from ._api import eigsh_near as eigsh_near
+    from ._dressed.api import dressed_states as dressed_states
+    from ._product.operator import ProductOperator as ProductOperator
     from ._result import AmbiguousLabelWarning as AmbiguousLabelWarning
     from ._result import ConvergenceWarning as ConvergenceWarning
     from ._result import EigResult as EigResult
@@ -22,6 +24,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "eigsh_near": "._api",
     "eigs_near": "._api",
+    "ProductOperator": "._product.operator",
+    "dressed_states": "._dressed.api",
     "EigResult": "._result",
     "NoConvergence": "._result",
     "ConvergenceWarning": "._result",

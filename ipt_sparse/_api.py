@@ -1,14 +1,12 @@
 """The front door."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from ._core.targets import MAJORITY
-from ._interface.output import listed
+from ._interface.output import warn_of_unclear_labels
 from ._options import Options
-from ._result import AmbiguousLabelWarning, EigResult, Sweep
+from ._result import EigResult, Sweep
 from ._run import attempt
 
 
@@ -65,7 +63,8 @@ def eigsh_near(
         then says so. Any other choice runs alone.
     model_space : int, optional
         The number of basis states whose block is treated exactly; at least k are. By default it
-        grows as needed. 0 gives the paper's bare map, with no guard columns either.
+        grows as needed. 0 uses none, and no guard columns: with ``method="picard"`` that is the
+        paper's own iteration.
     strict : bool
         If False, warn and return the partial result instead of raising `NoConvergence`.
     verify : bool, optional
@@ -172,14 +171,5 @@ def _solve(op: Any, strict: bool, **arguments: Any) -> EigResult:
     result, options = outcome.result, outcome.options
     outcome.report(strict, stacklevel=3)
     if options.indices is not None:
-        rows = zip(options.indices, result.weights.tolist(), result.converged.tolist(), strict=True)
-        unclear = [int(row) for row, weight, converged in rows if converged and weight <= MAJORITY]
-        if unclear:
-            warnings.warn(
-                f"no eigenvector was found that holds more than half of basis states "
-                f"{listed(unclear)}; their pairs are distinct, but see result.weights before "
-                "relying on the labels",
-                AmbiguousLabelWarning,
-                stacklevel=3,
-            )
+        warn_of_unclear_labels(result, options.indices.tolist(), stacklevel=3)
     return result

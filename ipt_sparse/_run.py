@@ -23,11 +23,13 @@ from ._operators.gpu import check_gpu_options
 from ._operators.stored import Stored
 from ._options import Options, Settings
 from ._result import EigResult, Sweep
-from ._strategy.certify import Certifier
+from ._strategy.driver import Driver
 from ._strategy.job import Job
 from ._types import complex_like, working_dtype
 
 _AS_USERS_CALL_IT = Settings()
+# From this many times the operator's size away, distances to its eigenvalues are lost in rounding.
+_FAR = 1e9
 
 
 def run(op: Any, options: Options, settings: Settings = _AS_USERS_CALL_IT) -> EigResult:
@@ -51,7 +53,7 @@ def _attempt_here(op: Any, options: Options, settings: Settings) -> Outcome:
     _check_output_fits(getattr(op, "dtype", None) or float, n, options, require_room)
     options = replace(options, v0=checked_columns(options.v0, n, options.k))
     operator = as_operator(op, options.hermitian, options.diag, options.k)
-    with _listeners(options) as listeners:
+    with listeners_for(options) as listeners:
         return _solve(operator, options, settings, listeners)
 
 
@@ -65,7 +67,7 @@ def _attempt_on_ranks(op: Any, options: Options, settings: Settings) -> Outcome:
         operator, options = join(team, op, options)
         backend = operator.backend
         _check_output_fits(operator.dtype, backend.n_local, options, backend.require_memory)
-        with _listeners(options) as listeners:
+        with listeners_for(options) as listeners:
             return _solve(operator, options, settings, joint_listeners(team, listeners))
 
 
@@ -74,19 +76,19 @@ def _solve(
 ) -> Outcome:
     monitor = Monitor(op, options, listeners)
     context = Context(op, target_of(op, options, settings.follow), options, settings, monitor)
-    certifier = Certifier(context)
-    checked = certifier.solve(Job(context.target, start_pairs(op, options.v0)))
+    driver = Driver(context)
+    checked = driver.solve(Job(context.target, start_pairs(op, options.v0)))
     error = monitor.interruption
     if error is None:
-        outcome = assemble(context, certifier.pairs, checked)
-        outcome.check_matvecs = certifier.check_matvecs
+        outcome = assemble(context, driver.pairs, checked)
+        outcome.check_matvecs = driver.check_matvecs
         if outcome.failure is Failure.STALLED:
-            outcome.detail = certifier.hand_over.obstacle or "it would not converge either"
+            outcome.detail = driver.hand_over.obstacle or "it would not converge either"
         return outcome
-    if len(certifier.pairs):
+    if len(driver.pairs):
         # Whatever stopped the solve may stop this too, and is the better thing to report.
         with suppress(Exception):
-            error.result = assemble(context, certifier.pairs, checked).result  # type: ignore[attr-defined]
+            error.result = assemble(context, driver.pairs, checked).result  # type: ignore[attr-defined]
     raise error
 
 
@@ -110,21 +112,26 @@ def target_of(op: Operator, options: Options, follow: bool = False) -> Target:
     if sigma is not None:
         sigma = (complex(sigma) if np.imag(sigma) else float(np.real(sigma))) / op.unit
     order = Order(options.which or "SA", sigma)
-    if sigma is not None and abs(sigma.real) > max(_far_away(op), 1e9 * abs(sigma.imag)):
-        # Distances from so far would all round to the same number.
+    if sigma is not None and _beyond_spectrum(op, sigma):
         order = Order("LA" if sigma.real > 0 else "SA")
     return Span(order, options.k, follow=follow)
 
 
-def _far_away(op: Operator) -> float:
-    """A size beyond which the nearest eigenvalues are those with extreme real parts."""
-    if not isinstance(op, Stored):
-        return 1e9 * op.backend.largest(abs(op.diagonal)) or np.inf
-    return op.magnitude if op.hermitian else 1e9 * op.magnitude or np.inf
+def _beyond_spectrum(op: Operator, sigma: complex) -> bool:
+    """Whether the eigenvalues nearest `sigma` are those with extreme real parts."""
+    reach = abs(sigma.real) / _FAR
+    if isinstance(op, Stored):
+        size = op.magnitude / _FAR if op.hermitian else op.magnitude or np.inf
+        return reach > max(size, abs(sigma.imag))
+    if reach <= max(op.backend.largest(abs(op.diagonal)), abs(sigma.imag)):
+        return False
+    # The diagonal alone says nothing of the size of the other entries.
+    image = op.images_of(op.backend.noise(0)[None].astype(op.dtype))
+    return reach > (op.backend.largest(abs(image[0])) or np.inf)
 
 
 @contextmanager
-def _listeners(options: Options) -> Iterator[list[Callable[[Sweep], Any]]]:
+def listeners_for(options: Options) -> Iterator[list[Callable[[Sweep], Any]]]:
     listeners = [] if options.callback is None else [users_blas()(options.callback)]
     if not options.progress:
         yield listeners

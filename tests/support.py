@@ -174,3 +174,22 @@ def skipping_missing_extras():
     except ImportError:
         skip_if_an_extra_is_missing(traceback.format_exc())
         raise
+
+
+def random_terms(seed, hermitian=True, coupling=0.03):
+    """Anharmonic sites of mixed sizes, and random terms on up to four. Odd seeds are complex."""
+    rng = np.random.default_rng(seed)
+    dims = rng.permutation([2, 3, 4, 5, *rng.integers(1, 3, 2)]).tolist()
+    terms = [(rng.uniform(1, 2), {i: np.diag(np.arange(d) ** 1.1)}) for i, d in enumerate(dims)]
+    terms.append((0.3, {}))
+    for count in (1, 2, 2, 2, 2, 3, 4):
+        factors = {}
+        for site in rng.choice(len(dims), count, replace=False):
+            shape = dims[site], dims[site]
+            factor = rng.standard_normal(shape) * (rng.random(shape) < 0.6)
+            factor = factor * np.exp(1j * rng.standard_normal(shape)) if seed % 2 else factor
+            factors[site] = sp.csr_array(factor) if rng.random() < 0.5 else factor
+        terms.append((coupling / count, factors))
+        if hermitian:
+            terms.append((coupling / count, {i: f.conj().T for i, f in factors.items()}))
+    return dims, terms

@@ -7,11 +7,14 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from support import FORMS, as_form, check, check_general, hidden_block, spectrum, wanted
+from support import FORMS, as_form, check, check_general, hidden_block, shuffled, spectrum, wanted
 
 from bench_vs_primme.problems import ising, morgan, opaque
 from bench_vs_primme.problems.many_body import hard_core_ring
 from ipt_sparse import ConvergenceWarning, NoConvergence, eigs_near, eigsh_near
+from ipt_sparse._check.proof import prove
+from ipt_sparse._core.targets import Order
+from ipt_sparse._operators.adapt import as_operator
 from ipt_sparse._strategy import certify
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -127,8 +130,8 @@ def test_a_stricter_search_costs_more_products():
 
 
 def test_a_search_that_cannot_finish_warns_unless_it_was_asked_for(monkeypatch):
-    monkeypatch.setattr(certify, "_LEAST_STEPS", 1)
-    monkeypatch.setattr(certify, "_STEPS_A_PRODUCT", 0)
+    monkeypatch.setattr(certify, "LEAST_STEPS", 1)
+    monkeypatch.setattr(certify, "_STEPS_PER_PRODUCT", 0)
     matrix = ising(12)
     with pytest.warns(ConvergenceWarning, match="unchecked"):
         result = eigsh_near(opaque(matrix), 3)
@@ -136,3 +139,57 @@ def test_a_search_that_cannot_finish_warns_unless_it_was_asked_for(monkeypatch):
     assert result.checked == "unchecked"
     with pytest.raises(NoConvergence, match="did not finish"):
         eigsh_near(opaque(matrix), 3, verify=True)
+
+
+def chain(diagonal, hopping):
+    couplings = np.broadcast_to(hopping, len(diagonal) - 1)
+    return sp.diags_array([diagonal, couplings, couplings], offsets=[0, 1, -1], format="csr")
+
+
+@pytest.mark.parametrize("solve", [eigsh_near, eigs_near])
+def test_one_huge_diagonal_entry_does_not_move_sigma(solve):
+    matrix = chain(np.hstack([1e6, np.full(1499, 2.0)]), -1.0)
+    result = solve(matrix, 6, sigma=1.0)
+    assert "arpack" in result.method
+    assert_allclose(result.eigenvalues, wanted(spectrum(matrix), 6, sigma=1.0), atol=1e-8)
+
+
+@pytest.mark.parametrize("solve", [eigsh_near, eigs_near])
+def test_a_tiny_diagonal_does_not_make_sigma_look_far_away(solve):
+    m = np.arange(-150.0, 151)
+    spin = chain(np.cos(np.pi / 2) * m, np.sqrt(150 * 151 - m[1:] * m[:-1]) / 2)
+    assert_allclose(solve(opaque(spin), 3, sigma=10.2).eigenvalues, [9, 10, 11], atol=1e-7)
+
+
+@every_form
+@pytest.mark.parametrize("wall", [1.0, 1e8])
+def test_the_general_search_finds_a_band_level_next_to_sigma(form, wall):
+    ladder, band = chain(0.3 * np.arange(200), 0.065), chain(np.full(60, 20.0), 10.31)
+    matrix = sp.csr_array(sp.block_diag([ladder, band, wall * sp.eye_array(5)]))
+    result = eigs_near(as_form(matrix, form), 3, sigma=35.72, diag=matrix.diagonal())
+    check_general(matrix, result, wanted(spectrum(matrix), 3, sigma=35.72))
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("target", [{}, {"sigma": 0.0}])
+def test_the_general_search_finds_a_one_way_ring(target, seed):
+    ring = 2 * np.eye(40) + 2 * np.roll(np.eye(40), 1, 1)
+    matrix = shuffled(sp.block_diag([sp.diags_array(0.5 + 0.1 * np.arange(240)), ring]), seed)[0]
+    result = eigs_near(opaque(matrix), 3, diag=matrix.diagonal(), **target)
+    check_general(matrix, result, 2 - 2 * np.exp(2j * np.pi * np.arange(-1, 2) / 40))
+
+
+def test_levels_that_are_each_close_to_the_next_are_no_tie():
+    matrix = sp.diags_array(np.arange(100.0), format="csr")
+    op = as_operator(matrix, True, None, 1)
+
+    assert prove(op, Order(), np.arange(10.0), 10, 0.4, 1000)
+    assert not prove(op, Order(), np.arange(0.0, 20, 2), 10, 1.1, 1000)
+
+
+@pytest.mark.parametrize("unit", [1.0, 6.6e-25])
+def test_the_hand_over_does_not_depend_on_units(unit):
+    matrix = chain(np.full(2500, 2.0) + 3e-5 * (np.arange(2500) / 50 - 25) ** 2, -1.0)
+    result = eigsh_near(opaque(unit * matrix), 3)
+    expected = scipy.linalg.eigvalsh_tridiagonal(matrix.diagonal(), -np.ones(2499))[:3]
+    assert_allclose(result.eigenvalues / unit, expected, rtol=1e-7)

@@ -128,7 +128,9 @@ def test_stationary_state_of_a_rate_matrix(form):
     rates = np.arange(1.0, 2000)
     matrix = sp.diags_array([rates, np.full(1999, 0.2)], offsets=[1, -1])
     matrix = sp.csr_array(matrix - sp.diags_array(matrix.sum(axis=0)))
-    result = eigs_near(as_form(matrix, form), 3, which="LA")
+    # The search passes its residual down the long chain, one state a step.
+    with pytest.warns(ConvergenceWarning, match="unchecked"):
+        result = eigs_near(as_form(matrix, form), 3, which="LA")
     check_general(matrix, result, [-2, -1, 0])
 
 

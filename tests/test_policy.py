@@ -86,6 +86,7 @@ def test_a_named_method_runs_alone(method, own):
 
 def test_residuals_at_the_rounding_error_get_little_time():
     policy = Policy(STORED)
-    for _ in range(4):
-        policy.note_sweep(np.ones(4), COLUMNS, NONE)
-    assert policy.decide(Status(4.0, at_rounding=True)) is Action.GIVE_UP
+    for action in (Action.RITZ, Action.GIVE_UP):
+        for _ in range(4):
+            policy.note_sweep(np.ones(4), COLUMNS, NONE)
+        assert policy.decide(Status(4.0, at_rounding=True)) is action

@@ -11,7 +11,7 @@ from bench_vs_primme.problems.workloads import WORKLOADS
 from ipt_sparse import eigs_near, eigsh_near
 from ipt_sparse._backends import cpu
 from ipt_sparse._backends.cpu import CompiledBackend, PlainBackend
-from ipt_sparse._operators.local import LocalSparseMatrix
+from ipt_sparse._operators.host import HostSparseMatrix
 
 
 @pytest.fixture(params=[False, True], ids=["plain", "compiled"])
@@ -26,7 +26,7 @@ def test_the_series_sums_to_the_inverse_outside_the_model(kind, dtype):
     matrix = 1e30 * with_spectrum(
         np.arange(1.0, n + 1), 0.3, complex_entries=dtype is np.complex128
     )
-    op, columns = LocalSparseMatrix(kind(n), matrix / 1e10, True, None), np.arange(1, 12)
+    op, columns = HostSparseMatrix(kind(n), matrix / 1e10, True, None), np.arange(1, 12)
     shifts, outside = -1e20 * np.arange(11.0), np.setdiff1d(np.arange(n), rows)
     steps = (1e-9 * rng.normal(size=(12, n))).astype(dtype).astype(op.backend.history_dtype(dtype))
     first, sizes = steps.copy(), np.linalg.norm(steps[columns], axis=1).astype(float)

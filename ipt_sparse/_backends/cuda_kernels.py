@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .ipt_map import DOTS, GROSS_SHIFT, NORM, RAYLEIGH, RESIDUAL, SHIFT
+from .ipt_map import CORRECTION, DOTS, GROSS_CORRECTION, NORM, RAYLEIGH, RESIDUAL
 from .survey import HASHES
 
 WARP = 32
@@ -32,7 +32,7 @@ _CONSTANTS = f"""
 
 constexpr int WARP = {WARP}, THREADS = {THREADS}, TILE = {TILE};
 constexpr int RESIDUAL = {RESIDUAL}, NORM = {NORM}, RAYLEIGH = {RAYLEIGH};
-constexpr int GROSS_SHIFT = {GROSS_SHIFT}, SHIFT = {SHIFT}, DOTS = {DOTS};
+constexpr int GROSS_CORRECTION = {GROSS_CORRECTION}, CORRECTION = {CORRECTION}, DOTS = {DOTS};
 constexpr unsigned LEFT_HASH = {HASHES[0]}u, RIGHT_HASH = {HASHES[1]}u;
 """
 
@@ -129,8 +129,8 @@ __global__ void __launch_bounds__(THREADS) measure(
     record(sums, DOTS + depth, RESIDUAL, rr);
     record(sums, DOTS + depth, NORM, zz);
     record(sums, DOTS + depth, RAYLEIGH, zr);
-    record(sums, DOTS + depth, GROSS_SHIFT, gross);
-    record(sums, DOTS + depth, SHIFT, rf);
+    record(sums, DOTS + depth, GROSS_CORRECTION, gross);
+    record(sums, DOTS + depth, CORRECTION, rf);
 
     // A thread reads back only the steps that it wrote itself, so no barrier is needed.
     for (Index s = 0; s < depth; ++s) {

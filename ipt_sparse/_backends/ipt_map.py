@@ -48,4 +48,4 @@ class StepRule:
 # The sums that `Backend.measure` returns for a vector z with residual r and step f, by position:
 # <r, r>, <z, z> and <z, r>; then, outside the model rows, sum |r| |f| and <r, f>; then, from DOTS
 # on, <g, f> for each step g that is kept, oldest first.
-RESIDUAL, NORM, RAYLEIGH, GROSS_SHIFT, SHIFT, DOTS = range(6)
+RESIDUAL, NORM, RAYLEIGH, GROSS_CORRECTION, CORRECTION, DOTS = range(6)

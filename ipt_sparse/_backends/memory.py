@@ -8,7 +8,7 @@ _ALWAYS_FITS = 1 << 28
 
 def require_memory(n_bytes: int, purpose: str, way_out: str, available: int | None = None) -> None:
     if available is None and n_bytes > _ALWAYS_FITS:
-        available = _available_bytes()
+        available = available_bytes()
     if available is not None and n_bytes > available:
         raise MemoryError(
             f"{purpose} would take {n_bytes / 1e9:,.1f} GB of memory, and "
@@ -16,13 +16,18 @@ def require_memory(n_bytes: int, purpose: str, way_out: str, available: int | No
         )
 
 
-def _available_bytes() -> int | None:
-    """What the system, and a container's limit, leave to this process; None if unknown."""
+def available_bytes() -> int | None:
+    """What the system, a container and `ulimit -v` leave to this process; None if unknown."""
     limits = []
     if hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     limits += [1024 * int(word) for word in _words("/proc/meminfo", "MemAvailable:")]
-    limits += [int(word) for word in _words("/sys/fs/cgroup/memory.max", "")]
+    for limit, used in (
+        (_words("/sys/fs/cgroup/memory.max", ""), "VmRSS:"),
+        (_words("/proc/self/limits", "Max address space")[:1], "VmSize:"),
+    ):
+        own = sum(1024 * int(word) for word in _words("/proc/self/status", used))
+        limits += [max(0, int(word) - own) for word in limit]
     return min(limits, default=None)
 
 

@@ -7,7 +7,7 @@ cache between the short loops, each of which vectorises.
 import numpy as np
 
 from .._types import HostArray, RowArray
-from .ipt_map import DOTS, GROSS_SHIFT, NORM, RAYLEIGH, RESIDUAL, SHIFT
+from .ipt_map import CORRECTION, DOTS, GROSS_CORRECTION, NORM, RAYLEIGH, RESIDUAL
 from .jit import kernel
 
 CHUNK = 1024
@@ -48,7 +48,7 @@ def _residual(r: RowArray, z: RowArray, w: RowArray, value: complex, sums: HostA
 def _divide(
     f: RowArray, r: RowArray, diagonal: RowArray, shift: complex, floor: float, sums: HostArray
 ) -> None:
-    gross, second_order = 0.0, sums[SHIFT] * 0
+    gross, second_order = 0.0, sums[CORRECTION] * 0
     for i in range(len(r)):
         gap = shift - diagonal[i]
         if _square(gap) < floor * floor:
@@ -57,7 +57,7 @@ def _divide(
         f[i] = _flushed(r[i] * inverse)
         gross += _square(r[i]) * abs(inverse)
         second_order += _square(r[i]) * inverse
-    sums[GROSS_SHIFT], sums[SHIFT] = gross, second_order
+    sums[GROSS_CORRECTION], sums[CORRECTION] = gross, second_order
 
 
 @kernel

@@ -21,7 +21,7 @@ def disc_leads(op: Stored, order: Order, known: Pairs, edge: float) -> RowArray 
     rows = np.sort(backend.smallest(order.key(op.diagonal) - op.radius, _MOST_ROWS + 1, edge))
     if not 0 < len(rows) <= _MOST_ROWS:
         return None
-    values, vectors = eigenpairs(op.block(rows), op.hermitian)
+    values, vectors = eigenpairs(op.submatrix(rows), op.hermitian)
     seen = (abs(vectors.conj() @ known.amplitudes(backend, rows).T) ** 2).sum(axis=1)
     vectors = vectors[(order.key(values) < edge) & (seen < 1 - MAJORITY)]
     return backend.spread(vectors, rows, able_to_hold(op.dtype, vectors)) if len(vectors) else None

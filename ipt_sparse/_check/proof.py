@@ -54,7 +54,9 @@ def _edges(keys: HostArray, count: int, margin: float) -> list[float]:
     breaks = np.flatnonzero(np.diff(keys) > 2 * margin)
     last = min(breaks[breaks >= count - 1], default=len(keys) - 1)
     first = max(breaks[breaks < count - 1] + 1, default=0)
-    return [keys[last] + margin, keys[first] - margin]
+    # Keys that are each close to the next can still span a range in which a miss would matter.
+    tied = keys[count - 1] - keys[first] <= 2 * margin
+    return [keys[last] + margin, keys[first] - margin][: 1 + tied]
 
 
 def _count_within(
@@ -91,19 +93,21 @@ def _count_below(
     if choice.neighbours and len(rows):
         # A row outside P costs the bound its radius times the square of its amplitude.
         costs = (
-            op.radius * (op.couplings(rows).column_sums() / (abs(gaps) + op.radius + 1e-300)) ** 2
+            op.radius * (op.off_block(rows).column_sums() / (abs(gaps) + op.radius + 1e-300)) ** 2
         )
         rows = np.union1d(rows, backend.smallest(-costs, limit - len(rows), below=0))
     gaps -= op.radius
     if not len(rows):
         return backend.count(gaps < 0), 0
-    couplings = op.couplings(rows)
+    couplings = op.off_block(rows)
     gaps += couplings.column_sums()
     backend.assign(gaps, rows, np.inf)
     if backend.count(gaps == 0):
         gaps[gaps == 0] = -epsilon(float) * (abs(mu) + backend.largest(op.radius))
     weights = backend.xp.divide(1, gaps, out=clearance)
-    reduced = sign * op.block(rows) - mu * np.eye(len(rows)) - couplings.weighted_square(weights)
+    reduced = (
+        sign * op.submatrix(rows) - mu * np.eye(len(rows)) - couplings.weighted_square(weights)
+    )
     return backend.count(gaps < 0) + _negatives(reduced), len(rows)
 
 

@@ -5,6 +5,10 @@ with the eigenvalues of the known vectors moved up. S is positive definite exact
 missed. Conjugate gradients on S x = b cannot shrink the part of b that lies along a negative
 direction without meeting a direction of negative curvature. A random b has such a part, so a small
 residual clears the answer, and negative curvature gives a lead to the missed eigenvector.
+
+In numbers: for a negative eigenvector u, every residual has |u.r_j| >= |u.b|. The r_j are
+orthogonal, so |u.b|^2 <= 1 / sum |r_j|^-2, and a random b has |u.b| < t with a chance of at most
+2 t `_DENSITY`. The seeds are fixed, so that results repeat.
 """
 
 from dataclasses import dataclass
@@ -25,7 +29,7 @@ _DENSITY = 2**-0.5
 
 @dataclass
 class Finding:
-    """A `lead` is a block of one unit vector, whose Rayleigh quotient is in the wanted range.
+    """A `lead` is a block of unit vectors, whose Rayleigh quotients are in the wanted range.
 
     With no lead, nothing was missed if the search has `finished`.
     """
@@ -44,8 +48,8 @@ class Search:
         self, op: Operator, order: Order, known: Pairs, edge: float, resolution: float
     ) -> None:
         self._op, self._order, self._known, self._edge = op, order, known, edge
-        blur = max(diagonal_blur(op, order, known), resolution)
-        floor = blur if order.sigma is None else blur * (2 * abs(edge) + blur)
+        least_gap = max(diagonal_error(op, order, known), resolution)
+        floor = least_gap if order.sigma is None else least_gap * (2 * abs(edge) + least_gap)
         sizes = op.backend.xp.maximum(abs(self._of_eigenvalue(op.diagonal)), floor)
         self._sign = -1 if order.sigma is None and order.which == "LA" else 1
         self._weights = (floor / sizes).astype(np.finfo(op.dtype).dtype)
@@ -124,7 +128,7 @@ class Search:
         return direction / max(_dot(self._op, direction, direction) ** 0.5, epsilon(float) ** 8)
 
 
-def diagonal_blur(op: Operator, order: Order, known: Pairs) -> float:
+def diagonal_error(op: Operator, order: Order, known: Pairs) -> float:
     """How far the diagonal lies from an eigenvalue, on average over the last known vector."""
     backend = op.backend
     if not len(known):

@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from .._backends.ipt_map import DOTS, GROSS_SHIFT, NORM, RAYLEIGH, RESIDUAL, SHIFT, StepRule
+from .._backends.ipt_map import (
+    CORRECTION,
+    DOTS,
+    GROSS_CORRECTION,
+    NORM,
+    RAYLEIGH,
+    RESIDUAL,
+    StepRule,
+)
 from .._operators.base import not_finite
 from .._types import HostArray, RowArray
 from .context import Context
@@ -13,13 +21,15 @@ from .small import eigenpairs, nearest_pairing, schur_eigenpairs
 # An estimated eigenvalue is trusted to within this many times its second-order correction.
 _SECOND_ORDER_MARGIN = 2.0
 # Eigenvalues are not told apart while that would leave under this share of a residual.
-_BLUR = 0.03
+_CLUSTER_SHARE = 0.03
 # Columns that are more nearly dependent than this lose digits in being made orthonormal.
 _LEAST_INDEPENDENCE = 1e-2
 
 
 class Block:
     """Orthonormal Ritz vectors, or Schur vectors if the operator is not Hermitian.
+
+    The *columns* of the paper's Z are the rows of the arrays `vectors` and `images`.
 
     Attributes
     ----------
@@ -28,7 +38,7 @@ class Block:
     estimates, margins
         Where each eigenvalue is heading by second-order perturbation theory, and how far off that
         may be.
-    gross_shifts
+    gross_corrections
         The second-order corrections, summed without cancellation.
     floors
         The least gaps that the map divides by: levels are no better known than they have moved.
@@ -49,7 +59,7 @@ class Block:
         self._context, self.vectors, self.images = context, vectors, images
         self.values = np.zeros(count, float if context.op.hermitian else complex)
         self.estimates = self.values.copy()
-        self.residuals, self.margins, self.gross_shifts = np.full((3, count), np.inf)
+        self.residuals, self.margins, self.gross_corrections = np.full((3, count), np.inf)
         self.step_sizes, self.floors = np.zeros((2, count))
         self.parts = np.zeros((count, 0))
         self.weights = np.zeros((count, len(context.target.rows)))
@@ -94,17 +104,19 @@ class Block:
         """
         goal = self._context.goal
         # Errors in the columns move their eigenvalues by about their second-order corrections.
-        errors = np.minimum(self.gross_shifts, _BLUR * self.residuals)
+        errors = np.minimum(self.gross_corrections, _CLUSTER_SHARE * self.residuals)
         errors = np.sort(errors[(self.residuals > goal) & (errors < np.inf)])
-        blur = max(errors[len(errors) // 2] if len(errors) else 0.0, _BLUR * goal)
+        cluster_width = max(errors[len(errors) // 2] if len(errors) else 0.0, _CLUSTER_SHARE * goal)
 
         def shifted_rank(values: HostArray, vectors: HostArray) -> HostArray:
             return rank(values + centre, vectors)
 
         if self._context.op.hermitian:
-            new = hermitian_projection(matrix, columns, locked, shifted_rank, blur, goal / 2)
+            new = hermitian_projection(
+                matrix, columns, locked, shifted_rank, cluster_width, goal / 2
+            )
         else:
-            new = schur_projection(matrix, columns, shifted_rank, blur, spare)
+            new = schur_projection(matrix, columns, shifted_rank, cluster_width, spare)
             assert new.schur is not None and new.depths is not None
             self.schur, self.depths = new.schur + centre * np.eye(len(self)), new.depths
         self.values[new.live], self.replaced = new.values + centre, new.replaced
@@ -125,11 +137,13 @@ class Block:
         context, backend, locked = self._context, self._context.op.backend, self.converged()
         live, values = np.flatnonzero(~locked), self.in_arithmetic(self.values)
         with np.errstate(invalid="ignore", over="ignore"):
-            overlaps, forces = backend.project(self.vectors, self.images, live, values[live])
-        if not np.isfinite(forces).all():
+            overlaps, projected_residuals = backend.project(
+                self.vectors, self.images, live, values[live]
+            )
+        if not np.isfinite(projected_residuals).all():
             raise not_finite("the operator's product")
         centre, unit = float(values[0].real), np.eye(len(self), dtype=overlaps.dtype)
-        gram, matrix = overlaps, forces + overlaps * (values[live] - centre)
+        gram, matrix = overlaps, projected_residuals + overlaps * (values[live] - centre)
         if len(live) < len(self):
             gram, matrix = (
                 _bordered(unit, live, gram),
@@ -204,11 +218,11 @@ class Block:
         diagonal: RowArray | None = None,
         shifts: HostArray | None = None,
     ) -> HostArray:
-        """Read `columns`, and leave their steps in `history[slots[-1]]`.
+        """Evaluate the map: find the residuals of `columns`, and their next steps.
 
-        Returns the scalar products of those steps with the ones in `slots`. By default the map
-        uses the operator's diagonal and the eigenvalues, and holds the amplitudes on the states
-        that the columns stand for.
+        The steps go to `history[slots[-1]]`. Returns their scalar products with those in `slots`.
+        By default the denominators are the eigenvalues (`shifts`) less the operator's `diagonal`,
+        and the amplitudes on the model states that the columns stand for are `frozen`.
         """
         op, images, values = self._context.op, self.images, self.values
         if self.schur is not None:
@@ -239,13 +253,13 @@ class Block:
         offsets = sums[:, RAYLEIGH] if self.schur is None else 0 * sums[:, RAYLEIGH]
         residuals = np.sqrt(abs(sums[:, RESIDUAL].real - abs(offsets) ** 2))
         # However small a gap, a coupling cannot move an eigenvalue by more than its own size.
-        gross = np.minimum(sums[:, GROSS_SHIFT].real + model_gross, residuals)
-        self.residuals[columns], self.gross_shifts[columns] = residuals, gross
+        gross = np.minimum(sums[:, GROSS_CORRECTION].real + model_gross, residuals)
+        self.residuals[columns], self.gross_corrections[columns] = residuals, gross
         self.step_sizes[columns] = np.sqrt(sums[:, -1].real)
         if self._context.op.hermitian:
             self.values[columns] += offsets.real
-            shifts = np.minimum(np.maximum(sums[:, SHIFT].real, -gross), gross)
-            self.estimates[columns] = self.values[columns] + shifts
+            corrections = np.minimum(np.maximum(sums[:, CORRECTION].real, -gross), gross)
+            self.estimates[columns] = self.values[columns] + corrections
             self.margins[columns] = _SECOND_ORDER_MARGIN * gross
         else:
             # Without left eigenvectors the error is of first order in the residual.

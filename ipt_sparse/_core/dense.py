@@ -12,7 +12,7 @@ from .pairs import Pairs
 def dense_pairs(context: Context) -> Pairs:
     """The wanted pairs, with errors from the left eigenvectors."""
     op, target, rows = context.op, context.target, np.arange(context.op.n)
-    matrix = op.block(rows)
+    matrix = op.submatrix(rows)
     centre = np.median(matrix.diagonal().real)
     logs, balanced = _balanced(matrix - centre * np.eye(op.n))
     values, left, right = scipy.linalg.eig(balanced, left=True)

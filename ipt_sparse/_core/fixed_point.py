@@ -56,6 +56,7 @@ class BlockMap:
         return self._frozen if self._frozen.ndim == 1 else self._frozen[columns]
 
     def step(self, columns: HostArray) -> None:
+        """Take the steps that the last `read` stored. The map is evaluated in `Block.measure`."""
         op, block, goal = self._context.op, self._block, self._context.goal
         history, single = self._history, np.zeros(len(columns), bool)
         if self._series is not None:
@@ -64,8 +65,10 @@ class BlockMap:
                 self._series.improve(steps, columns, self._frozen_for(columns))
             history.note(columns, op.backend.step_dots(history.slots, columns, history.step_slots))
         if self._use_single:
-            forces = self._context.tol.couplings * history.step_sizes(columns)
-            single = self._drift.choose_single(columns, block.residuals[columns], forces, goal)
+            error_scales = self._context.tol.couplings * history.step_sizes(columns)
+            single = self._drift.choose_single(
+                columns, block.residuals[columns], error_scales, goal
+            )
         block.stale[columns] = True
         moves = history.advance(block.vectors, columns)
         op.add_single(moves, columns[single], block.images)
@@ -99,9 +102,10 @@ class BlockMap:
 
 
 class ColumnMap(BlockMap):
-    """The paper's own map: each column keeps its amplitude on its own state, whatever the rest do.
+    """The paper's normalisation: each column keeps its amplitude on its own state.
 
-    It leaves eigenvectors, which are orthogonal only as far as they have converged.
+    With `model_space=0` it has the paper's denominators too. It leaves eigenvectors, which are
+    orthogonal only as far as they have converged.
     """
 
     def _start(self) -> None:

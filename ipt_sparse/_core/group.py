@@ -39,38 +39,40 @@ class Group:
             short_of_memory=self.space.short_of_memory(),
         )
         self._errors = EigenvalueErrors()
-        self._stuck = False
+        self._stuck = self._swept = self._keep_start = False
+        self._pending = _NO_ROWS
 
     def solve(
-        self, start: RowArray | None = None, rows: HostArray = _NO_ROWS, trusted: bool = False
+        self, start: RowArray | None = None, rows: HostArray = _NO_ROWS, keep_start: bool = False
     ) -> Pairs:
         """Never raises: an exception is left with the monitor, and the work so far returned.
 
-        `rows` go into the model space. A `trusted` start is kept even where it looks poor.
+        `rows` go into the model space. With `keep_start` even a poor start is kept.
         """
         try:
-            return self._converge() if self.open(start, rows, trusted) else self._by_lapack()
+            return self._converge() if self.open(start, rows, keep_start) else self._by_lapack()
         except (Exception, KeyboardInterrupt) as error:
             self._context.monitor.interruption = error
             return self._salvage()
         finally:
             self._context.op.release()
 
-    def open(self, start: RowArray | None, rows: HostArray, trusted: bool) -> bool:
+    def open(self, start: RowArray | None, rows: HostArray, keep_start: bool) -> bool:
         """Make the first model and columns. Returns False if the matrix is better solved whole."""
         context, space = self._context, self.space
         if start is not None and len(start):
             space.take_start(start)
-        if trusted:
+        self._keep_start = keep_start
+        if keep_start:
             self.policy.prefer_ritz()
         size = context.options.model_space
         size = self.policy.first_model_size(space.columns) if size is None else size
         rows_chosen = space.choose_rows(size, rows)
         if not context.options.bare and context.op.revise_diagonal(rows_chosen):
             rows_chosen = space.choose_rows(size, rows)
-        return self._set_model(rows_chosen, trusted)
+        return self._set_model(rows_chosen, keep_start)
 
-    def _set_model(self, rows: HostArray, trusted: bool = False) -> bool:
+    def _set_model(self, rows: HostArray, keep_start: bool = False) -> bool:
         context, space = self._context, self.space
         whole = len(rows) == context.op.n and not (context.options.bare or context.target.follow)
         if whole and not context.op.hermitian:
@@ -78,14 +80,14 @@ class Group:
         self.policy.note_model(len(rows))
         if not space.set_model(rows):
             self.policy.keep_model()
-        self._populate(trusted)
+        self._populate(keep_start)
         return True
 
-    def _populate(self, trusted: bool = False) -> None:
+    def _populate(self, keep_start: bool = False) -> None:
         context, space = self._context, self.space
-        space.populate(trusted)
+        space.populate(keep_start)
         self.policy.note_columns(len(space.block))
-        self._stuck, self._errors = False, EigenvalueErrors()
+        self._stuck, self._swept, self._errors = False, False, EigenvalueErrors()
         name = "model" if context.options.method == "auto" else context.options.method
         self._record("dense" if space.is_whole and context.op.n == context.op.n_whole else name)
 
@@ -105,7 +107,7 @@ class Group:
             if action in (Action.MAP, Action.RITZ):
                 action = self._iterate(action)
                 noise = self._noise(action)
-                if noise is not None and not self._context.tol.settle_for(noise):
+                if noise is not None and not self._context.tol.try_loosening(noise):
                     rounding = noise <= self._context.tol.rounding
                     return self._pairs(Failure.ROUNDING if rounding else Failure.ASYMMETRY)
                 if noise is not None and self._context.op.hermitian:
@@ -115,6 +117,7 @@ class Group:
                     return self._by_lapack()
                 action = None
             else:
+                # To hand over or to give up: the driver then tries its next solver, if it has one.
                 return self._pairs(Failure.STALLED)
 
     def _columns_to_add(self) -> int:
@@ -127,8 +130,8 @@ class Group:
         space.columns = size
         rows = space.choose_rows(0)
         if len(rows) > len(space.model.rows):
-            return self._set_model(rows)
-        self._populate()
+            return self._set_model(rows, self._keep_start)
+        self._populate(self._keep_start)
         return True
 
     def _shortfalls(self) -> HostArray:
@@ -154,6 +157,7 @@ class Group:
         return np.maximum(errors, np.where(bounds > max(tol.negligible, tol.accuracy), bounds, 0))
 
     def status(self) -> Status:
+        """How things stand. It also notes which columns are still `_pending`."""
         block, shortfalls = self.space.block, self._shortfalls()
         self._pending = pending = np.flatnonzero(shortfalls > 1)
         return Status(
@@ -171,6 +175,7 @@ class Group:
             context, space.model, space.block
         )
         block, action = space.block, method
+        self._swept, self._keep_start = True, False
 
         def review(moved: HostArray) -> HostArray:
             nonlocal action
@@ -189,7 +194,7 @@ class Group:
         going_on = action not in (method, Action.STOP)
         if not block.orthonormal and self._needs_orthonormal(action, going_on):
             # Columns that had fallen onto one another would only do so again.
-            self._stuck |= space.populate(trusted=context.options.bare) > 0
+            self._stuck |= space.populate(keep_start=context.options.bare) > 0
             policy.note_columns(len(space.block))
         # If the work goes on, the guards take part in it.
         while (inexact := space.block.stale & (space.block.contenders() | going_on)).any():
@@ -244,7 +249,7 @@ class Group:
             failure = None
         pairs.failure = failure
         # LAPACK's own levels are in doubt only if its vectors needed more work.
-        pairs.exhaustive = context.monitor.methods[-1:] == ["dense"] and space.is_whole
+        pairs.exhaustive = space.is_whole and context.op.n == context.op.n_whole and not self._swept
         if context.op.hermitian:
             return pairs
         conditions = np.linalg.norm(
@@ -259,7 +264,7 @@ class Group:
         name = "dense" if pairs.exhaustive else "model"
         context.monitor.record(name, pairs.values, pairs.residuals)
         worst = float(pairs.residuals.max(initial=0))
-        if worst > context.tol.value and not context.tol.settle_for(worst):
+        if worst > context.tol.value and not context.tol.try_loosening(worst):
             pairs.failure = Failure.ROUNDING
         return pairs
 

@@ -24,20 +24,20 @@ _APART, _NEARLY_NORMAL = 0.02, 2
 
 @dataclass
 class Model:
-    """The `block` on the sorted `rows` has the eigenvalues `levels` and eigenvectors `states`.
+    """The `matrix` on the sorted `rows` has the eigenvalues `levels` and eigenvectors `states`.
 
     The columns of `dual` are its left eigenvectors, which expand a vector in the states.
     """
 
     rows: HostArray
-    block: HostArray
+    matrix: HostArray
     levels: HostArray
     states: HostArray
     dual: HostArray
 
     @classmethod
     def exact(cls, op: Operator, rows: HostArray) -> "Model":
-        block = op.block(rows)
+        block = op.submatrix(rows)
         if op.hermitian:
             _check_symmetry(op, block, rows)
             # Without its common offset, the block loses no digits to that.
@@ -80,7 +80,7 @@ class Model:
     def energies(self, parts: HostArray) -> HostArray:
         """The Rayleigh quotients of the parts alone."""
         weights = (abs(parts) ** 2).sum(axis=1)
-        return (parts.conj() * (parts @ self.block.T)).sum(axis=1) / np.maximum(weights, 1e-300)
+        return (parts.conj() * (parts @ self.matrix.T)).sum(axis=1) / np.maximum(weights, 1e-300)
 
     def inverse_gaps(self, shifts: HostArray, floors: HostArray, frozen: HostArray) -> HostArray:
         """The G of the map in the basis of states. It is zero on those that are `frozen`."""

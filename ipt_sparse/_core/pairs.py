@@ -19,6 +19,7 @@ class Failure(Enum):
     ASYMMETRY = auto()
     DEFECTIVE = auto()
     MISSED = auto()
+    NOT_LOCAL = auto()
     INTERRUPTED = auto()
     # These two are told by a warning: the pairs have converged, and may well be right.
     UNCHECKED = auto()

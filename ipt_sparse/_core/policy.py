@@ -40,7 +40,10 @@ class Action(Enum):
 
 @dataclass(frozen=True)
 class Pace:
-    """Each product should gain `gain`, in the logarithm of a residual, over any `sweeps` sweeps."""
+    """Over any `sweeps` sweeps, each product should lower the logarithm of a residual by `gain`.
+
+    A gain of 0.6 multiplies the residual by 0.55, and one of 0.25 by 0.78.
+    """
 
     gain: float
     sweeps: int
@@ -178,7 +181,9 @@ class Policy:
         if not status.to_gain:
             return Action.STOP
         if status.at_rounding and (status.stuck or not self.progress.keeps(AT_ROUNDING)):
-            return Action.GIVE_UP
+            # Only Rayleigh-Ritz can tell rounding from a map that is merely slow.
+            on_the_map = self._automatic and self._method is Action.MAP
+            return self._turn_to_ritz() if on_the_map else Action.GIVE_UP
         if self._automatic and self._method is Action.MAP:
             return self._after_map(status)
         if not status.stuck and self.progress.keeps(STEADY):
@@ -189,8 +194,13 @@ class Policy:
         contracts = status.largest_step < _LARGEST_STEP and not status.stuck
         if contracts and self.progress.keeps(self._map_pace):
             return Action.MAP
-        if self._widens(self._credit(self._work_left(status, BRISK) if contracts else np.inf)):
+        if self._try_widening(
+            self._credit(self._work_left(status, BRISK) if contracts else np.inf)
+        ):
             return Action.WIDEN
+        return self._turn_to_ritz()
+
+    def _turn_to_ritz(self) -> Action:
         self._method, self.progress = Action.RITZ, Progress()
         return Action.RITZ
 
@@ -202,13 +212,13 @@ class Policy:
         work_left = self._work_left(status, STEADY)
         if self._hand_over_price() < work_left:
             return Action.HAND_OVER
-        if self._widens(self._credit(work_left)):
+        if self._try_widening(self._credit(work_left)):
             return Action.WIDEN
         if not stalled:
             return self._method
         if self._hand_over_price() < np.inf:
             return Action.HAND_OVER
-        if self._widens(_LAST_RESORT * (self._on_sweeps + self._on_models)):
+        if self._try_widening(_LAST_RESORT * (self._on_sweeps + self._on_models)):
             return Action.WIDEN
         return Action.GIVE_UP
 
@@ -218,11 +228,15 @@ class Policy:
         return self._sweep_price(status.to_gain / max(gain, MOVING_IF_VARIATIONAL.gain))
 
     def _credit(self, work_left: float) -> float:
-        """Models may cost what the sweeps have and are sure to, but no more than they can save."""
+        """What a new model may cost.
+
+        All models together may cost as much as the sweeps so far and the next few, and none more
+        than its likely saving.
+        """
         coming = BRISK.sweeps * self._prices.sweep(self._columns, self._columns)
         return min(self._on_sweeps + coming - self._on_models, _SAVING * work_left)
 
-    def _widens(self, budget: float) -> bool:
+    def _try_widening(self, budget: float) -> bool:
         """If `budget` buys a model that is worth a restart, make that the `model_size`.
 
         The map then gets another chance.

@@ -12,8 +12,11 @@ from .._types import HostArray
 SINGLE_ERROR = 1e-5
 # An image counts as true while its drift is under this share of the goal.
 TRUSTED_DRIFT = 0.05
-# From this width on, one wide product is much cheaper than two narrow ones.
-_WIDE = 32
+# The drift of about this many last sweeps adds up. Errors a decade apart do not affect each other.
+_SWEEPS_LEFT, _DECADE = 5, 10
+# From this width on, one wide product is much cheaper than two narrow ones. All columns then get
+# their exact product together, once this share of them needs it.
+_WIDE, _MOST = 32, 0.7
 
 
 class Drift:
@@ -27,20 +30,22 @@ class Drift:
         return np.asarray(self._drift > TRUSTED_DRIFT * goal)
 
     def choose_single(
-        self, columns: HostArray, residuals: HostArray, forces: HostArray, goal: float
+        self, columns: HostArray, residuals: HostArray, error_scales: HostArray, goal: float
     ) -> HostArray:
         """Which of `columns` get a single precision product next.
 
-        `forces` are their steps times the couplings. Across a narrow gap these cancel to a far
-        smaller residual, but their rounding errors do not.
+        `error_scales` are their steps times the couplings. Across a narrow gap these cancel to a
+        far smaller residual, but their rounding errors do not.
         """
         previous, self._previous[columns] = self._previous[columns], residuals
         expected = residuals**2 / np.maximum(previous, residuals + 1e-300)
-        drift = self._drift[columns] + SINGLE_ERROR * np.maximum(residuals, forces / 10)
+        drift = self._drift[columns] + SINGLE_ERROR * np.maximum(residuals, error_scales / _DECADE)
         # It is time once the rest can be done within the trusted drift, or the drift is in the way.
-        due = expected <= np.maximum(TRUSTED_DRIFT * goal / SINGLE_ERROR / 5, drift / 10)
+        due = expected <= np.maximum(
+            TRUSTED_DRIFT * goal / SINGLE_ERROR / _SWEEPS_LEFT, drift / _DECADE
+        )
         if len(columns) >= _WIDE:
-            due[:] = due.mean() > 0.7
+            due[:] = due.mean() > _MOST
         single = ~due | (drift <= TRUSTED_DRIFT * goal)
         self._drift[columns] = np.where(single, drift, 0)
         return np.asarray(single)

@@ -49,12 +49,13 @@ def hermitian_projection(
     columns: HostArray,
     locked: HostArray,
     rank: Ranking,
-    blur: float,
-    leak: float,
+    cluster_width: float,
+    locking_error: float,
 ) -> Projection:
-    """Ritz vectors for the orthonormal `columns`. Eigenvalues within `blur` are not told apart.
+    """Ritz vectors for the orthonormal `columns`.
 
-    The `locked` columns stay as they are, unless that leaves over `leak` in another's residual.
+    Eigenvalues within `cluster_width` are not told apart. The `locked` columns stay as they are,
+    unless that leaves over `locking_error` in another's residual.
     """
     live, basis, reduced = np.flatnonzero(~locked), None, matrix
     if locked.any():
@@ -65,22 +66,27 @@ def hermitian_projection(
     ranking = rank(values, vectors)
     chosen = ranking[: len(live)]
     weights, _, same = _continuing(
-        vectors[chosen], columns[live], close_groups(values[chosen], blur)
+        vectors[chosen], columns[live], close_groups(values[chosen], cluster_width)
     )
-    forces = matrix @ weights.T
-    if basis is not None and np.linalg.norm(columns[locked].conj() @ forces, axis=0).max() > leak:
-        return hermitian_projection(matrix, columns, np.zeros_like(locked), rank, blur, leak)
-    values = np.einsum("ji,ij->j", weights.conj(), forces).real
+    images = matrix @ weights.T
+    if (
+        basis is not None
+        and np.linalg.norm(columns[locked].conj() @ images, axis=0).max() > locking_error
+    ):
+        return hermitian_projection(
+            matrix, columns, np.zeros_like(locked), rank, cluster_width, locking_error
+        )
+    values = np.einsum("ji,ij->j", weights.conj(), images).real
     return Projection(live, weights, values, live[~same], vectors[ranking[len(live) :]])
 
 
 def schur_projection(
-    matrix: HostArray, columns: HostArray, rank: Ranking, blur: float, spare: int = 0
+    matrix: HostArray, columns: HostArray, rank: Ranking, cluster_width: float, spare: int = 0
 ) -> Projection:
     """As `hermitian_projection`, for a general operator, with that many `spare` vectors."""
     count = len(columns)
     values, vectors, partners = _ordered_schur(matrix, rank, count + spare)
-    groups = close_groups(values[:count], blur, partners[partners < count - 1])
+    groups = close_groups(values[:count], cluster_width, partners[partners < count - 1])
     weights, order, same = _continuing(vectors[:count], columns, groups)
     depths = np.arange(count)
     for group in groups:

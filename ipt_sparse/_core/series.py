@@ -7,7 +7,7 @@ it well enough: an error in a step only slows the map, and moves no fixed point.
 
 import numpy as np
 
-from .._operators.local import LocalSparseMatrix
+from .._operators.host import HostSparseMatrix
 from .._types import HostArray, RowArray
 from .block import Block
 from .context import Context
@@ -21,7 +21,7 @@ class StepSeries:
     """`passes` is how many a step gets at most. It falls to zero if the series diverges."""
 
     def __init__(self, context: Context, model: Model, block: Block) -> None:
-        assert isinstance(context.op, LocalSparseMatrix)
+        assert isinstance(context.op, HostSparseMatrix)
         self._op, self._context = context.op, context
         self._model, self._block = model, block
         self._outward = self._op.outward_couplings(model.rows)

@@ -24,12 +24,16 @@ def schur_eigenpairs(matrix: HostArray) -> tuple[HostArray, HostArray]:
     return values, vectors.T / np.linalg.norm(vectors, axis=0)[:, None]
 
 
-def independent_shares(gram: HostArray, precision: float) -> HostArray:
-    """For each vector, the share of its squared norm outside the span of those before it."""
-    sizes = np.sqrt(np.maximum(np.diag(gram).real, 1e-300))
-    scaled = gram / sizes[:, None] / sizes
-    lift = 10 * len(gram) * precision
-    return abs(np.diag(np.linalg.cholesky(scaled + lift * np.eye(len(gram))))) ** 2 - lift
+def independent_factor(gram: HostArray, least: float) -> tuple[HostArray, HostArray]:
+    """Which vectors have over the share `least` of their squared norm outside the span of those
+    kept before them, and the Cholesky factor of their scalar products."""
+    kept, factor = np.zeros(len(gram), bool), np.zeros_like(gram)
+    for j in range(len(gram)):
+        column = gram[j:, j] - factor[j:, :j] @ factor[j, :j].conj()
+        kept[j] = column[0].real > least * gram[j, j].real
+        if kept[j]:
+            factor[j:, j] = column / np.sqrt(column[0].real)
+    return kept, factor[np.ix_(kept, kept)]
 
 
 def orthonormalising(gram: HostArray, floor: float) -> HostArray:

@@ -1,5 +1,6 @@
 """How small a residual has to be, and how small it can be."""
 
+from math import inf
 from typing import Any
 
 from .._types import epsilon, is_single
@@ -9,10 +10,24 @@ from .._types import epsilon, is_single
 _LEAST, _HEADROOM, _ROUNDING = 16, 8, 128
 # An eigenvalue of a general matrix is to be within this many tolerances of the true one.
 _ACCURACY = 10
+# A default that has met the noise in the products is raised to this many times that noise.
+_NOISE_MARGIN = 4
 
 
 class Tolerance:
     """The default follows the couplings of the wanted states, which no shift A + cI changes.
+
+    It only ever grows: by `note`, as larger couplings are met, and by `try_loosening`, if products
+    prove too noisy for it. With c the couplings, s the size, and figures for double precision:
+
+    ==============  =========================  ==============================================
+    value           max(1e-10 c, 16 eps s)     the bound on residuals, unless one is requested
+    goal            value - 8 eps s            what the iteration aims at
+    rounding        128 eps s                  residuals that rounding may explain
+    negligible      max(1e-6 c, rounding)      the most noise that the default gives way to
+    accuracy        10 value                   the error allowed in a general eigenvalue
+    least_gap       max(1e-9 c, eps s)         levels that count as equal
+    ==============  =========================  ==============================================
 
     Attributes
     ----------
@@ -43,11 +58,14 @@ class Tolerance:
         self.note(other.couplings, other.size)
         self.value = max(self.value, other.value)
 
-    def settle_for(self, noise: float) -> bool:
+    def try_loosening(self, noise: float) -> bool:
         """Raise the default to the `noise` of the operator's products, if that is small enough."""
         if not self.is_default or noise > self.negligible:
             return False
-        self.value = max(self.value, 4 * noise / self.share)
+        # Noise varies from sweep to sweep, but that of rounding has a known bound.
+        bound = self.rounding + 2 * _HEADROOM * self.least_rounding
+        raised = min(_NOISE_MARGIN * noise, bound if noise <= self.rounding else inf)
+        self.value = max(self.value, raised / self.share)
         return True
 
     def accepts(self, error: float) -> bool:

@@ -6,7 +6,7 @@ from .._types import HostArray, RowArray, able_to_hold, among, complex_like, eps
 from .block import Block
 from .context import Context
 from .model import Model
-from .small import independent_shares, orthonormalising
+from .small import independent_factor, orthonormalising
 from .targets import Labels, Span
 
 _NO_ROWS = np.empty(0, np.int64)
@@ -110,17 +110,17 @@ class Workspace:
             )
         return self.model is full
 
-    def populate(self, trusted: bool = False) -> int:
+    def populate(self, keep_start: bool = False) -> int:
         """Give a column to each wanted state of the model that the present ones do not stand for.
 
-        Columns that are no better than such states are dropped first, unless they are `trusted`.
+        Columns that are no better than such states are dropped first, unless `keep_start` is set.
         Returns the number of new ones.
         """
         context, op = self._context, self._context.op
         self.refresh(self.block.stale)
         states = self._wanted_states()
         self._note_scale(states)
-        vectors, images = self._columns_to_keep(trusted)
+        vectors, images = self._columns_to_keep(keep_start)
         if len(vectors):
             (parts,) = op.backend.gather(self.model.rows, vectors)
             states = states[~self.model.represented(parts)[states]]
@@ -132,7 +132,7 @@ class Workspace:
         self.block = block = self._new_block(*fresh)
         if len(vectors) or not (op.hermitian or context.options.bare):
             block.rotate()
-        limit = max(self.columns, len(vectors) * trusted)
+        limit = max(self.columns, len(vectors) * keep_start)
         if len(block) > limit and isinstance(context.target, Span):
             ranking = context.target.ranking(block.values, block.weights)
             # Real columns hold a conjugate pair of eigenvalues only together.
@@ -161,21 +161,21 @@ class Workspace:
             values, (parts,) = block.values, context.op.backend.gather(model.rows, block.vectors)
         wanted = slice(context.target.count)
         peaks = abs(parts[wanted]).argmax(axis=1)
-        inside = abs(model.block[:, peaks])
+        inside = abs(model.matrix[:, peaks])
         inside[peaks, np.arange(len(peaks))] = 0
         couplings = max(
-            np.linalg.norm(inside, axis=0).max(), context.op.coupling(model.rows[peaks])
+            np.linalg.norm(inside, axis=0).max(), context.op.coupling_norm(model.rows[peaks])
         )
         context.tol.note(couplings, abs(values[wanted]).max())
 
-    def _columns_to_keep(self, trusted: bool) -> tuple[RowArray, RowArray]:
+    def _columns_to_keep(self, keep_start: bool) -> tuple[RowArray, RowArray]:
         context, block, backend = self._context, self.block, self._context.op.backend
         kept = np.ones(len(block), bool)
         if context.target.follow or not len(block):
             pass
         elif self.is_whole:
             kept[:] = False
-        elif not (trusted or context.variational):
+        elif not (keep_start or context.variational):
             # Nothing else would rid the block of a poor column.
             residuals = block.residuals
             if not np.isfinite(residuals).all():
@@ -183,7 +183,7 @@ class Workspace:
             kept = residuals <= max(_WORTH_KEEPING * context.tol.couplings, context.goal)
         if not block.orthonormal and kept.any():
             gram = backend.inner(block.vectors, block.vectors)
-            kept &= independent_shares(gram, epsilon(self._dtype)) > _LEAST_NOVELTY
+            kept &= independent_factor(gram, _LEAST_NOVELTY)[0]
         if kept.all():
             return block.vectors, block.images
         chosen = backend.to_device(np.flatnonzero(kept))
@@ -212,8 +212,7 @@ class Workspace:
         """Orthonormal columns, less those that add little to the ones before them."""
         backend = self._context.op.backend
         gram = backend.inner(vectors, vectors)
-        kept = independent_shares(gram, epsilon(vectors.dtype)) > _LEAST_NOVELTY
-        factor = np.linalg.cholesky(gram[np.ix_(kept, kept)])
+        kept, factor = independent_factor(gram, _LEAST_NOVELTY)
         weights = np.linalg.solve(factor, np.eye(len(gram))[kept]).conj()
         return backend.mix(weights, vectors), backend.mix(weights, images)
 
@@ -235,7 +234,7 @@ class Workspace:
         context.tol.note(couplings, abs(block.values[wanted]).max(initial=0))
         if not context.options.bare:
             unheld = abs(block.values - block.in_arithmetic(block.values))
-            block.floors = np.maximum(np.maximum(block.floors, block.gross_shifts), unheld)
+            block.floors = np.maximum(np.maximum(block.floors, block.gross_corrections), unheld)
 
     def _measure(self, columns: HostArray) -> RowArray:
         """Read these columns, and return the block of their steps."""
@@ -258,7 +257,7 @@ class Workspace:
         if not guard_count(context):
             return 0
         shifts = abs(block.estimates - model.energies(block.parts))
-        reach = np.maximum(shifts, block.gross_shifts)[block.contenders()].max(initial=0)
+        reach = np.maximum(shifts, block.gross_corrections)[block.contenders()].max(initial=0)
         distance, op = context.target.distance(block.estimates), context.op
         outside = distance(op.diagonal)
         op.backend.assign(outside, model.rows, np.inf)

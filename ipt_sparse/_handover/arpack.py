@@ -29,11 +29,11 @@ _STEPS = 10
 # A problem that IPT finds slow takes it at least about this many.
 _SLOW_STEPS = 1000
 # ARPACK gets this many steps for each sweep that `maxiter` allows.
-_STEPS_A_SWEEP = 50
+_STEPS_PER_SWEEP = 50
 # Factors that take more multiply-adds than this, some minutes' worth, are not started unasked.
 _MOST_WORK = 1e12
-# The shift of the factors lies this share of the mean level spacing off sigma, which may itself be
-# an eigenvalue.
+# The shift of the factors lies off sigma, which may itself be an eigenvalue, by this share of the
+# spacing that n levels have in a band as wide as the couplings. No round number will do.
 _NUDGE = 0.0137
 
 
@@ -45,8 +45,8 @@ class HandOver:
 
     def __init__(self, context: Context) -> None:
         self._context, self._op = context, context.op
-        self._runs = 0
-        self.most_steps = _STEPS_A_SWEEP * context.monitor.maxiter
+        self._runs, self._nudge = 0, 0.0
+        self.most_steps = _STEPS_PER_SWEEP * context.monitor.maxiter
 
     @cached_property
     def _target(self) -> Span:
@@ -74,6 +74,8 @@ class HandOver:
     def _obstacle_to_factors(self) -> str | None:
         if not isinstance(self._op, Stored):
             return "inside the spectrum it needs a stored matrix to factorise"
+        if not self._op.storable:
+            return "the matrix is too large to build and factorise"
         size = self._factors.entries * (self._dtype.itemsize + 4)
         try:
             require_memory(int(2 * size), "", "")
@@ -134,6 +136,8 @@ class HandOver:
         logger.info("the operator is too far from diagonal; handing over to ARPACK")
         op, count = self._op, self._target.count
         self._note_scale()
+        tol = self._context.tol
+        self._nudge = _NUDGE * (tol.couplings or self._width) / op.n + tol.rounding
         count += 2 * (not self._target.extremal)  # these make up for the nudge
         vectors = self._run(count)
         if vectors is None:
@@ -164,9 +168,24 @@ class HandOver:
             images = op.images_of(vectors)
             values = op.backend.dots(vectors, images)
             error = op.backend.residual_norms(vectors, images, values)[0] if rough else 0.0
-            if self._target.order.key(values)[0] - error >= edge:
+            if self._nearest_unseen(values[0]) - error >= edge:
                 return Finding()
-        return Finding(vectors)
+        if self._target.order.key(values)[0] < edge:
+            return Finding(vectors)
+        # The nudge hides a sliver of the wanted range. One that is as small as rounding does not.
+        rounding = self._context.tol.least_rounding
+        if self._nudge <= rounding:
+            return Finding()
+        self._nudge = rounding
+        del self._transformation
+        return self.search(known, edge)
+
+    def _nearest_unseen(self, value: complex) -> float:
+        """The least key that any other eigenvalue can have, if ARPACK found this one first."""
+        order = self._target.order
+        if order.sigma is None:
+            return float(order.key(np.array(value)))
+        return abs(value - order.sigma - self._nudge) - self._nudge
 
     def pairs_in(self, vectors: RowArray) -> Pairs:
         """The Ritz pairs of the span of these vectors."""
@@ -192,7 +211,7 @@ class HandOver:
         # ARPACK's rounding errors follow the whole spectrum, not the wanted part of it.
         context.tol.note(0.0, abs(values[wanted]).max())
         worst = float(pairs.residuals[wanted].max())
-        if worst > context.tol.value and not context.tol.settle_for(worst):
+        if worst > context.tol.value and not context.tol.try_loosening(worst):
             pairs.failure = Failure.ROUNDING if worst <= context.tol.negligible else Failure.STALLED
         return pairs
 
@@ -201,7 +220,7 @@ class HandOver:
         row = self._target.nearest_rows(op.backend, op.diagonal, 1)
         column = op.column(row)[0]
         size, column[row] = abs(column[row[0]]), 0
-        self._context.tol.note(max(float(np.linalg.norm(column)), op.coupling(row)), size)
+        self._context.tol.note(max(float(np.linalg.norm(column)), op.coupling_norm(row)), size)
 
     def _run(
         self, count: int, beside: Complement | None = None, rough: bool = False
@@ -243,20 +262,20 @@ class HandOver:
         """The operator for ARPACK, and which of its eigenvalues are wanted.
 
         Either way a relative tolerance is a residual over the width, and projected vectors go to
-        zero, which is not wanted.
+        zero, which is not wanted. Both are free of units: ARPACK has an absolute floor.
         """
         op, order, width = self._op, self._target.order, self._width
         if self.inverts:
             solve = self._factorised()
-            return (lambda block: solve(block[0])[None]), "LM"
+            return (lambda block: width * solve(block[0])[None]), "LM"
         sign = 1 if order.which == "LA" else -1
         origin = float(sign * ((sign * op.diagonal.real).max() - width))
-        return (lambda block: sign * (op.images_of(block) - origin * block)), "LR"
+        return (lambda block: sign / width * (op.images_of(block) - origin * block)), "LR"
 
     def _factorised(self) -> factors.Solver:
         op, order = self._op, self._target.order
         assert isinstance(op, Stored)
-        nudge = _NUDGE * self._width / op.n + self._context.tol.rounding
+        nudge = self._nudge
         if order.sigma is not None:
             return factors.solver(op.matrix, order.sigma + nudge, self._dtype)
         sign = 1 if order.which == "SA" else -1

@@ -31,7 +31,7 @@ def far_from_diagonal(op: Operator, target: Target) -> bool:
     row = target.nearest_rows(backend, op.diagonal, target.count // 2 + 1)[-1:]
     gaps = abs(op.diagonal - backend.gather(row, op.diagonal)[0].item())
     if isinstance(op, Stored) and not too_crowded(
-        op, target, backend.count(gaps < op.coupling(row))
+        op, target, backend.count(gaps < op.coupling_norm(row))
     ):
         return False
     couplings = abs(op.column(row)[0])

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,7 +13,7 @@ from .._core.monitor import joined_methods
 from .._core.pairs import Failure, Pairs
 from .._core.targets import MAJORITY, Labels
 from .._options import DEFAULT_MAXITER, Options
-from .._result import Checked, ConvergenceWarning, EigResult, NoConvergence
+from .._result import AmbiguousLabelWarning, Checked, ConvergenceWarning, EigResult, NoConvergence
 from .._types import HostArray, complex_like
 
 _LISTED = 8
@@ -137,7 +138,19 @@ def _own_amplitudes(context: Context, pairs: Pairs, labels: HostArray) -> HostAr
     return np.hstack(amplitudes)
 
 
-def listed(numbers: list[int]) -> str:
+def warn_of_unclear_labels(result: EigResult, labels: list[Any], stacklevel: int) -> None:
+    rows = zip(labels, result.weights.tolist(), result.converged.tolist(), strict=True)
+    if unclear := [label for label, weight, converged in rows if converged and weight <= MAJORITY]:
+        warnings.warn(
+            f"no eigenvector was found that holds more than half of basis states "
+            f"{listed(unclear)}; their pairs are distinct, but see result.weights before "
+            "relying on the labels",
+            AmbiguousLabelWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+def listed(numbers: list[Any]) -> str:
     more = f" and {len(numbers) - _LISTED} more" if len(numbers) > _LISTED else ""
     return ", ".join(map(str, numbers[:_LISTED])) + more
 
@@ -194,6 +207,10 @@ def _explain(outcome: Outcome) -> str:
             "the operator is so non-normal that, in spite of their small residuals, the "
             f"eigenvalues may be off by {outcome.detail} or more",
             "Scale the basis so that opposite entries are of like size, or use a higher precision",
+        ),
+        Failure.NOT_LOCAL: (
+            f"the states spread over more product states than fit in {outcome.detail}",
+            f"Use a larger tol or memory_limit, or a better basis; {outcome.resume} resumes",
         ),
         Failure.INTERRUPTED: ("the work was interrupted", f"Resume with {outcome.resume}"),
     }[outcome.failure or Failure.STALLED]

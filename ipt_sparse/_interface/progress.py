@@ -23,5 +23,7 @@ class ProgressBar:
     def show(self, sweep: Sweep) -> None:
         self._converged[sweep.group] = int(np.count_nonzero(sweep.converged))
         worst = sweep.residual_norms.max(initial=0)
-        self._bar.set_postfix_str(f"sweep {sweep.iteration}, worst residual {worst:.1e}", False)
+        rows = getattr(sweep, "rows", None)
+        stage = f"sweep {sweep.iteration}" if rows is None else f"basis of {rows:,} states"
+        self._bar.set_postfix_str(f"{stage}, worst residual {worst:.1e}", False)
         self._bar.update(min(self._converged.total(), self._bar.total) - self._bar.n)

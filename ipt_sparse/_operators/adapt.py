@@ -1,5 +1,6 @@
 """Turning what the user passed into an `Operator`, without changing it."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._backends.gpu import GpuBackend, on_gpu
 from .._types import RowArray, working_dtype
 from .base import Operator, not_finite
 from .gpu import GpuSparseMatrix, canonical_csr, check_current_device
-from .local import LocalSparseMatrix
+from .host import HostSparseMatrix
 from .opaque import Opaque
 from .products import Products
 from .scipy_wrappers import inner_matrix
@@ -31,8 +32,16 @@ def unwrapped(op: Any) -> Any:
         )
     if len(op.shape) != 2:
         raise ValueError(f"the operator must be a square matrix, but has shape {tuple(op.shape)}")
+    if is_product_operator(op):
+        op._require_rows(op.dtype.itemsize, "an eigenvector")
     matrix = inner_matrix(op)
     return op if matrix is None else matrix
+
+
+def is_product_operator(op: Any) -> bool:
+    """Asked without importing that class, which would import SciPy's sparse solvers."""
+    module = sys.modules.get("ipt_sparse._product.operator")
+    return module is not None and isinstance(op, module.ProductOperator)
 
 
 def square_size(op: Any) -> int:
@@ -46,10 +55,16 @@ def as_operator(op: Any, hermitian: bool, diag: Any, columns: int) -> Operator:
     """Adapt an `unwrapped` operator, of which about `columns` eigenpairs are wanted."""
     n = square_size(op)
     backend: Any
+    if is_product_operator(op):
+        from .product import ProductMatrix, built_if_quick
+
+        backend, op = cpu_backend(n, columns, n * op._moves.size), built_if_quick(op, hermitian)
+        if not sp.issparse(op):
+            return ProductMatrix(backend, op, hermitian, checked_diagonal(diag, backend))
     if sp.issparse(op):
         matrix = as_csr(op)
         backend = cpu_backend(n, columns, matrix.nnz)
-        return LocalSparseMatrix(backend, matrix, hermitian, checked_diagonal(diag, backend))
+        return HostSparseMatrix(backend, matrix, hermitian, checked_diagonal(diag, backend))
     backend = GpuBackend(n) if on_gpu(op) else cpu_backend(n, columns, getattr(op, "_entries", 0))
     diagonal = checked_diagonal(diag, backend)
     if on_gpu(op) and hasattr(op, "tocsr"):

@@ -17,6 +17,7 @@ class Tally:
     matvecs: int = 0
 
 
+# Prices are measured, and rough; a million is about a millisecond.
 # The work of the map on one row of one column, and the time that Python takes for any sweep.
 _MAP_WORK, _OVERHEAD = 20, 3e6
 # The dense algebra on one row of one column, for each column of the block.
@@ -162,12 +163,15 @@ class Operator:
         one = np.ones((1, 1))
         return self.images_of_start(self.backend.spread(one, row, self.dtype), row, one)
 
-    def block(self, rows: HostArray) -> HostArray:
+    def submatrix(self, rows: HostArray) -> HostArray:
         """The exact entries on the sorted `rows` and the same columns, in double precision."""
         raise NotImplementedError
 
-    def coupling(self, rows: HostArray) -> float:
-        """The size of the largest couplings of these model rows, as far as it is known for free."""
+    def coupling_norm(self, rows: HostArray) -> float:
+        """The largest norm of the off-diagonal entries of these rows, as far as known for free.
+
+        It is the 1-norm for a stored matrix, and the 2-norm for an opaque operator.
+        """
         return 0.0
 
     def revise_diagonal(self, rows: HostArray) -> bool:

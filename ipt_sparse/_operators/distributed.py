@@ -46,7 +46,7 @@ class DistributedRows(SparseMatrix):
         self.backend.team.swap(outgoing, {rank: x[part] for rank, part in self._sources.items()})
         self.backend.multiply_interleaved(self._compact, x, active, images)
 
-    def couplings(self, rows: HostArray) -> Couplings:
+    def off_block(self, rows: HostArray) -> Couplings:
         """Each entry goes to the rank that holds the row of its column's number."""
         backend = self.backend
         entries = self._entries(rows)

@@ -17,7 +17,7 @@ _SPARE_BYTES = 1 << 22
 _LONG = 100_000
 # Entries a row, for the price of a product. Operators that offer exact blocks are many-body
 # Hamiltonians. Our own FCI operators know better, and say so in `_entries`.
-_ENTRIES_A_ROW, _MANY_BODY_ENTRIES_A_ROW = 30, 300
+_ENTRIES_PER_ROW, _MANY_BODY_ENTRIES_PER_ROW = 30, 300
 
 
 class Opaque(Operator):
@@ -35,16 +35,16 @@ class Opaque(Operator):
         self.has_single = products.single is not None and not is_single(self.dtype)
         if products.submatrix is None:
             # However small the operator, nothing says that the user's product is cheap.
-            price = max(_ENTRIES_A_ROW * self.n, Prices.overhead)
+            price = max(_ENTRIES_PER_ROW * self.n, Prices.overhead)
             self._price(price, row=price)
         else:
-            self._price(getattr(products.op, "_entries", 0) or _MANY_BODY_ENTRIES_A_ROW * self.n)
+            self._price(getattr(products.op, "_entries", 0) or _MANY_BODY_ENTRIES_PER_ROW * self.n)
         self._batch = max(columns + 4, _SPARE_BYTES // (self.n * self.dtype.itemsize))
         self._columns: list[tuple[HostArray, RowArray]] = []
         self._couplings: dict[int, float] = {}
         self._witness: tuple[RowArray, RowArray] | None = None
         self._checks_left = _SYMMETRY_CHECKS
-        self._trusted = diagonal is None
+        self._must_check_diagonal = diagonal is not None
         if diagonal is None:
             diagonal = products.diagonal()
         reach = 0.0
@@ -125,22 +125,24 @@ class Opaque(Operator):
             diagonal, largest = diagonal + (images * own).sum(axis=0) * signs, max(largest, size)
         return diagonal, largest
 
-    def coupling(self, rows: HostArray) -> float:
+    def coupling_norm(self, rows: HostArray) -> float:
         return max(self._couplings.get(row, 0.0) for row in rows.tolist())
 
     def revise_diagonal(self, rows: HostArray) -> bool:
         """Errors within the couplings, or the spread of these levels, do no harm."""
-        if self._trusted:
+        if not self._must_check_diagonal:
             return False
-        self._trusted = True
-        (given,), true = self.backend.gather(rows, self.diagonal), self.block(rows).diagonal()
-        harmless = max(self.coupling(rows), float(abs(given - given[0]).max()))
+        self._must_check_diagonal = False
+        (given,), true = self.backend.gather(rows, self.diagonal), self.submatrix(rows).diagonal()
+        harmless = max(self.coupling_norm(rows), float(abs(given - given[0]).max()))
         if abs(given - true).max() <= harmless + 100 * epsilon(self.dtype) * abs(true).max():
             return False
-        self.diagonal = self.partition = self._as_diagonal(self._probe()[0])
+        own = self._products.diagonal()
+        better = self._probe()[0] if own is None else own / self.unit
+        self.diagonal = self.partition = self._as_diagonal(better)
         return True
 
-    def block(self, rows: HostArray) -> HostArray:
+    def submatrix(self, rows: HostArray) -> HostArray:
         if self._products.submatrix is not None:
             return self._products.exact_block(rows) / self.unit
         block = np.empty((len(rows), len(rows)), double(self.dtype))
@@ -185,7 +187,7 @@ class Opaque(Operator):
 
     def column(self, row: HostArray) -> RowArray:
         if self.prices.row:
-            self.block(row)  # so that the model space need not read it again
+            self.submatrix(row)  # so that the model space need not read it again
         return super().column(row)
 
     def release(self) -> None:

@@ -13,7 +13,11 @@ from .base import Operator, asymmetry_limit, not_finite, not_hermitian
 
 # A dense block product is this many times faster than a sparse one, entry for entry.
 _DENSE_SPEED = 50
+# The size from which a dense product gains by single precision.
 _SINGLE_PAYS = 1000
+# B B^H is formed densely up to this many multiply-adds, or if B is too full to make up for the
+# slower sparse product.
+_QUICK_SQUARE, _SPARSE_SLOWNESS = 10_000_000, 20
 
 
 class Couplings:
@@ -31,14 +35,17 @@ class Couplings:
 class Stored(Operator):
     """`diagonal` and `radius` are exact Gershgorin discs.
 
-    Subclasses supply the survey, the product and the slices of `matrix`.
+    Subclasses supply the survey, the product and the slices of `matrix`. Unless it is `storable`,
+    only those may be asked for, and not `matrix` itself.
     """
+
+    storable = True
 
     def __init__(
         self, backend: Backend, matrix: Any, hermitian: bool, partition: RowArray | None
     ) -> None:
         super().__init__(backend, matrix.dtype, hermitian)
-        self.matrix = matrix
+        self._hold(matrix)
         with np.errstate(invalid="ignore", over="ignore"):
             diagonal, radius, skew = self._survey()
             magnitude = backend.largest(abs(diagonal) + radius)
@@ -46,7 +53,7 @@ class Stored(Operator):
             raise not_finite("the matrix")
         self.unit = self._unit_for(magnitude)
         if self.unit != 1:
-            self.matrix = matrix * (1 / self.unit)
+            self._hold(matrix * (1 / self.unit))
             diagonal, radius, skew = diagonal / self.unit, radius / self.unit, skew / self.unit
         self.radius = radius
         self.diagonal = self.partition = self._as_diagonal(diagonal)
@@ -55,14 +62,17 @@ class Stored(Operator):
         self.magnitude = magnitude / self.unit
         self.exactly_hermitian = hermitian and self._check_symmetry(diagonal, abs(skew))
 
+    def _hold(self, matrix: Any) -> None:
+        self.matrix = matrix
+
     def _survey(self) -> Survey:
         raise NotImplementedError
 
-    def couplings(self, rows: HostArray) -> Couplings:
+    def off_block(self, rows: HostArray) -> Couplings:
         """The entries of `rows` outside their own block."""
         raise NotImplementedError
 
-    def coupling(self, rows: HostArray) -> float:
+    def coupling_norm(self, rows: HostArray) -> float:
         return float(self.backend.gather(rows, self.radius)[0].max())
 
     def _check_symmetry(self, diagonal: RowArray, skew: float) -> bool:
@@ -93,7 +103,7 @@ class SparseMatrix(Stored):
     def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         self.backend.multiply_csr(self.matrix, block, active, images)
 
-    def block(self, rows: HostArray) -> HostArray:
+    def submatrix(self, rows: HostArray) -> HostArray:
         owners, columns, values = self._entries(rows)
         places = np.minimum(np.searchsorted(rows, columns), len(rows) - 1)
         inside = rows[places] == columns
@@ -107,7 +117,7 @@ class SparseMatrix(Stored):
         owners, columns, values = csr_entries(self.matrix, local)
         return positions[owners], columns, values
 
-    def couplings(self, rows: HostArray) -> Couplings:
+    def off_block(self, rows: HostArray) -> Couplings:
         return SparseCouplings(self.backend, rows, *self._entries(rows))
 
 
@@ -133,7 +143,8 @@ class SparseCouplings(Couplings):
         self._reached, places = np.unique(columns, return_inverse=True)
         values = np.where(np.isin(self._reached, rows)[places], 0, values)
         shape = (len(rows), len(self._reached))
-        if shape[0] ** 2 * shape[1] < 10_000_000 or len(values) > shape[0] * shape[1] / 20:
+        small = shape[0] ** 2 * shape[1] < _QUICK_SQUARE
+        if small or _SPARSE_SLOWNESS * len(values) > shape[0] * shape[1]:
             self._matrix = np.zeros(shape, double(values.dtype))
             np.add.at(self._matrix, (owners, places), values)
         else:
@@ -188,10 +199,10 @@ class DenseMatrix(Stored):
         strip = self.matrix[:, self.backend.index(rows)]
         return backend.multiply_dense(strip, backend.to_device(values, block.dtype))
 
-    def block(self, rows: HostArray) -> HostArray:
+    def submatrix(self, rows: HostArray) -> HostArray:
         return self.backend.gather(rows, self.matrix[self.backend.to_device(rows)])[0]
 
-    def couplings(self, rows: HostArray) -> Couplings:
+    def off_block(self, rows: HostArray) -> Couplings:
         strip = self.matrix[self.backend.to_device(rows)].astype(double(self.dtype), copy=False)
         self.backend.assign(strip, rows, 0)
         return DenseCouplings(self.backend, strip)

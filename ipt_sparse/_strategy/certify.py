@@ -1,11 +1,10 @@
 """The final check: making sure that the pairs found are the wanted ones, and repairing them if not.
 
-Nothing else in the solver vouches for completeness.
+For `which` and `sigma` nothing else vouches for completeness, short of LAPACK on the whole matrix.
+A label needs no check: a vector that holds most of it is the only one that can.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -16,18 +15,16 @@ from .._check.search import ROUTINE_RISK, STRICT_RISK, Finding, Search
 from .._core.context import Context
 from .._core.monitor import logger
 from .._core.pairs import Failure, Pairs
-from .._core.targets import Labels, Span
+from .._core.targets import Span
 from .._handover.arpack import HandOver
-from .._handover.suitability import far_from_diagonal
 from .._operators.stored import Stored
 from .._result import Checked
 from .._types import HostArray, RowArray
-from .dispatch import run_job
-from .groups import solve_in_groups, solve_labels
+from .groups import solve_in_groups
 from .job import Job
 
 # The steps of a search: at least so many, and else so many for each product of the solve.
-_LEAST_STEPS, _STEPS_A_PRODUCT = 1000, 10
+LEAST_STEPS, _STEPS_PER_PRODUCT = 1000, 10
 # `verify=True` multiplies both by this.
 _STRICT_PATIENCE = 5
 # With ever more leads, this many repairs can replace any number of eigenvalues.
@@ -36,83 +33,28 @@ _MOST_REPAIRS = 12
 _LEAD_ROWS = 64
 # The count of eigenvalues factorises a block. The least limit on its size takes milliseconds.
 _PROOF_SIZES = (1000, 3000)
-# The dearest diagonalisation of a whole matrix to fall back on: a few seconds' worth.
-_DENSE_FALLBACK = 1e10
-_ANOTHER_SOLVER_MAY_MEND = (Failure.STALLED, Failure.MISSED, Failure.UNCHECKED)
+# Factorising a block of m rows costs about m^3 over this.
+_FACTORISING_SPEED = 5
 
 
 class Certifier:
-    """Solves, proves or searches, and repairs. If that falls short, turns to another solver."""
+    """Proves or searches, and replaces `pairs` by better ones where it finds a miss.
 
-    def __init__(self, context: Context) -> None:
-        self.hand_over = HandOver(context)
-        self._context = replace(context, hand_over_price=self.hand_over.price)
-        self._automatic = context.options.method == "auto" and context.options.model_space is None
-        self._handed_over = False
-        self.check_matvecs = 0
-        self.pairs = Pairs.none(context.op.backend, context.op.dtype, Failure.STALLED)
+    `arpack` is given if it found the pairs. `fits_lapack` says that a dense solve is affordable.
+    """
 
-    def solve(self, job: Job) -> Checked:
-        """Leaves the answer in `pairs`. Never raises: an exception is left with the monitor."""
-        context = self._context
-        checked: Checked = "unchecked"
-        try:
-            for solver in self._solvers(job):
-                pairs = solver()
-                if not len(self.pairs) or (
-                    pairs.failure is None and (self.pairs.failure or pairs.error < self.pairs.error)
-                ):
-                    self.pairs, self._handed_over = pairs, solver == self.hand_over.solve
-                    before = context.op.tally.matvecs
-                    checked = self._check_and_repair()
-                    self.check_matvecs += context.op.tally.matvecs - before
-                settled = self.pairs.failure not in _ANOTHER_SOLVER_MAY_MEND
-                if (settled and context.tol.accepts(self.pairs.error)) or context.monitor.exhausted:
-                    break
-                if self.pairs.failure is Failure.UNCHECKED:
-                    # With an answer in hand, a second opinion may cost what the first did.
-                    self.hand_over.most_steps = max(_LEAST_STEPS, context.op.tally.matvecs)
-        except (Exception, KeyboardInterrupt) as error:
-            context.monitor.interruption = error
-            self.pairs.failure = Failure.INTERRUPTED
-        return checked
+    def __init__(
+        self, context: Context, pairs: Pairs, arpack: HandOver | None, fits_lapack: bool
+    ) -> None:
+        self._context, self._arpack, self._fits_lapack = context, arpack, fits_lapack
+        self.pairs = pairs
 
-    def _solvers(self, job: Job) -> Iterator[Callable[[], Pairs]]:
-        """IPT, and for `method="auto"` its fallbacks: LAPACK if n is small, and ARPACK."""
-        context, op, automatic = self._context, self._context.op, self._automatic
-        far = automatic and job.start is None and far_from_diagonal(op, context.target)
-        context.far_from_diagonal = far
-        if not far or self.hand_over.obstacle:
-            yield partial(solve_in_groups, context, job)
-        if not automatic or context.target.follow:
-            return
-        fallbacks: list[Callable[[], Pairs]] = []
-        if not self.hand_over.obstacle:
-            fallbacks.append(self.hand_over.solve)
-        if op.prices.dense * op.n**3 <= _DENSE_FALLBACK:
-            # The cheaper goes first, but only LAPACK is sure of a non-normal matrix.
-            known = op.hermitian and len(self.pairs) > 0
-            dear = known and self.hand_over.price(self.pairs.values) < op.prices.model(op.n)
-            fallbacks.insert(int(far or dear), self._solve_whole)
-        if isinstance(target := context.target, Labels) and target.count > 1 and not far:
-            # A model space that is too small for all the labels may do for each.
-            apart = list(np.arange(target.count)[:, None])
-            fallbacks.append(
-                partial(solve_labels, replace(context, patient=False), job, target, apart)
-            )
-        yield from fallbacks
-
-    def _solve_whole(self) -> Pairs:
-        context = self._context
-        whole = replace(context, options=replace(context.options, model_space=context.op.n))
-        return run_job(whole, Job(context.target))
-
-    def _check_and_repair(self) -> Checked:
+    def check_and_repair(self) -> Checked:
         context, op, target = self._context, self._context.op, self._context.target
         if not isinstance(target, Span) or target.follow:
             return "unchecked"
         searches = context.options.verify is not False
-        for attempt in range(_MOST_REPAIRS):
+        for attempt in range(_MOST_REPAIRS + 1):
             pairs = self.pairs
             known = pairs.taken(op.backend, np.flatnonzero(pairs.residuals <= context.tol.value))
             keys = np.sort(target.order.key(known.values))
@@ -124,16 +66,17 @@ class Certifier:
                 return "proved"
             finding = self._look_for_more(target, known, keys[target.count - 1], attempt)
             if finding.lead is not None:
-                if context.options.bare or context.monitor.exhausted:
-                    break
-                repaired = self._repair(target, known, finding.lead)
+                spent = context.monitor.exhausted or attempt == _MOST_REPAIRS
+                repaired = replace(known, failure=Failure.MISSED)
+                if not (context.options.bare or spent):
+                    repaired = self._repair(target, known, finding.lead)
                 if self._improves(target, repaired, keys, self._margin(known) / 2):
                     self.pairs = repaired
                     continue
                 # Only a lead from the Hermitian search is sure to stand for an eigenvalue.
                 if (op.hermitian and searches) or context.monitor.interruption is not None:
                     break
-                finding.finished = repaired.failure is None
+                finding.finished = False
             if searches and not finding.finished:
                 pairs.failure = Failure.UNCHECKED
             return "searched" if searches and finding.finished else "unchecked"
@@ -164,7 +107,7 @@ class Certifier:
         size = (
             np.inf
             if self._context.options.verify
-            else np.cbrt(5 * op.prices.product * op.tally.matvecs)
+            else np.cbrt(_FACTORISING_SPEED * op.prices.product * op.tally.matvecs)
         )
         limit = int(np.clip(size, *_PROOF_SIZES))
         return prove(op, target.order, keys, target.count, self._margin(known), limit)
@@ -179,14 +122,14 @@ class Certifier:
             return Finding(
                 disc_leads(op, target.order, known, edge) if isinstance(op, Stored) else None
             )
-        if self._handed_over and (self.hand_over.inverts or not op.hermitian):
-            return self.hand_over.search(known, edge)
-        steps = max(_LEAST_STEPS, _STEPS_A_PRODUCT * op.tally.matvecs)
+        if self._arpack and (self._arpack.inverts or not op.hermitian):
+            return self._arpack.search(known, edge)
+        steps = max(LEAST_STEPS, _STEPS_PER_PRODUCT * op.tally.matvecs)
         kind = Search if op.hermitian else ArnoldiSearch
         search = kind(op, target.order, known, edge, max(margin, context.tol.least_gap))
-        if op.prices.dense * op.n**3 <= _DENSE_FALLBACK and self._automatic:
+        if self._fits_lapack:
             # Beyond that, reading the whole matrix is cheaper.
-            steps = min(steps, max(op.n, _LEAST_STEPS // 5))
+            steps = min(steps, max(op.n, LEAST_STEPS // 5))
         risk, steps = (STRICT_RISK, _STRICT_PATIENCE * steps) if verify else (ROUTINE_RISK, steps)
         finding = search.run(risk, steps, 2**attempt)
         # The more repairs it has taken, the more may be missing: each gets twice the leads.
@@ -199,13 +142,13 @@ class Certifier:
     def _repair(self, target: Span, known: Pairs, lead: RowArray) -> Pairs:
         logger.info("an eigenvalue was missed; solving again from a lead to it")
         context, op, backend = self._context, self._context.op, self._context.op.backend
-        if self._handed_over:
+        if self._arpack:
             # A lead from conjugate gradients is only a direction.
-            converged = self.hand_over.inverts or not op.hermitian
-            found = lead if converged else self.hand_over.search(known, np.inf).lead
+            converged = self._arpack.inverts or not op.hermitian
+            found = lead if converged else self._arpack.search(known, np.inf).lead
             if found is None:
                 return replace(known, failure=Failure.STALLED)
-            repaired = self.hand_over.pairs_in(np.vstack([known.dense(), found]))
+            repaired = self._arpack.pairs_in(np.vstack([known.dense(), found]))
             return replace(repaired, error=known.error)
         value = backend.dots(lead, op.images_of(lead))
         start = Pairs.joined(
@@ -213,4 +156,4 @@ class Certifier:
             [known, Pairs(value.real if op.hermitian else value, lead, np.full(len(lead), np.inf))],
         )
         rows = backend.smallest(-abs(lead[0]), 0 if op.prices.row else _LEAD_ROWS)
-        return solve_in_groups(context, Job(target, start, rows, trusted=True))
+        return solve_in_groups(context, Job(target, start, rows, keep_start=True))

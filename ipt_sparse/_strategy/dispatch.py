@@ -70,7 +70,7 @@ def _with_labels_accounted_for(context: Context, job: Job) -> Pairs:
         if not len(leads):
             break
         start = Pairs.joined(op.backend, [pairs, leads])
-        more = solve_group(context, replace(job, start=start, trusted=True))
+        more = solve_group(context, replace(job, start=start, keep_start=True))
         if more.failure is not None:
             break
         pairs = more

@@ -15,7 +15,7 @@ from .._core.context import Context
 from .._core.pairs import Pairs
 from .._core.small import components, shared_components
 from .._core.targets import Labels, Span
-from .._operators.local import LocalSparseMatrix
+from .._operators.host import HostSparseMatrix
 from .._operators.stored import DenseMatrix, Stored
 from .._types import HostArray
 from .dispatch import run_jobs
@@ -63,7 +63,7 @@ def solve_in_groups(context: Context, job: Job) -> Pairs:
         return run_jobs(context, [job], fresh=False)[0]
     op = context.op
     rows = target.nearest_rows(op.backend, op.diagonal, target.count)
-    context.tol.note(op.coupling(rows), abs(op.backend.gather(rows, op.diagonal)[0]).max())
+    context.tol.note(op.coupling_norm(rows), abs(op.backend.gather(rows, op.diagonal)[0]).max())
     if isinstance(target, Labels):
         ranking = np.argsort(target.levels.real, kind="stable")
         groups = np.split(ranking, _cuts(target.levels.real[ranking], width)[1:-1])
@@ -97,9 +97,10 @@ def _with_values(context: Context, job: Job) -> Job:
     op, quotients = context.op, []
     for columns in np.array_split(np.arange(len(job.start)), len(job.start) // 32 + 1):
         part = job.start.taken(op.backend, columns)
-        if isinstance(op, LocalSparseMatrix) and sp.issparse(part.vectors):
+        if isinstance(op, HostSparseMatrix) and sp.issparse(part.vectors):
             op.tally.matvecs += len(part)
-            images = sparse_residuals(op.adjoint(), part.vectors, np.zeros(len(part)))
+            adjoint = op.adjoint(np.unique(part.vectors.indices))
+            images = sparse_residuals(adjoint, part.vectors, np.zeros(len(part)))
             quotients.append(part.vectors.conj().multiply(images).sum(axis=1))
         else:
             vectors = op.backend.to_device(part.dense())
@@ -133,7 +134,7 @@ def _solve_windows(context: Context, job: Job, target: Span, width: int) -> Pair
             if job.start is not None:
                 own = order.key(job.start.values)
                 start = _start_for(context, job, (own >= low) & (own <= high))
-            jobs.append(Job(Span(order, end - first, (low, high)), start, job.rows, job.trusted))
+            jobs.append(Job(Span(order, end - first, (low, high)), start, job.rows, job.keep_start))
         parts += run_jobs(context, jobs, fresh=True)
         shares = _shares(target, parts, seams)
         covered, found = size, sum(map(len, shares))

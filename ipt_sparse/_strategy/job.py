@@ -13,10 +13,10 @@ from .._types import HostArray
 class Job:
     """Find `target`, from the vectors of `start` if any, with `rows` in the model space.
 
-    A `trusted` start is kept even where it looks worse than the model's own states.
+    With `keep_start` those vectors stay even where they look worse than the model's own states.
     """
 
     target: Target
     start: Pairs | None = None
     rows: HostArray = field(default_factory=lambda: np.empty(0, np.int64))
-    trusted: bool = False
+    keep_start: bool = False

@@ -18,17 +18,19 @@ from .._core.pairs import Failure, Pairs
 from .._core.targets import Distance, Labels, Span
 from .._core.workspace import guard_count
 from .._operators.base import Operator
-from .._operators.local import LocalSparseMatrix
+from .._operators.host import HostSparseMatrix
 from .._operators.stored import Stored
 from .._types import HostArray
 from .job import Job
-from .reach import Reach, strongest
+from .reach import Front, Reach, strongest
 from .sectors import solve_by_sectors
 
 # On a smaller block a sweep's time is all Python's, and fewer rows would save nothing.
 _SMALLEST_BLOCK = 50_000
 # Few eigenvectors reach fewer rows than this, and a chosen model space may add that many.
-_ROWS_A_STATE, _CHOSEN_ROWS = 50, 100
+_ROWS_PER_STATE, _CHOSEN_ROWS = 50, 100
+# Beyond this share of the rows, cutting out a smaller matrix no longer pays.
+_FULL = 0.4
 # Forces under this share of the tolerance are left out at first: many of them add up.
 _CUTOFF = 1 / 200
 # Each time that this proves too coarse, it is divided by this much.
@@ -50,35 +52,33 @@ def may_localise(context: Context) -> bool:
 def solve_group(context: Context, job: Job) -> Pairs:
     """Solve one job, on few rows for as long as that is enough."""
     op, target = context.op, job.target
-    if isinstance(op, LocalSparseMatrix) and may_localise(context):
+    if isinstance(op, HostSparseMatrix) and may_localise(context):
         pairs, finished = None, False
-        if op.n * (target.count + 2) >= _SMALLEST_BLOCK and op.n > _ROWS_A_STATE * target.count:
-            pairs, finished = _Local(op, context, job).solve()
+        if op.n * (target.count + 2) >= _SMALLEST_BLOCK and op.n > _ROWS_PER_STATE * target.count:
+            pairs, finished = _OnFewRows(op, context, job).solve()
         if pairs is not None:
             if finished:
                 return pairs
-            job = replace(job, start=pairs, trusted=True)
+            job = replace(job, start=pairs, keep_start=True)
         if job.start is None and isinstance(target, Span) and context.options.model_space is None:
             pairs = solve_by_sectors(op, context, target)
             if pairs is not None:
                 return pairs
     start = None if job.start is None else op.backend.to_device(job.start.dense())
-    return Group(context).solve(start, job.rows, job.trusted)
+    return Group(context).solve(start, job.rows, job.keep_start)
 
 
 def rows_of_one_state(context: Context) -> int:
     """About how many rows the last wanted eigenvector reaches; all, if that is many."""
     op, target = context.op, context.target
-    if not (isinstance(op, LocalSparseMatrix) and may_localise(context)):
+    if not (isinstance(op, HostSparseMatrix) and may_localise(context)):
         return op.n
     row = target.nearest_rows(op.backend, op.diagonal, target.count)[-1:]
     level = op.diagonal[row]
-    context.tol.note(op.coupling(row), abs(level[0]))
-    reach = Reach(op, 1)
-    local = reach.spread(
-        row, np.ones(1), Labels(row, level).distance(level), context.tol.value * _CUTOFF
-    )
-    return reach.size if local else op.n
+    context.tol.note(op.coupling_norm(row), abs(level[0]))
+    front = Front(row, np.ones(1), Labels(row, level).distance(level), context.tol.value * _CUTOFF)
+    reach = _reach(op, 1)
+    return reach.size if reach.spread(front) else op.n
 
 
 def pruned(op: Operator, pairs: Pairs, tol: float, rows: HostArray | None = None) -> Any:
@@ -104,37 +104,45 @@ def pruned(op: Operator, pairs: Pairs, tol: float, rows: HostArray | None = None
     return sp.csr_array(arrays, shape=(len(vectors), op.backend.n_local))
 
 
-class _Local:
-    def __init__(self, op: LocalSparseMatrix, context: Context, job: Job) -> None:
+def _reach(op: HostSparseMatrix, count: int) -> Reach:
+    """A prediction may cost as much as one sweep of `count` columns over all rows."""
+    return Reach(op, _FULL * op.n, op.prices.sweep(count + 1, count + 1) + op.prices.overhead)
+
+
+class _OnFewRows:
+    def __init__(self, op: HostSparseMatrix, context: Context, job: Job) -> None:
         self._op, self._context, self._job = op, context, job
+        self._start, self._rounds, self._finished = job.start, 0, False
+        self._pairs: Pairs | None = None
 
     def solve(self) -> tuple[Pairs | None, bool]:
         """The best pairs so far, and whether there is no point in going on to all rows."""
-        monitor, tol = self._context.monitor, self._context.tol
         sources, distance = self._sources()
         sizes = np.ones(len(sources))
-        start, pairs, cutoff = self._job.start, None, tol.value * _CUTOFF
-        reach = Reach(self._op, self._context.target.count)
-        if start is not None:
-            sources, sizes = self._with_start(start, sources)
-        for _ in range(_ROUNDS):
-            if not reach.spread(sources, sizes, distance, cutoff):
-                break
-            rows = reach.rows()
-            inner = self._solve_on(rows, start)
-            start, pairs = self._in_whole_space(inner, rows)
-            logger.debug("worked on %d of %d rows", len(rows), self._op.n)
-            if inner.condition * tol.value > tol.accuracy:
-                return pairs, False  # a row that the vectors hardly reach could move an eigenvalue
-            short = np.flatnonzero(pairs.residuals > tol.value)
-            if not len(short) or monitor.exhausted:
-                return pairs, True
-            if inner.failure is not None:
-                return pairs, inner.failure is not Failure.STALLED
-            distance = self._context.target.distance(pairs.values)
-            sources, sizes = self._leaks(pairs.taken(self._op.backend, short), distance)
-            cutoff /= _REFINEMENT
-        return pairs, False
+        if self._start is not None:
+            sources, sizes = self._with_start(self._start, sources)
+        self._cutoff = self._context.tol.value * _CUTOFF
+        front = Front(sources, sizes, distance, self._cutoff)
+        _reach(self._op, self._context.target.count).grow(front, self._round)
+        return self._pairs, self._finished
+
+    def _round(self, rows: HostArray) -> Front | None:
+        context, tol = self._context, self._context.tol
+        inner = self._solve_on(rows, self._start)
+        self._start, pairs = self._in_whole_space(inner, rows)
+        self._pairs, self._rounds = pairs, self._rounds + 1
+        logger.debug("worked on %d of %d rows", len(rows), self._op.n)
+        if inner.condition * tol.value > tol.accuracy:
+            return None  # a row that the vectors hardly reach could move an eigenvalue
+        short = np.flatnonzero(pairs.residuals > tol.value)
+        self._finished = not len(short) or context.monitor.exhausted
+        self._finished |= inner.failure not in (None, Failure.STALLED)
+        if self._finished or inner.failure is not None or self._rounds == _ROUNDS:
+            return None
+        distance = context.target.distance(pairs.values)
+        self._cutoff /= _REFINEMENT
+        leaks = self._leaks(pairs.taken(self._op.backend, short), distance)
+        return Front(*leaks, distance, self._cutoff)
 
     def _sources(self) -> tuple[HostArray, Distance]:
         """The rows that may carry a wanted state, which all start with amplitude one."""
@@ -142,7 +150,7 @@ class _Local:
         size = target.count + guard_count(context)
         rows = target.nearest_rows(op.backend, op.diagonal, size)
         wanted = rows[: target.count]
-        context.tol.note(op.coupling(wanted), abs(op.diagonal[wanted]).max())
+        context.tol.note(op.coupling_norm(wanted), abs(op.diagonal[wanted]).max())
         return np.union1d(rows, self._job.rows), target.distance(op.diagonal[wanted])
 
     def _with_start(self, start: Pairs, sources: HostArray) -> tuple[HostArray, HostArray]:
@@ -167,7 +175,7 @@ class _Local:
             vectors = vectors.toarray() if sp.issparse(vectors) else np.ascontiguousarray(vectors)
         part = replace(context, op=self._op.restricted_to(rows), target=target)
         context.tol.share = _INNER_SHARE
-        pairs = Group(part).solve(vectors, np.searchsorted(rows, job.rows), job.trusted)
+        pairs = Group(part).solve(vectors, np.searchsorted(rows, job.rows), job.keep_start)
         context.tol.share = 1.0
         return pairs
 
@@ -191,7 +199,8 @@ class _Local:
 
     def _leaks(self, pairs: Pairs, distance: Distance) -> tuple[HostArray, HostArray]:
         """The rows that hold all but a small part of the residuals, and their amplitudes."""
-        residuals = sparse_residuals(self._op.adjoint(), pairs.vectors, pairs.values)
+        adjoint = self._op.adjoint(np.unique(pairs.vectors.indices))
+        residuals = sparse_residuals(adjoint, pairs.vectors, pairs.values)
         forces, rows = abs(residuals.data), residuals.indices
         ranking = np.argsort(forces)
         allowed = ((1 - _INNER_SHARE) * self._context.tol.value) ** 2

@@ -1,54 +1,91 @@
-"""Predicting the rows that eigenvectors reach, by following the couplings outwards."""
+"""Growing the set of rows that some eigenvectors reach: predict, solve, and add what is missing.
+
+It serves stored matrices, and sums of products that are too large to store.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from .._core.targets import Distance
-from .._operators.local import LocalSparseMatrix
-from .._operators.stored import csr_entries
-from .._types import HostArray
+from .._operators.host import Felt
+from .._types import HostArray, RowArray
 
-# Beyond this share of the rows, cutting out a smaller matrix no longer pays.
-_FULL = 0.4
 # The price of following one entry, and of a round of that in Python.
 _ENTRY_PRICE, _ROUND_PRICE = 200, 1e5
 
 
-class Reach:
-    """The rows reached so far, each with the largest amplitude that any one path gives it."""
+class Graph(Protocol):
+    """A matrix whose couplings can be followed. Doing so may lengthen its `diagonal`."""
 
-    def __init__(self, op: LocalSparseMatrix, count: int) -> None:
-        self._op, self._amplitudes = op, np.zeros(op.n, np.float32)
+    diagonal: RowArray
+
+    def strongest_couplings(self, rows: HostArray) -> HostArray | float: ...
+
+    def entries_in(self, rows: HostArray) -> float: ...
+
+    def felt(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Felt: ...
+
+
+@dataclass
+class Front:
+    """Distinct rows to go on from, with the sizes of the amplitudes that are expected there.
+
+    An amplitude times a coupling is a *force*: a term of the residual on the coupled row. Forces
+    under `cutoff` are not followed. `distance` gives the gap that turns a force into an amplitude.
+    """
+
+    rows: HostArray
+    sizes: HostArray
+    distance: Distance
+    cutoff: float
+
+
+class Reach:
+    """The rows reached so far, each with the largest amplitude that any one path gives it.
+
+    A prediction fails if it leads to over `most_rows`, or if its price is over `budget`.
+    """
+
+    def __init__(self, graph: Graph, most_rows: float, budget: float = np.inf) -> None:
+        self._graph, self._amplitudes = graph, np.zeros(len(graph.diagonal), np.float32)
         self._reached: list[HostArray] = []
-        self._widest = 0.0 if op.hermitian else op.radius.max()  # bounds any entry of a column
-        # A prediction may cost as much as one sweep of `count` columns over all rows.
-        self._budget = op.prices.sweep(count + 1, count + 1) + op.prices.overhead
+        self._most_rows, self._budget = most_rows, budget
         self.size = 0
 
-    def rows(self) -> HostArray:
-        return np.sort(np.hstack(self._reached))
+    def grow(self, front: Front | None, solve_on: Callable[[HostArray], Front | None]) -> bool:
+        """`solve_on` sorted rows returns where to go on from, if anywhere. False if that fails."""
+        while front is not None and self.spread(front):
+            front = solve_on(np.sort(np.hstack(self._reached)))
+        return front is None
 
-    def spread(self, rows: HostArray, sizes: HostArray, distance: Distance, cutoff: float) -> bool:
-        """Follow couplings while they pass on more than `cutoff`; False if they lead too far."""
-        op, amplitudes, budget = self._op, self._amplitudes, self._budget
+    def spread(self, front: Front) -> bool:
+        """Follow the couplings outwards, by perturbation theory; False if they lead too far."""
+        graph, budget = self._graph, self._budget
+        rows, sizes = front.rows, front.sizes
         while True:
-            known = amplitudes[rows]
-            self._reached.append(rows[known == 0])
-            self.size += len(self._reached[-1])
-            rising = sizes > 2 * known
-            rows, sizes = rows[rising], sizes[rising]
-            amplitudes[rows] = np.maximum(sizes, np.finfo(np.float32).tiny)
-            strong = sizes * (op.radius[rows] if op.hermitian else self._widest) > cutoff
+            rows, sizes = self._raise(rows, sizes)
+            strong = sizes * graph.strongest_couplings(rows) > front.cutoff
             rows, sizes = rows[strong], sizes[strong]
-            entries = int((op.matrix.indptr[rows + 1] - op.matrix.indptr[rows]).sum())
-            budget -= _ENTRY_PRICE * entries + _ROUND_PRICE
-            if self.size > _FULL * op.n or not len(rows) or budget < 0:
-                return self.size <= _FULL * op.n and not len(rows)
-            owners, reached, values = csr_entries(op.adjoint(rows), rows)
-            forces = abs(values) * sizes[owners]
-            felt = np.flatnonzero((forces > cutoff) & (reached != rows[owners]))
-            reached = reached[felt]
-            gaps = np.maximum(distance(op.diagonal[reached]), abs(values[felt]))
-            rows, sizes = strongest(reached, forces[felt] / gaps)
+            budget -= _ENTRY_PRICE * graph.entries_in(rows) + _ROUND_PRICE
+            if self.size > self._most_rows or not len(rows) or budget < 0:
+                return self.size <= self._most_rows and not len(rows)
+            felt = graph.felt(rows, sizes, front.cutoff)
+            gaps = np.maximum(front.distance(graph.diagonal[felt.rows]), felt.couplings)
+            rows, sizes = strongest(felt.rows, felt.couplings * felt.amplitudes / gaps)
+
+    def _raise(self, rows: HostArray, sizes: HostArray) -> tuple[HostArray, HostArray]:
+        """Note these amplitudes. Returns those that have doubled, and so are worth following."""
+        if added := len(self._graph.diagonal) - len(self._amplitudes):
+            self._amplitudes = np.hstack([self._amplitudes, np.zeros(added, np.float32)])
+        known = self._amplitudes[rows]
+        self._reached.append(rows[known == 0])
+        self.size += len(self._reached[-1])
+        rising = sizes >= 2 * known
+        self._amplitudes[rows[rising]] = np.maximum(sizes[rising], np.finfo(np.float32).tiny)
+        return rows[rising], sizes[rising]
 
 
 def strongest(rows: HostArray, sizes: HostArray) -> tuple[HostArray, HostArray]:

@@ -12,7 +12,7 @@ from .._core.context import Context
 from .._core.group import Group
 from .._core.pairs import Pairs
 from .._core.targets import Span
-from .._operators.local import LocalSparseMatrix
+from .._operators.host import HostSparseMatrix
 from .._types import HostArray
 
 # With fewer pairs to a sector, its spare pair and its guards would undo the gain.
@@ -24,12 +24,12 @@ _WORK_OVER_OVERHEAD = 1.5
 _SPARE, _GROWTH = 1 / 16, 1 / 4
 
 
-def solve_by_sectors(op: LocalSparseMatrix, context: Context, target: Span) -> Pairs | None:
+def solve_by_sectors(op: HostSparseMatrix, context: Context, target: Span) -> Pairs | None:
     """None if the rows do not split, or too finely to pay for the extra sweeps in Python."""
     prices, count = op.prices, target.count
     affordable = 1 + prices.sweep(count, count) / (_WORK_OVER_OVERHEAD * prices.overhead)
     most = min(count // _FEWEST_PAIRS, int(affordable))
-    if most < 2 or not op.exactly_hermitian or target.window is not None:
+    if most < 2 or not (op.exactly_hermitian and op.storable) or target.window is not None:
         return None
     nearest = target.nearest_rows(op.backend, op.diagonal, count + 1)
     sectors = _sectors_of(op, nearest, most)
@@ -58,7 +58,7 @@ def solve_by_sectors(op: LocalSparseMatrix, context: Context, target: Span) -> P
     return _in_whole_space(op, sectors, found)
 
 
-def _sectors_of(op: LocalSparseMatrix, rows: HostArray, most: int) -> list[HostArray]:
+def _sectors_of(op: HostSparseMatrix, rows: HostArray, most: int) -> list[HostArray]:
     """The sectors that hold `rows`; none if there are over `most`."""
     sectors: list[HostArray] = []
     while len(rows) and len(sectors) < most:
@@ -68,7 +68,7 @@ def _sectors_of(op: LocalSparseMatrix, rows: HostArray, most: int) -> list[HostA
 
 
 def _in_whole_space(
-    op: LocalSparseMatrix, sectors: list[HostArray], found: dict[int, Pairs]
+    op: HostSparseMatrix, sectors: list[HostArray], found: dict[int, Pairs]
 ) -> Pairs:
     """In ascending order, which spares the result a copy."""
     parts = list(found.values())

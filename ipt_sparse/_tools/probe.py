@@ -31,7 +31,9 @@ class Probe:
         # Given a diagonal, an opaque operator spends no products on finding its own.
         diagonal = None if stored else np.zeros(n)
         if hermitian is not None:
-            return cls(op, as_operator(op, hermitian, diagonal, 1), hermitian)
+            # The solve tests an opaque operator's symmetry. Here it would see only the given
+            # vectors, and the image of a null vector is all rounding.
+            return cls(op, as_operator(op, hermitian and stored, diagonal, 1), hermitian)
         if stored:
             # Any fault other than asymmetry is raised again below.
             with suppress(ValueError):

@@ -1,9 +1,8 @@
 """A sparse matrix that lies whole in this process's memory, and what only that allows."""
 
-import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,7 +20,15 @@ _SINGLE_PAYS = 32
 _ROW_WORK = 6
 
 
-class LocalSparseMatrix(SparseMatrix):
+class Felt(NamedTuple):
+    """Entries that lead to `rows`: their magnitudes, and the amplitudes that they start from."""
+
+    rows: HostArray
+    couplings: HostArray
+    amplitudes: HostArray
+
+
+class HostSparseMatrix(SparseMatrix):
     """Couplings that are given out in single precision are in units of `coupling_unit`."""
 
     def __init__(
@@ -30,10 +37,10 @@ class LocalSparseMatrix(SparseMatrix):
         super().__init__(backend, matrix, hermitian, partition)
         self._transpose: Any = None
         self._slices_left = _SLICES
-        self._note_size()
+        self._note_size(matrix.nnz)
 
-    def _note_size(self) -> None:
-        entries, exact_partition = self.matrix.nnz, self.partition is self.diagonal
+    def _note_size(self, entries: float) -> None:
+        exact_partition = self.partition is self.diagonal
         self._price(entries)
         if self.hermitian and exact_partition:
             price = self.backend.relaxation_price * (entries + _ROW_WORK * self.n)
@@ -48,7 +55,7 @@ class LocalSparseMatrix(SparseMatrix):
     @cached_property
     def _off_diagonal(self) -> Any:
         entries = self.backend.off_diagonal(self.matrix, self.coupling_unit)
-        return _csr(entries, self.matrix.indices, self.matrix.indptr, self.n)
+        return csr_on(entries, self.matrix.indices, self.matrix.indptr, self.n)
 
     def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         moves = block.astype(single(self.dtype), copy=False)
@@ -65,19 +72,19 @@ class LocalSparseMatrix(SparseMatrix):
         if cheap or not self.exactly_hermitian or block.dtype != self.dtype:
             return self.images_of(block)
         self.tally.matvecs += len(block)
-        strip = self.matrix[rows]
+        strip = self.adjoint(rows)[rows]
         reached, places = np.unique(strip.indices, return_inverse=True)
-        strip = _csr(
+        strip = csr_on(
             strip.data.conj(), places.astype(strip.indptr.dtype), strip.indptr, len(reached)
         )
         return self.backend.spread(values.astype(self.dtype) @ strip, reached, self.dtype)
 
     def outward_couplings(self, rows: HostArray) -> Any:
         """The CSR `rows` in single precision, with zeros in their own block."""
-        owners, columns, values = csr_entries(self.matrix, rows)
+        owners, columns, values = self._entries(rows)
         starts = np.searchsorted(owners, np.arange(len(rows) + 1)).astype(columns.dtype)
         values = np.where(among(columns, rows), 0, values / self.coupling_unit)
-        return _csr(values.astype(single(self.dtype)), columns, starts, self.n)
+        return csr_on(values.astype(single(self.dtype)), columns, starts, self.n)
 
     def series(
         self,
@@ -93,14 +100,14 @@ class LocalSparseMatrix(SparseMatrix):
         terms = Terms(self._off_diagonal, diagonal, shifts, floors / unit, model_rows, sizes)
         return self.backend.series(terms, steps, columns)
 
-    def adjoint(self, rows: HostArray | None = None) -> Any:
+    def adjoint(self, rows: HostArray) -> Any:
         """A^H in CSR form: its row i lists the rows that basis state i couples into.
 
-        If only some `rows` are asked for, the others may be empty.
+        All but the sorted `rows` may be empty.
         """
         if self.exactly_hermitian:
             return self.matrix
-        if self._transpose is None and rows is not None and self._slices_left:
+        if self._transpose is None and self._slices_left:
             self._slices_left -= 1
             part = self.backend.columns_of(self.matrix, rows)
             return part.T.tocsr().conj(copy=False)
@@ -108,29 +115,50 @@ class LocalSparseMatrix(SparseMatrix):
             self._transpose = self.matrix.T.tocsr().conj(copy=False)
         return self._transpose
 
+    def felt(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Felt:
+        """The other rows on which amplitudes of these `sizes` put a force over `cutoff`."""
+        owners, reached, values = self._column_entries(rows)
+        couplings = abs(values)
+        felt = np.flatnonzero((couplings * sizes[owners] > cutoff) & (reached != rows[owners]))
+        return Felt(reached[felt], couplings[felt], sizes[owners[felt]])
+
+    def _column_entries(self, rows: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+        return csr_entries(self.adjoint(rows), rows)
+
+    def strongest_couplings(self, rows: HostArray) -> HostArray | float:
+        """Bounds on the entries in the columns of `rows`."""
+        return self.radius[rows] if self.hermitian else self.coupling_unit
+
+    def entries_in(self, rows: HostArray) -> float:
+        return float((self.matrix.indptr[rows + 1] - self.matrix.indptr[rows]).sum())
+
     def connected_to(self, row: int) -> HostArray:
         """The rows that any chain of entries leads to from `row`, in order."""
         from scipy.sparse.csgraph import breadth_first_order
 
         ones = np.broadcast_to(1.0, self.matrix.data.shape)
-        pattern = _csr(ones, self.matrix.indices, self.matrix.indptr, self.n)
+        pattern = csr_on(ones, self.matrix.indices, self.matrix.indptr, self.n)
         reached = np.zeros(self.n, bool)
         reached[breadth_first_order(pattern, row, return_predecessors=False)] = True
         return np.flatnonzero(reached)
 
-    def restricted_to(self, rows: HostArray) -> "LocalSparseMatrix":
+    def restricted_to(self, rows: HostArray) -> "HostSparseMatrix":
         """The matrix on the sorted `rows` and the same columns. Its products count as ours."""
-        part = copy.copy(self)
+        part = HostSparseMatrix.__new__(HostSparseMatrix)
+        vars(part).update(vars(self), storable=True)
         vars(part).pop("_off_diagonal", None)
         part.n, part.backend = len(rows), type(self.backend)(len(rows))
-        part.matrix, part._transpose = self.backend.submatrix(self.matrix, rows), None
+        part.matrix, part._transpose = self._sparse_block(rows), None
         part.diagonal, part.radius = self.diagonal[rows], self.radius[rows]
         part.partition = part.diagonal if self.partition is self.diagonal else self.partition[rows]
-        part._note_size()
+        part._note_size(part.matrix.nnz)
         return part
 
+    def _sparse_block(self, rows: HostArray) -> Any:
+        return self.backend.submatrix(self.matrix, rows)
 
-def _csr(entries: RowArray, columns: RowArray, starts: RowArray, width: int) -> Any:
+
+def csr_on(entries: RowArray, columns: RowArray, starts: RowArray, width: int) -> Any:
     """A CSR array on these very arrays, which the constructor might check, copy or convert."""
     matrix = sp.csr_array((len(starts) - 1, width), dtype=entries.dtype)
     matrix.data, matrix.indices, matrix.indptr = entries, columns, starts

@@ -1,0 +1,1 @@
+"""Eigenstates of a `ProductOperator`, on the few product states that they reach."""

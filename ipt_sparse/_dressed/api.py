@@ -1,0 +1,201 @@
+"""The front door for operators that are too large to build."""
+
+import numbers
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._backends.blas import serial_blas
+from .._backends.memory import available_bytes
+from .._core.pairs import Failure
+from .._interface.output import Outcome, warn_of_unclear_labels
+from .._operators.product import quick_to_build
+from .._options import Options
+from .._product.operator import ProductOperator
+from .._product.space import Space, States
+from .._product.terms import checked_occupations
+from .._result import Sweep
+from .._run import listeners_for
+from .._types import epsilon
+from .groups import Group, Run, columns_of
+from .growth import Limits, Wanted
+from .record import Record
+from .result import DressedResult
+from .seeds import lowest_seeds
+
+# The default tolerance over the couplings. An eigenvalue's error goes as its square.
+_DIGITS = 1e-5
+# The default limit on memory, and its largest share of what is free.
+_MEMORY, _MEMORY_SHARE = 6e9, 0.5
+# Distinct states overlap by about tol / gap, and one state found twice by far more than this.
+_MOST_OVERLAP = 0.1
+
+
+def dressed_states(
+    H: ProductOperator,
+    k: int | None = None,
+    *,
+    labels: Any = None,
+    tol: float | None = None,
+    v0: DressedResult | None = None,
+    memory_limit: float | None = None,
+    maxiter: int | None = None,
+    strict: bool = True,
+    callback: Callable[[Sweep], Any] | None = None,
+    progress: bool = False,
+    executor: Executor | None = None,
+) -> DressedResult:
+    """Find eigenstates of a Hermitian `ProductOperator` on the few product states that they reach.
+
+    Time and memory depend on the number of those states, and not on n.
+
+    Parameters
+    ----------
+    H : ProductOperator
+    k : int, optional
+        The k lowest states, in ascending order. Default: 6, or the number of labels. No lower state
+        is missed within the basis that was used, but one may lie wholly outside it: unless n is
+        small, `result.checked` is "unchecked".
+    labels : array of int, shape (k, sites), optional
+        Instead, for each of these product states the eigenstate in which it weighs most, in the
+        order given. No eigenstate is returned twice.
+    tol : float, optional
+        Absolute bound on the residual norms over the whole space. An eigenvalue is off by about
+        ``tol**2`` over the gap to the rows left out. Default: 1e-5 times the couplings.
+    v0 : result of `dressed_states`, optional
+        Start from these states, such as those of the last point of a sweep.
+    memory_limit : float, optional
+        In bytes. Default: half of the free memory, and at most 6e9.
+    maxiter, strict, executor
+        As for `eigsh_near`. The labels are spread over the executor.
+    callback : callable, optional
+        Called after each solve on a larger basis, with a record that also has its `rows`.
+    progress : bool
+        Show the basis growing. Needs tqdm.
+
+    Returns
+    -------
+    EigResult
+        Its `eigenvectors` are a CSC array over `basis`, which lists occupations. It also has
+        `labels`, second-order `corrections` to the eigenvalues, and ``expectation(operator)``.
+
+    Raises
+    ------
+    NoConvergence
+        If the states outgrow the memory limit. Its `result` has the residuals reached. So has the
+        `result` attribute of a `KeyboardInterrupt`.
+
+    Warns
+    -----
+    AmbiguousLabelWarning
+        If no eigenstate holds more than half of a label.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from ipt_sparse import ProductOperator, dressed_states
+    >>> z, x = np.diag([0.0, 1.0]), np.array([[0.0, 1.0], [1.0, 0.0]])
+    >>> terms = [(5 + 0.1 * (i % 3), {i: z}) for i in range(70)]
+    >>> terms += [(0.01, {i: x, i + 1: x}) for i in range(69)]
+    >>> result = dressed_states(ProductOperator([2] * 70, terms), labels=[[0] * 70, [1] + [0] * 69])
+    >>> np.diff(result.eigenvalues).round(4)
+    array([4.999])
+    """
+    if not isinstance(H, ProductOperator):
+        raise TypeError(f"H must be a ProductOperator; use eigsh_near for a {type(H).__name__}")
+    H._require_hermitian()
+    labels = None if labels is None else _checked_labels(H, labels, k)
+    options = Options(
+        k=k if labels is None else len(labels),
+        tol=tol,
+        maxiter=maxiter,
+        callback=callback,
+        progress=progress,
+        executor=executor,
+    ).checked(H.shape[0])
+    memory = _checked_memory(memory_limit)
+    if v0 is not None and not (isinstance(v0, DressedResult) and v0.dims == H.dims):
+        raise ValueError("v0 must be an earlier result of dressed_states, for the same dims")
+    outcome = _attempt(H, labels, v0, options, memory)
+    outcome.report(strict, stacklevel=2)
+    assert isinstance(outcome.result, DressedResult)
+    if labels is not None:
+        warn_of_unclear_labels(outcome.result, list(map(tuple, labels.tolist())), stacklevel=2)
+    return outcome.result
+
+
+def _checked_labels(H: ProductOperator, labels: Any, k: int | None) -> np.ndarray:
+    states = np.atleast_2d(checked_occupations(H.dims, labels, "labels"))
+    if k is not None and k != len(states):
+        raise ValueError(f"k = {k} clashes with the {len(states)} labels; leave k out")
+    distinct, counts = np.unique(states, axis=0, return_counts=True)
+    if counts.max(initial=0) > 1:
+        repeated = tuple(distinct[counts.argmax()].tolist())
+        raise ValueError(f"labels must be distinct, but {repeated} is repeated")
+    return states
+
+
+def _checked_memory(limit: Any) -> float:
+    if limit is None:
+        return min(_MEMORY, _MEMORY_SHARE * (available_bytes() or np.inf))
+    if not isinstance(limit, numbers.Real) or not float(limit) >= 1e6:
+        raise ValueError(f"memory_limit must be a number of bytes from 1e6 up, but is {limit!r}")
+    return float(limit)
+
+
+@serial_blas()
+def _attempt(
+    H: ProductOperator, labels: Any, v0: DressedResult | None, options: Options, memory: float
+) -> Outcome:
+    space = H._space
+    groups = _groups(H, labels, options.k, memory)
+    if v0 is not None:
+        _share_out(space, v0, groups)
+    seeds = States.joined([g.wanted.seeds[np.arange(g.wanted.count)] for g in groups])
+    levels, radii = space.discs(seeds.occupations)
+    couplings, size = float(radii.max()), float(abs(levels).max())
+    tol = options.tol or max(_DIGITS * couplings, 256 * epsilon(float) * size, 1e-300)
+    with listeners_for(options) as listeners, np.errstate(under="ignore"):
+        record = Record(space, tol, listeners)
+        run = Run(space, groups, Limits(tol, options.maxiter, memory), record.note)
+        try:
+            overlap = min((tol / max(couplings, tol)) ** 0.5, _MOST_OVERLAP)
+            run.solve(options.executor, overlap)
+        except (Exception, KeyboardInterrupt) as error:
+            with suppress(Exception):
+                error.result = record.result(run)[0]  # type: ignore[union-attr]
+            raise
+    result, failure = record.result(run)
+    detail = f"{memory / 1e9:.3g} GB" if failure is Failure.NOT_LOCAL else ""
+    return Outcome(result, failure, options, detail, resume="v0=result")
+
+
+def _groups(H: ProductOperator, labels: Any, k: int, memory: float) -> list[Group]:
+    space = H._space
+    if labels is not None:
+        return [Group(np.array([j]), Wanted(space.states(labels[[j]]))) for j in range(k)]
+    if k * k * space.dtype.itemsize > memory:
+        raise MemoryError(f"{k:,} states do not fit in memory_limit; ask for fewer, or by label")
+    if not quick_to_build(H):
+        return [Group(np.arange(k), Wanted(lowest_seeds(space, k + k // 4 + 4), k))]
+    # With all the rows, nothing can be missed.
+    everything = space.numbered(np.arange(space.n))
+    return [Group(np.arange(k), Wanted(everything[np.argsort(space.levels(everything))], k))]
+
+
+def _share_out(space: Space, earlier: DressedResult, groups: list[Group]) -> None:
+    """Each label starts from the earlier vector that holds most of it."""
+    basis, vectors = space.states(earlier.basis), earlier.eigenvectors
+    if groups[0].wanted.lowest:
+        lowest = np.argsort(earlier.eigenvalues)[: groups[0].wanted.lowest]
+        groups[0].start = columns_of(basis, vectors, lowest)
+        return
+    by_row = vectors.tocsr()
+    for group in groups:
+        amplitudes = by_row[np.flatnonzero(basis.keys == group.wanted.seeds.keys[0])]
+        if amplitudes.nnz and abs(amplitudes.data).max() ** 2 > _MOST_OVERLAP:
+            best = amplitudes.indices[[abs(amplitudes.data).argmax()]]
+            group.start = columns_of(basis, vectors, best)

@@ -1,0 +1,229 @@
+"""Solving for one group of states on a basis that grows until their true residuals are small."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._core.pairs import Failure
+from .._core.targets import Distance, Labels, Order, Span
+from .._options import Options
+from .._product.space import Space, States, TooManyEntries
+from .._result import Checked, EigResult
+from .._run import attempt
+from .._strategy.reach import Front, Reach, strongest
+from .._types import HostArray, RowArray, epsilon
+from .explored import Explored
+from .residuals import Leaks, ResidualPass, Residuals
+
+# Shares of the tolerance. The first is for the residual within the basis, where gaps are narrow and
+# the eigenvalues would suffer. The second is for the rows that are left out, with room for what the
+# rows that are added pass on. The third is the least force that the first prediction follows.
+_INNER_SHARE, _OUTER_SHARE, _CUTOFF = 0.01, 0.7, 0.1
+# If the rows that were added did not suffice, the share for the rest shrinks by this factor.
+_TIGHTENING = 0.85
+# Bytes for an entry of the matrix on the basis, and for an entry that is being followed.
+_ENTRY_BYTES, _FOLLOWED_BYTES = 32, 128
+# The vectors that are held for each pair, and the bytes for a row beside those and its occupations.
+_VECTORS, _ROW_BYTES = 14, 200
+
+
+@dataclass(frozen=True)
+class Limits:
+    tol: float
+    maxiter: int | None
+    memory: float
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The pairs that `seeds` label, or else the `lowest` few, which are to grow from `seeds`."""
+
+    seeds: States
+    lowest: int = 0
+
+    @property
+    def count(self) -> int:
+        return self.lowest or len(self.seeds)
+
+
+@dataclass
+class Solution:
+    """`vectors` has a row for each state of `basis`, of which `labels` name the columns."""
+
+    basis: States
+    vectors: RowArray
+    labels: HostArray
+    values: HostArray
+    residuals: HostArray
+    corrections: HostArray
+    failure: Failure | None = None
+    checked: Checked = "unchecked"
+
+    @classmethod
+    def bare(cls, space: Space, states: States, failure: Failure) -> "Solution":
+        """The product states themselves, in place of pairs that there is no better guess for."""
+        count, levels = len(states), space.levels(states)
+        norms = np.full(count, np.inf)
+        return cls(states, np.eye(count), np.arange(count), levels, norms, np.zeros(count), failure)
+
+    def leading(self, count: int) -> "Solution":
+        names = ("labels", "values", "residuals", "corrections")
+        arrays = {name: getattr(self, name)[:count] for name in names}
+        return replace(self, vectors=self.vectors[:, :count], **arrays)
+
+    @property
+    def n_bytes(self) -> int:
+        return self.vectors.nbytes + self.basis.occupations.nbytes + self.basis.keys.nbytes
+
+
+@dataclass
+class Round:
+    """The state of a group after one solve, and what that solve took."""
+
+    rows: int
+    values: HostArray
+    residuals: HostArray
+    matvecs: int
+    sweeps: int
+    methods: list[str] = field(default_factory=list)
+
+
+class Growth:
+    """`solution` always holds the best pairs so far."""
+
+    def __init__(
+        self, space: Space, wanted: Wanted, limits: Limits, listener: Callable[[Round], Any]
+    ) -> None:
+        self._space, self._wanted, self._limits, self._listener = space, wanted, limits, listener
+        first = wanted.seeds[np.arange(wanted.count)]
+        self.solution = Solution.bare(space, first, Failure.INTERRUPTED)
+        # Guards show which of the next states may come down into the wanted range.
+        guards = wanted.lowest and wanted.lowest // 8 + 2
+        self._columns = min(wanted.count + guards, len(wanted.seeds))
+        self._allowed, self._entries_per_row = _OUTER_SHARE * limits.tol, 1.0
+        self._row_bytes = _ROW_BYTES + 4 * len(space.dims) * space.level_type.itemsize
+        self._row_bytes += _VECTORS * self._columns * space.dtype.itemsize
+
+    def solve(self, start: tuple[States, RowArray] | None) -> None:
+        """`start` is some states, and vectors on them."""
+        self._start = start
+        # A prediction can overshoot the memory where the residuals themselves would not.
+        for self._predicts in (True, False):
+            try:
+                self._explored = Explored(self._space, self._limits.memory / _FOLLOWED_BYTES)
+                if Reach(self._explored, self._room()).grow(self._first_front(), self._round):
+                    return
+            except TooManyEntries:
+                continue
+        self.solution.failure = Failure.NOT_LOCAL
+
+    def _room(self) -> float:
+        """The most rows that fit in memory."""
+        return self._limits.memory / (self._row_bytes + _ENTRY_BYTES * self._entries_per_row)
+
+    def _distance(self, values: HostArray) -> Distance:
+        if self._wanted.lowest:
+            return Span(Order(), self._wanted.lowest).distance(values)
+        return Labels(self._seeds, values).distance(values)
+
+    def _front(self, rows: RowArray, sizes: RowArray, values: HostArray, cutoff: float) -> Front:
+        cutoff = cutoff if self._predicts else np.inf
+        return Front(*strongest(rows, sizes), self._distance(values), cutoff)
+
+    def _first_front(self) -> Front:
+        explored, tol = self._explored, self._limits.tol
+        self._seeds = rows = explored.rows_of(self._wanted.seeds)
+        sizes, levels = np.ones(len(rows)), explored.diagonal[rows]
+        if self._start is not None:
+            states, vectors = self._start
+            # Rows that have ceased to matter are left behind, or a sweep would collect ever more.
+            amplitudes, own = abs(vectors).max(axis=1), self._space.discs(states.occupations)
+            centre = np.median(levels)
+            forces = amplitudes * (abs(own[0] - centre) + abs(levels - centre).max() + own[1])
+            ranking = np.argsort(forces)
+            kept = ranking[np.cumsum(forces[ranking] ** 2) > (_CUTOFF * tol) ** 2]
+            self._start_rows, self._start = (
+                explored.rows_of(states[kept]),
+                (states[kept], vectors[kept]),
+            )
+            rows, sizes = np.hstack([rows, self._start_rows]), np.hstack([sizes, amplitudes[kept]])
+        return self._front(rows, sizes, levels, _CUTOFF * tol)
+
+    def _round(self, rows: RowArray) -> Front | None:
+        """Solve on `rows`, and measure what that leaves outside them."""
+        basis, levels = self._explored.states[rows], self._explored.diagonal[rows]
+        inner, failure = self._solve_on(rows, basis)
+        values, vectors = inner
+        self._start, self._start_rows = (basis, vectors), rows
+        outer = ResidualPass(self._space, basis, levels, vectors, values)
+        cutoffs, needed = outer.cutoffs(self._allowed)
+        fits = len(rows) + needed <= self._room()
+        residuals = outer.run(cutoffs if fits else cutoffs + np.inf)
+        short = self._short(values, residuals)
+        self._record(basis, inner, residuals)
+        # Once a solve has failed on its own rows, more rows are no remedy.
+        if not len(short) or (residuals.outside[short] <= self._allowed).any():
+            self.solution.failure = failure or (Failure.ROUNDING if len(short) else None)
+            return None
+        if not fits or failure in (Failure.MAXITER, Failure.STALLED):
+            self.solution.failure = failure if fits else Failure.NOT_LOCAL
+            return None
+        if residuals.outside[short].max() < 2 * self._limits.tol:
+            self._allowed *= _TIGHTENING
+        return self._beyond(outer.leaks(short), values)
+
+    def _solve_on(self, rows: RowArray, basis: States) -> tuple[EigResult, Failure | None]:
+        limits, start = self._limits, None
+        spare = limits.memory - len(rows) * self._row_bytes
+        matrix = self._space.restricted_to(basis, spare / _ENTRY_BYTES)
+        self._entries_per_row = matrix.nnz / len(rows)
+        if self._start is not None:
+            vectors = self._start[1][:, : self._columns]
+            start = np.zeros((len(rows), vectors.shape[1]), vectors.dtype)
+            start[np.searchsorted(rows, self._start_rows)] = vectors
+        rounding = (
+            64 * epsilon(float) * abs(self._explored.diagonal[self._seeds[: self._columns]]).max()
+        )
+        options = Options(
+            k=self._columns,
+            indices=None if self._wanted.lowest else np.searchsorted(rows, self._seeds),
+            v0=start,
+            tol=max(_INNER_SHARE * limits.tol, min(rounding, limits.tol / 2)),
+            maxiter=limits.maxiter,
+        )
+        outcome = attempt(matrix, options)
+        if outcome.failure is Failure.ROUNDING:
+            outcome.failure = None  # the true residuals decide
+        return outcome.result, outcome.failure
+
+    def _short(self, values: HostArray, residuals: Residuals) -> HostArray:
+        """The columns that need a smaller residual. A guard does if it could turn out wanted."""
+        matters = np.arange(len(values)) < self._wanted.count
+        if self._wanted.lowest:
+            matters |= self._distance(values)(values) <= residuals.norms
+        return np.flatnonzero(matters & (residuals.norms > self._limits.tol))
+
+    def _record(self, basis: States, inner: EigResult, residuals: Residuals) -> None:
+        values, vectors = inner
+        whole = len(basis) == self._space.n
+        self.solution = solution = Solution(
+            basis,
+            vectors,
+            inner.indices,
+            values,
+            residuals.norms,
+            residuals.corrections,
+            Failure.INTERRUPTED,
+            inner.checked if whole else "unchecked",
+        ).leading(self._wanted.count)
+        counts = inner.matvecs + len(values), inner.iterations, inner.method.split("+")
+        self._listener(Round(len(basis), solution.values, solution.residuals, *counts))
+
+    def _beyond(self, leaks: Leaks, values: HostArray) -> Front:
+        if not len(leaks.forces):
+            self._allowed /= 2  # the sample has misled
+        rows = self._explored.rows_of(leaks.states)
+        gaps = np.maximum(self._distance(values)(self._explored.diagonal[rows]), leaks.forces)
+        return self._front(rows, leaks.forces / gaps, values, leaks.cutoff)

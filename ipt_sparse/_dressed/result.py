@@ -1,0 +1,87 @@
+"""What `dressed_states` returns, and putting it together from the solutions of the groups."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._product.operator import ProductOperator
+from .._product.space import States
+from .._result import EigResult, Sweep
+from .._types import HostArray, RowArray
+from .growth import Solution
+
+
+@dataclass(frozen=True, eq=False)
+class BasisSweep(Sweep):
+    """The state after one solve on a basis of `rows` product states, with true residuals."""
+
+    rows: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DressedResult(EigResult):
+    """An `EigResult` whose eigenvectors, a CSC array, have a row for each state of `basis`.
+
+    Attributes
+    ----------
+    basis : numpy.ndarray, shape (m, sites)
+        The occupations of the product states that were used.
+    labels : numpy.ndarray, shape (k, sites)
+        The product state that names each pair. `indices` are their positions in `basis`.
+    corrections : numpy.ndarray, shape (k,)
+        The second-order estimate of what the rows that a vector leaves out add to its eigenvalue.
+    dims : tuple of int
+    """
+
+    basis: Any
+    labels: Any
+    corrections: Any
+    dims: tuple[int, ...]
+
+    def expectation(self, op: ProductOperator) -> HostArray:
+        """The expectation value of another operator on the same sites, in each state.
+
+        It is real if `op` is Hermitian. Its error is of first order in the residual.
+        """
+        if not isinstance(op, ProductOperator):
+            raise TypeError(f"op must be a ProductOperator, not a {type(op).__name__}")
+        if op.dims != self.dims:
+            raise ValueError(f"op has dims {op.dims}, but these states have dims {self.dims}")
+        matrix, vectors = op._space.restricted_to(op._space.states(self.basis)), self.eigenvectors
+        values = np.asarray(vectors.conj().multiply(matrix @ vectors).sum(axis=0))
+        try:
+            op._require_hermitian()
+        except ValueError:
+            return values
+        return values.real
+
+    def __repr__(self) -> str:
+        rows, sites = self.basis.shape
+        return f"{super().__repr__()}\non a basis of {rows:,} product states of {sites} sites"
+
+
+def on_one_basis(solutions: list[Solution]) -> tuple[States, Any, RowArray]:
+    """The states that any vector uses; the vectors as a CSC array; and the rows of their labels."""
+    used = [np.count_nonzero(own.vectors, axis=1) > 0 for own in solutions]
+    for own, mask in zip(solutions, used, strict=True):
+        mask[own.labels] = True
+    keys = [own.basis.keys[mask] for own, mask in zip(solutions, used, strict=True)]
+    _, firsts, places = np.unique(np.hstack(keys), return_index=True, return_inverse=True)
+    # The states stay in the order in which they were met, which begins with the first label.
+    numbers, is_first = np.argsort(np.argsort(firsts)), np.zeros(len(places), bool)
+    is_first[firsts] = True
+    states, blocks, labels, offset = [], [], [], 0
+    for own, mask in zip(solutions, used, strict=True):
+        kept = np.flatnonzero(mask)
+        rows, share = np.zeros(len(mask), np.int64), slice(offset, offset + len(kept))
+        rows[kept], offset = numbers[places[share]], share.stop
+        states.append(own.basis[kept[is_first[share]]])
+        block = sp.csc_array(own.vectors)
+        arrays = block.data, rows[block.indices], block.indptr
+        blocks.append(sp.csc_array(arrays, (len(firsts), block.shape[1])))
+        labels.append(rows[own.labels])
+    vectors = sp.hstack(blocks, format="csc")
+    vectors.sort_indices()
+    return States.joined(states), vectors, np.hstack(labels)
