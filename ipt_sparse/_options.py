@@ -18,12 +18,14 @@ class Settings:
     """What only the package's own applications set.
 
     `follow` continues from `v0` without looking for other states. `max_bytes` bounds the memory
-    for iterates, by shortening their history.
+    for iterates, by shortening their history. `watch` gets the values and the live iterates after
+    each sweep.
     """
 
     follow: bool = False
     max_bytes: float | None = None
     may_hand_over: bool = True
+    watch: Callable[[Any, list[Any]], None] | None = None
 
 
 @dataclass(frozen=True)

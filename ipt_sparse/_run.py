@@ -44,6 +44,15 @@ def attempt(op: Any, options: Options, settings: Settings = _AS_USERS_CALL_IT) -
         return (_attempt_here if options.comm is None else _attempt_on_ranks)(op, options, settings)
 
 
+@serial_blas()
+def run_adapted(operator: Operator, options: Options, settings: Settings) -> EigResult:
+    """As `run`, for an operator that has its backend already, and for the local rows of `v0`."""
+    options = options.checked(operator.n)
+    options = replace(options, v0=checked_columns(options.v0, operator.backend.n_local, options.k))
+    with np.errstate(under="ignore"), listeners_for(options) as listeners:
+        return _solve(operator, options, settings, listeners).result
+
+
 def _attempt_here(op: Any, options: Options, settings: Settings) -> Outcome:
     check_gpu_options(op, options)
     op = unwrapped(op)

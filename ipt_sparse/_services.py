@@ -1,7 +1,8 @@
 """What the package's own applications, such as FCI, may ask of the eigensolver.
 
 Operators are on the host, in any form that `eigsh_near` takes, and Hermitian unless that is an
-argument. Vectors are columns.
+argument. Vectors are columns. With a `team` they are this rank's rows, `op.edges[rank]` to
+`op.edges[rank + 1]`, and so is `op.diagonal()`; `op.shape` and `op.submatrix` are of the whole.
 """
 
 from collections.abc import Callable
@@ -15,10 +16,14 @@ from ._backends.threads import run_chunks, thread_count
 from ._check.search import ROUTINE_RISK, Search
 from ._core.pairs import Failure, Pairs
 from ._core.targets import Order
+from ._extras import require
 from ._operators.adapt import as_operator
+from ._operators.base import Operator
+from ._operators.opaque import Opaque
+from ._operators.products import Products
 from ._options import Options, Settings
 from ._result import EigResult, Sweep
-from ._run import attempt, run
+from ._run import attempt, run_adapted
 from ._types import epsilon
 
 __all__ = [
@@ -32,6 +37,7 @@ __all__ = [
     "search_below",
     "serial_blas",
     "solve",
+    "team_of",
     "thread_count",
 ]
 
@@ -41,6 +47,23 @@ def kernel(function: Callable[..., Any]) -> Any:
     from ._backends import jit
 
     return jit.kernel(function)
+
+
+def team_of(comm: Any) -> Any:
+    """The ranks of an mpi4py communicator, as a context in which they fail together."""
+    require("mpi4py", "mpi", "comm=")
+    from ._backends.team import Team
+
+    return Team(comm)
+
+
+def _adapted(op: Any, columns: int, team: Any) -> Operator:
+    if team is None:
+        return as_operator(op, True, None, columns)
+    from ._backends.mpi import rank_backend
+
+    backend = rank_backend(team, op.edges, columns, getattr(op, "_entries", 0))
+    return Opaque(backend, Products(op, backend), True, None, columns)
 
 
 class Finding(NamedTuple):
@@ -108,15 +131,18 @@ def converge(
     follow: bool = False,
     max_bytes: float | None = None,
     callback: Callable[[Sweep], Any] | None = None,
+    watch: Callable[[np.ndarray, list[np.ndarray]], None] | None = None,
+    team: Any = None,
 ) -> EigResult:
     """k low pairs, with no search for missed ones. Falling short neither raises nor warns.
 
     With `follow` the iteration stays on the states that `start` resembles. Otherwise it ends on
     values that are no higher than the Ritz values of `start`. `max_bytes` bounds the memory for
-    iterates, by shortening their history.
+    iterates, by shortening their history. `watch` is as in `Settings`.
     """
     options = Options(k=k, v0=start, tol=tol, maxiter=maxiter, verify=False, callback=callback)
-    return run(op, options, Settings(follow, max_bytes, may_hand_over=False))
+    settings = Settings(follow, max_bytes, may_hand_over=False, watch=watch)
+    return run_adapted(_adapted(op, k, team), options, settings)
 
 
 @serial_blas()
@@ -129,6 +155,7 @@ def search_below(
     seed: int = 0,
     max_steps: int = 5000,
     in_single: bool = True,
+    team: Any = None,
 ) -> Finding:
     """Look for an eigenvalue under `edge`, beside the orthonormal eigenvectors `known`.
 
@@ -138,10 +165,10 @@ def search_below(
     With `in_single` the operator's `matmat_single` is used, if it has one. That blurs the edge by
     about 1e-7 of the couplings, provided that it keeps its diagonal in double precision.
     """
-    operator = as_operator(op, True, None, 1)
+    operator = _adapted(op, 1, team)
     backend, unit = operator.backend, operator.unit
     pairs = Pairs.none(backend, operator.dtype)
-    if known is not None and known.size:
+    if known is not None and known.shape[1]:
         vectors = np.ascontiguousarray(known.T, operator.dtype)
         if values is None:
             values = unit * backend.dots(vectors, operator.images_of(vectors)).real

@@ -157,6 +157,11 @@ class Team:
         self._wait([self._comm.Ibcast(result)])
         return result
 
+    def first(self, value: T) -> T:
+        """Rank 0's value, of any type and size."""
+        self._meet()
+        return self._comm.bcast(None if self.rank else value)
+
     def merged(self, value: T, merge: Callable[[T, T], T]) -> T:
         """All ranks' values, merged two at a time; the first argument is of the lower ranks."""
         self._meet()
@@ -172,10 +177,15 @@ class Team:
         return self._comm.alltoall(values)
 
     def swap(self, outgoing: dict[int, Any], incoming: dict[int, Any]) -> None:
-        """Send arrays to some ranks, and fill arrays from some."""
+        """Send arrays to some ranks, and fill arrays from some. A rank may have a list of them."""
         self._meet()
-        requests = [self._comm.Irecv(array, rank) for rank, array in incoming.items()]
-        self._wait(requests + [self._comm.Isend(array, rank) for rank, array in outgoing.items()])
+        requests = [self._comm.Irecv(*message) for message in _messages(incoming)]
+        self._wait(requests + [self._comm.Isend(*message) for message in _messages(outgoing)])
+
+
+def _messages(by_rank: dict[int, Any]) -> list[tuple[Any, int]]:
+    lists = {rank: own if isinstance(own, list) else [own] for rank, own in by_rank.items()}
+    return [(array, rank) for rank, arrays in lists.items() for array in arrays if array.size]
 
 
 def _place(n_bytes: int) -> int:

@@ -241,6 +241,8 @@ class Group:
         if not len(context.target.rows):
             wanted = wanted[np.argsort(block.values[wanted].real, kind="stable")]
         context.monitor.record(method, block.values[wanted], block.residuals[wanted])
+        if watch := context.settings.watch:
+            watch(block.values[wanted] * context.op.unit, [block.vectors[i] for i in wanted])
 
     def _pairs(self, failure: Failure | None) -> Pairs:
         context, space, block = self._context, self.space, self.space.block
