@@ -25,7 +25,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from ipt_sparse import eigsh_near
 from ipt_sparse.pyscf import fci_hamiltonian, with_ipt
-from ipt_sparse.pyscf._fci import tables
 from ipt_sparse.pyscf._fci.hamiltonian import Hamiltonian, unpack_if_supported
 
 from .._contest import Task
@@ -36,6 +35,7 @@ from ..problems import WATER
 from ..problems import molecules as problems
 from ..problems.fci_stress import lattice
 from ..problems.molecules import Integrals, System, chain, diatomic, integrals
+from .fci_ranks import cluster, multiply_adds, ranks
 
 RESIDUAL = 1e-6
 SOLVERS = ("direct_spin1", "direct_spin0", "direct_spin1_symm")
@@ -215,22 +215,6 @@ def primme(quick: bool) -> Iterator[Row]:
                 }
 
 
-def _multiply_adds(space: Any) -> float:
-    """Those that one product needs, without any that padding adds."""
-    sector = space.sector
-    alpha, beta, rows, n_irreps = sector.alpha, sector.beta, sector.rows, len(sector.alpha.sizes)
-    moves = alpha.irreps[:, None] ^ alpha.irreps[alpha.excitations[2]]
-    sums = tables.single_sums(beta).sums
-    terms_before = np.cumsum([0, *(sums[:, 2] - sums[:, 1])])
-    first = moves[rows.string] * len(beta) + beta.starts[rows.irrep ^ sector.symmetry, None]
-    total = float((terms_before[first + np.diff(rows.starts)[:, None]] - terms_before[first]).sum())
-    for own, other in [(alpha, beta), (beta, alpha)][abs(rows.parity) :]:
-        families = tables.families(own)
-        columns = other.sizes[np.arange(n_irreps) ^ sector.symmetry]
-        total += families.sizes**2 @ np.repeat(columns, np.diff(families.of_block))
-    return total
-
-
 def gemm(quick: bool) -> Iterator[Row]:
     """The ground state's product beside BLAS on square matrices, both on one thread."""
     water, _, nitrogen = _systems(quick)
@@ -245,9 +229,9 @@ def gemm(quick: bool) -> Iterator[Row]:
                 "product": system.name,
                 "dtype": np.dtype(dtype).name,
                 "ms": 1e3 * seconds,
-                "GFlop/s": 2e-9 * _multiply_adds(sector) / seconds,
+                "GFlop/s": 2e-9 * multiply_adds(sector.sector) / seconds,
                 "GEMM GFlop/s": 2e-9 * best,
-                "% of GEMM": 100 * _multiply_adds(sector) / seconds / best,
+                "% of GEMM": 100 * multiply_adds(sector.sector) / seconds / best,
             }
 
 
@@ -380,7 +364,7 @@ def survey(quick: bool) -> Iterator[Row]:
 
 
 _PARTS = (kernel, variety, installed, primme, gemm, strong, casscf, small, memory, survey)
-PARTS = {part.__name__: part for part in _PARTS}
+PARTS = {part.__name__: part for part in (*_PARTS, ranks, cluster)}
 
 
 def run(quick: bool, only: list[str] | None = None) -> list[Row]:

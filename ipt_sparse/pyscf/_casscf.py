@@ -26,6 +26,17 @@ def is_intermediate_step(solver: Any, energies: np.ndarray) -> bool:
     return False
 
 
+def is_within_casscf() -> bool:
+    """Whether CASSCF's `kernel` has called, and not a user's function such as its callback."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_code is CASSCF.kernel.__code__:
+            return True
+        if frame.f_globals.get("__name__", "").partition(".")[0] not in ("pyscf", "ipt_sparse"):
+            break
+    return False
+
+
 def _must_go_on(loop: dict[str, Any], solver: Any, energies: np.ndarray) -> bool:
     """Whether this macro-iteration has failed one of CASSCF's tests of convergence already."""
     if not loop.keys() >= _LOOP_NAMES:

@@ -1,5 +1,7 @@
 """The methods that CASSCF calls between its solves, by the compiled kernels where those apply."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import comb
 from typing import TYPE_CHECKING, Any
 
@@ -7,8 +9,11 @@ import numpy as np
 from pyscf.fci import direct_spin1
 
 from . import _request
+from ._casscf import is_within_casscf
+from ._distributed import DistributedCI, held_part, together
 from ._fci.hamiltonian import Hamiltonian, apply_by_sectors, unpack_if_supported, worth_compiling
-from ._fci.strings import MAX_ORBITALS, determinant_count
+from ._fci.holder import ALONE, Holder
+from ._fci.strings import MAX_ORBITALS, determinant_count, string_counts
 
 # An orbital optimisation lets rounding errors break a symmetry that it was not told of. Up to this
 # share of conv_tol, which is the square of the error in a CI vector, they are dropped.
@@ -21,16 +26,23 @@ _Base: Any = direct_spin1.FCIBase if TYPE_CHECKING else object
 class CompiledMethods(_Base):
     """Solvers differ in the further arguments of these methods, so those are passed on as given."""
 
+    comm: Any = None
     _ipt_irreps: tuple[int, ...] = ()
 
     def contract_2e(
         self, eri: Any, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any
     ) -> Any:
         ordinary = len(args) <= 1 and set(kwargs) <= {"link_index"}
-        sectors = self._ipt_sectors(eri, fcivec, norb, nelec) if ordinary else None
-        if sectors is None:
+        if not (ordinary and self._ipt_compiles(fcivec, norb, nelec)):
             return super().contract_2e(eri, fcivec, norb, nelec, *args, **kwargs)
-        product = apply_by_sectors(sectors, fcivec, float, self._ipt_noise())
+        nelec = _request.electrons(self, nelec)
+        with self._ipt_holder([fcivec], norb, nelec, True) as (holder, (held,)):
+            sectors = self._ipt_sectors(holder.first(eri), fcivec, norb, nelec, holder)
+            if sectors is None:
+                return super().contract_2e(eri, fcivec, norb, nelec, *args, **kwargs)
+            product = apply_by_sectors(sectors, held, float, self._ipt_noise())
+            shape = string_counts(norb, nelec)
+            product = holder.gathered(product.reshape(-1, shape[1]), shape[0])
         return product.reshape(fcivec.shape).view(direct_spin1.FCIvector)
 
     def make_rdm1s(self, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any) -> Any:
@@ -55,13 +67,50 @@ class CompiledMethods(_Base):
     ) -> Any:
         inherited = getattr(super(), name)
         stock = inherited.__module__ in {module.__name__ for module in _request.RESTRICTED}
-        if not (stock and all(self._ipt_compiles(state, norb, nelec) for state in states)):
+        compiles = stock and all(self._ipt_compiles(state, norb, nelec) for state in states)
+        if not (compiles or _distributed_among(states)):
             return inherited(*states, norb, nelec, *args, **kwargs)
+        with self._ipt_densities(states, norb, nelec, "12" in name) as densities:
+            return form(densities, *args, **kwargs)
+
+    def spin_square(self, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any) -> Any:
+        if not isinstance(fcivec, DistributedCI):
+            return super().spin_square(fcivec, norb, nelec, *args, **kwargs)
+        square = self._ipt_spin(fcivec, norb, _request.electrons(self, nelec))
+        return square, 2 * (square + 0.25) ** 0.5
+
+    def _ipt_spin(self, fcivec: Any, norb: int, nelec: tuple[int, int]) -> float:
+        """⟨S²⟩ of one unit vector, also in a solver whose `spin_square` averages over states."""
+        if not isinstance(fcivec, DistributedCI):
+            return float(np.vdot(fcivec, self.contract_ss(fcivec, norb, nelec)).real)
+        spin = (nelec[0] - nelec[1]) / 2
+        with self._ipt_densities([fcivec], norb, nelec, True) as densities:
+            return float(spin * (spin + 1) + nelec[1] - np.einsum("pqqp", densities.mixed()))
+
+    @contextmanager
+    def _ipt_densities(self, states: list[Any], norb: int, nelec: Any, dear: bool) -> Iterator[Any]:
         from ._fci.density import Densities
 
         irreps = self._ipt_irreps if len(self._ipt_irreps) == norb else (0,) * norb
         nelec = _request.electrons(self, nelec)
-        return form(Densities(states, nelec, irreps, self._ipt_noise()), *args, **kwargs)
+        with self._ipt_holder(states, norb, nelec, dear) as (holder, held):
+            yield Densities(held, nelec, irreps, self._ipt_noise(), holder)
+
+    @contextmanager
+    def _ipt_holder(
+        self, states: list[Any], norb: int, nelec: tuple[int, int], dear: bool
+    ) -> Iterator[tuple[Holder, list[Any]]]:
+        """Who does the work, and this process's part of each state.
+
+        A rank that has whole vectors may call alone, as to print something. So the ranks share such
+        work only if it is `dear`, and within CASSCF, where all of them are sure to come.
+        """
+        shared = _distributed_among(states)
+        if not (shared or (dear and self.comm is not None and is_within_casscf())):
+            yield ALONE, states
+            return
+        with together(shared[0].comm if shared else self.comm) as ranks:
+            yield ranks, [held_part(ranks, ci, string_counts(norb, nelec)) for ci in states]
 
     def _ipt_noise(self) -> float:
         return float(np.clip(_NOISE * self.conv_tol, _LEAST_NOISE, _MOST_NOISE))
@@ -75,10 +124,7 @@ class CompiledMethods(_Base):
         whole = fcivec.size == determinant_count(norb, nelec)
         return whole and worth_compiling(norb, nelec) and _request.has_stock_product(self)
 
-    def _ipt_sectors(self, eri: Any, fcivec: Any, norb: int, nelec: Any) -> Any:
-        if not self._ipt_compiles(fcivec, norb, nelec):
-            return None
-        nelec = _request.electrons(self, nelec)
+    def _ipt_sectors(self, eri: Any, fcivec: Any, norb: int, nelec: Any, holder: Holder) -> Any:
         h2e, parity = unpack_if_supported(eri, norb), _request.required_parity(self)
         matrix = fcivec.reshape(comb(norb, nelec[0]), -1)
         if h2e is None or (parity and abs(matrix - matrix.T).max() > _LEAST_NOISE):
@@ -88,7 +134,12 @@ class CompiledMethods(_Base):
             orbsym = self.orbsym
             wfnsym = self.guess_wfnsym(norb, nelec, None, orbsym, self.wfnsym)
         negligible = self._ipt_noise() * abs(h2e).max()
-        return Hamiltonian(h2e, nelec, orbsym, None, negligible).sectors(wfnsym, parity)
+        hamiltonian = Hamiltonian(h2e, nelec, orbsym, None, negligible, holder=holder)
+        return hamiltonian.sectors(wfnsym, parity)
+
+
+def _distributed_among(states: list[Any]) -> list[DistributedCI]:
+    return [state for state in states if isinstance(state, DistributedCI)]
 
 
 def _rdm1s(densities: Any, link_index: Any = None) -> tuple[Any, ...]:

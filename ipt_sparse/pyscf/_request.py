@@ -1,6 +1,8 @@
 """What a PySCF solver is being asked for, as far as its `eig` method is not told."""
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,12 @@ from pyscf.fci import addons, direct_spin0, direct_spin0_symm, direct_spin1, dir
 
 from ._fci.guesses import holds_most_of
 from ._fci.hamiltonian import SpinPenalty
+from ._fci.holder import ALONE, Holder
 from ._fci.roots import Aim
 from ._fci.strings import determinant_count
 
 RESTRICTED = (direct_spin1, direct_spin0, direct_spin1_symm, direct_spin0_symm)
-_POINT_GROUP = (direct_spin1_symm.FCISolver, direct_spin0_symm.FCISolver)
+POINT_GROUP = (direct_spin1_symm.FCISolver, direct_spin0_symm.FCISolver)
 _EVEN_SPIN = (
     direct_spin0.FCISolver,
     fci.selected_ci_spin0.SelectedCI,
@@ -28,7 +31,11 @@ class Request:
     Attributes
     ----------
     ci0
-        As the caller gave it.
+        As the caller gave it; with MPI, this rank's rows of each vector.
+    resume
+        The checkpoint that the caller gave instead.
+    last_roots
+        Those of the solver's last solve, in the same form as `ci0`.
     warm, aim
         Whether the start vectors are more than PySCF's default, and what they stand for.
     continued
@@ -42,6 +49,9 @@ class Request:
     """
 
     ci0: Any = None
+    resume: Path | None = None
+    last_roots: list[Any] = field(default_factory=list)
+    holder: Holder = ALONE
     warm: bool = False
     aim: Aim = Aim.LOWEST
     continued: bool = False
@@ -59,7 +69,11 @@ class Request:
 
 def as_list(ci: Any) -> list[Any]:
     """One CI vector, several or none, as PySCF passes them about."""
-    return [] if ci is None else [ci] if isinstance(ci, np.ndarray) else list(ci)
+    return [] if ci is None else [ci] if hasattr(ci, "shape") else list(ci)
+
+
+def checkpoint_in(ci0: Any) -> Path | None:
+    return Path(ci0) if isinstance(ci0, str | os.PathLike) else None
 
 
 def given_vectors(solver: Any, ci0: Any) -> list[Any]:
@@ -68,10 +82,10 @@ def given_vectors(solver: Any, ci0: Any) -> list[Any]:
     return [] if ignored or callable(ci0) else as_list(ci0)
 
 
-def continues(guesses: list[Any], last_roots: list[Any]) -> bool:
+def continues(guesses: list[Any], last_roots: list[Any], holder: Holder) -> bool:
     """Whether the guesses are these roots, or what an orbital optimisation has made of them."""
     alike = len({np.size(vector) for vector in (*guesses, *last_roots)}) == 1
-    return bool(last_roots) and alike and holds_most_of(guesses, last_roots)
+    return bool(last_roots) and alike and holds_most_of(guesses, last_roots, holder)
 
 
 def is_stock(solver: Any, method: str, modules: tuple[Any, ...]) -> bool:
@@ -98,7 +112,7 @@ def required_parity(solver: Any) -> int:
 
 
 def uses_point_group(solver: Any) -> bool:
-    return isinstance(solver, _POINT_GROUP) and solver.orbsym is not None
+    return isinstance(solver, POINT_GROUP) and solver.orbsym is not None
 
 
 def is_linear(solver: Any) -> bool:
@@ -114,7 +128,7 @@ def allowed_determinants(solver: Any) -> np.ndarray | None:
 def full_vector(solver: Any, request: Request, vector: np.ndarray) -> np.ndarray:
     """A vector of the solver's iteration, over all determinants."""
     size = determinant_count(request.norb, request.nelec)
-    if vector.size == size:
+    if vector.size == size or request.holder.team is not None:
         return vector
     addresses = allowed_determinants(solver)
     if addresses is None or vector.size != len(addresses):

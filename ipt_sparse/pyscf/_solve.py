@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,12 @@ from pyscf.fci import direct_spin1_cyl_sym
 
 from . import _request
 from ._casscf import is_intermediate_step
+from ._fci.checkpoint import Checkpoint, Problem, read
 from ._fci.eigensolver import Eigensolver, Root
 from ._fci.hamiltonian import Hamiltonian, unpack_if_supported
 from ._fci.orbitals import better_orbitals
 from ._fci.quantum_numbers import QuantumNumber, axial_momentum, requested_spin, total_spin
-from ._fci.roots import RootSearch
+from ._fci.roots import Aim, RootSearch
 from ._fci.strings import MAX_ORBITALS, determinant_count
 from ._fci.symmetry import harmless_integral, leak_bound
 from ._generic import plain_operator
@@ -50,24 +53,62 @@ class Solve:
     has_spin: bool = False
     check: str = "unfinished"
     missed_under: float = np.inf
+    checkpoint: Checkpoint | None = None
 
     def roots(self, product: Any, precond: Any) -> list[Root]:
         solver, request = self.solver, self.request
         if _request.has_stock_product(solver) and not request.own_product:
             h2e = unpack_if_supported(request.h2e, request.norb)
             if h2e is not None and _request.is_stock(solver, "absorb_h1e", _request.RESTRICTED):
-                given = self.start
-                self.start = lambda: [self._full(guess) for guess in given()]
-                return self._by_sectors(self._hamiltonian(h2e))
+                return self._by_own_product(h2e)
+        if request.holder.team is not None:
+            raise ValueError("comm= needs real integrals with (pq|rs) = (rs|pq)")
+        if request.resume or solver.ipt_chkfile:
+            raise TypeError(
+                "checkpoints need direct_spin1, direct_spin0 or their _symm versions, with PySCF's "
+                f"own product, real integrals and up to {MAX_ORBITALS} orbitals"
+            )
         space = plain_operator(solver, request, product, precond, self.start()[0])
         too_wide = _request.is_linear(solver) and request.norb > MAX_ORBITALS
         if too_wide or isinstance(solver, direct_spin1_cyl_sym.FCISolver):
             return self._keep_to_start([space])  # only the start keeps these to their irrep
         return self._find([space], self._momentum())
 
+    def _by_own_product(self, h2e: np.ndarray) -> list[Root]:
+        solver, request, given = self.solver, self.request, self.start
+        self.start = lambda: [self._full(guess) for guess in given()]
+        if request.resume:
+            vectors, request.aim = read(request.resume, self._problem(), request.holder)
+            request.warm, self.start = True, lambda: vectors
+            if request.aim is not Aim.LOWEST and len(vectors) != self.nroots:
+                raise ValueError(
+                    f"the checkpoint {request.resume} follows {len(vectors)} chosen states, so "
+                    f"nroots cannot be {self.nroots}; pass ci0=None to start afresh"
+                )
+        if solver.ipt_chkfile:
+            path, seconds = Path(solver.ipt_chkfile), solver.ipt_chk_seconds
+            what = (self._problem(), self.nroots, request.aim, request.ecore)
+            self.checkpoint = Checkpoint(path, seconds, *what, request.holder)
+        roots = self._by_sectors(self._hamiltonian(h2e))
+        if self.checkpoint:
+            self.checkpoint.write(roots)
+        return roots
+
+    def _problem(self) -> Problem:
+        solver, request = self.solver, self.request
+        penalty, parity = (
+            _request.spin_penalty(solver, request.nelec),
+            _request.required_parity(solver),
+        )
+        wfnsym = solver.wfnsym if _request.uses_point_group(solver) else -1
+        h2e, ss = ao2mo.restore(4, request.h2e, request.norb), penalty.target if penalty else -1.0
+        return Problem(request.norb, request.nelec, h2e, wfnsym, parity, ss)
+
     def vector(self, root: Root) -> np.ndarray:
         """A root in the layout of the solver's iteration."""
         vector = root.space.embed(root.vector)
+        if self.request.holder.team is not None:
+            return vector
         addresses = _request.allowed_determinants(self.solver)
         return vector if addresses is None or len(vector) <= len(addresses) else vector[addresses]
 
@@ -79,12 +120,13 @@ class Solve:
             _request.spin_penalty(solver, nelec),
             _LEAK_SHARE * self.eigensolver.tol,
         )
+        build = partial(Hamiltonian, h2e, nelec, orbsym, penalty, holder=self.request.holder)
         if determinant_count(len(h2e), nelec) <= _UNSPLIT_UP_TO:
-            return Hamiltonian(h2e, nelec, orbsym, penalty, find_symmetry=False)
+            return build(find_symmetry=False)
         turn = None if np.any(orbsym) else self._better_orbitals()
         # One integral may take the whole allowance; if too many are that large, each gets a share.
         for negligible in (allowance, harmless_integral(len(h2e), electrons, allowance)):
-            hamiltonian = Hamiltonian(h2e, nelec, orbsym, penalty, negligible, turn=turn)
+            hamiltonian = build(negligible, turn=turn)
             irreps, mask = hamiltonian.irreps, hamiltonian.given_mask
             self.leak = leak_bound(hamiltonian.h2e, electrons, irreps, mask)
             if self.leak <= allowance:
@@ -97,7 +139,7 @@ class Solve:
         if determinant_count(request.norb, request.nelec) <= _CANONICAL_UP_TO:
             return None
         eri = ao2mo.restore(1, request.eri, request.norb)
-        return better_orbitals(np.asarray(request.h1e), eri, request.nelec)
+        return request.holder.first(better_orbitals(np.asarray(request.h1e), eri, request.nelec))
 
     def _by_sectors(self, hamiltonian: Hamiltonian) -> list[Root]:
         solver, numbers = self.solver, self._momentum()
@@ -106,7 +148,8 @@ class Solve:
         self.irreps = hamiltonian.irreps if hamiltonian.turn is None else ()
         # PySCF's diagonal and ours, which are made after PySCF has measured what memory is left.
         diagonals = 16 * hamiltonian.size
-        self.eigensolver.reserved_bytes = diagonals + _COMPILER_BYTES * hamiltonian.compiled
+        compilers = hamiltonian.compiled * hamiltonian.holder.size
+        self.eigensolver.reserved_bytes = diagonals + _COMPILER_BYTES * compilers
         self.product = "compiled" if hamiltonian.compiled else "pyscf"
         if spin is not None:
             flip = -1 if spin % 2 else 1
@@ -124,10 +167,16 @@ class Solve:
             )
         if roots := self._with_numbers(spaces, numbers):
             return roots
+        names = " and ".join(number.name for number in numbers)
+        if self.request.holder.team is not None and not self.request.warm:
+            raise RuntimeError(
+                f"the roots with {names} lie too high for IPT to find on several ranks; pass "
+                "guesses for them as ci0, or use a subgroup such as D2h"
+            )
         self.eigensolver.log.warn(
             "The roots with %s lie too high for IPT to be sure of the lowest; following PySCF's "
             "initial guess instead.",
-            " and ".join(number.name for number in numbers),
+            names,
         )
         return self._keep_to_start(spaces)
 
@@ -136,7 +185,7 @@ class Solve:
             return []
         # Selected CI calls `eig` for ever larger spaces, each time from the roots of the last.
         warm = self.request.warm or isinstance(self.solver, fci.SelectedCI)
-        search = RootSearch(self.eigensolver, spaces, numbers)
+        search = RootSearch(self.eigensolver, spaces, numbers, self.checkpoint)
         guesses = self.start() if warm else []
         roots = search.find(self.nroots, guesses, self.request.aim, self._may_defer)
         self.sectors, self.check, self.missed_under = len(spaces), search.check, search.missed_under
@@ -157,7 +206,8 @@ class Solve:
         if not _request.is_linear(solver) or request.h2e is None:
             return []
         h2e = ao2mo.restore(1, request.h2e, request.norb)
-        return [axial_momentum(h2e, request.nelec, solver.orbsym, solver.wfnsym, self._full)]
+        symmetry = (solver.orbsym, solver.wfnsym)
+        return [axial_momentum(h2e, request.nelec, *symmetry, self._full, request.holder)]
 
     def _full(self, vector: np.ndarray) -> np.ndarray:
         return _request.full_vector(self.solver, self.request, vector)

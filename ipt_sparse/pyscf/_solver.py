@@ -7,7 +7,7 @@ import numpy as np
 from pyscf import ao2mo, fci, lib
 from pyscf.lib import logger
 
-from . import _request
+from . import _distributed, _request
 from ._compiled import CompiledMethods
 from ._fci.eigensolver import Eigensolver, Root
 from ._fci.quantum_numbers import IMPURITY
@@ -24,11 +24,19 @@ class IPTSolver(CompiledMethods, IPTMixin):
 
     __name_mixin__ = "IPT"
 
+    _keys = {"comm", "ipt_gather", "ipt_chkfile", "ipt_chk_seconds"}
+
+    ci: Any
+    ipt_gather = True
+    ipt_chkfile: Any = None
+    ipt_chk_seconds = 600.0
     _ipt_request: Request | None = None
 
     def undo_ipt(self) -> Any:
         """A copy of this solver that uses Davidson's method again."""
         plain = super().undo_ipt()
+        for name in IPTSolver._keys:
+            vars(plain).pop(name, None)
         if "_base_class" in vars(plain) and issubclass(plain._base_class, IPTSolver):
             plain._base_class = lib.drop_class(plain._base_class, IPTSolver)
         if "fcisolvers" in vars(plain):
@@ -39,33 +47,39 @@ class IPTSolver(CompiledMethods, IPTMixin):
         return plain
 
     def kernel(self, *args: Any, **kwargs: Any) -> Any:
+        if self.comm is not None:
+            return _distributed.kernel(self, super().kernel, args, kwargs)
         request = Request(own_product=kwargs.get("hop") is not None, ecore=kwargs.get("ecore", 0))
-        request.ci0 = args[4] if len(args) > 4 else kwargs.get("ci0")
+        ci0 = args[4] if len(args) > 4 else kwargs.get("ci0")
+        request.resume, request.last_roots = _request.checkpoint_in(ci0), _request.as_list(self.ci)
+        if not request.resume:
+            request.ci0 = ci0
+        elif len(args) > 4:
+            args = (*args[:4], None, *args[5:])
+        else:
+            kwargs["ci0"] = None
         # PySCF would diagonalise a block of pspace_size determinants and then discard it.
         with lib.temporary_env(self, _ipt_request=request, pspace_size=0):
             energies, vectors = super().kernel(*args, **kwargs)
         if isinstance(self, fci.SelectedCI):
             self.ci = vectors  # as the other solvers do; the next warm start is compared with it
-        if request.may_have_penalty:
-            norb, nelec = (
-                args[place] if len(args) > place else kwargs.get(name, getattr(request, name))
-                for place, name in ((2, "norb"), (3, "nelec"))
-            )
-            self._ipt_warn_of_penalty(vectors, norb, _request.electrons(self, nelec), request.log)
+        norb, nelec = (
+            args[place] if len(args) > place else kwargs.get(name, getattr(request, name))
+            for place, name in ((2, "norb"), (3, "nelec"))
+        )
+        self._ipt_warn_of_penalty(request, vectors, norb, nelec)
         return energies, vectors
 
-    def _ipt_warn_of_penalty(self, vectors: Any, norb: int, nelec: Any, log: Any) -> None:
+    def _ipt_warn_of_penalty(self, request: Request, vectors: Any, norb: int, nelec: Any) -> None:
+        if not request.may_have_penalty:
+            return
+        nelec = _request.electrons(self, nelec)
         penalty = _request.spin_penalty(self, nelec)
         if penalty is None or not penalty.shift:
             return
-        spins = np.array(
-            [
-                np.vdot(vector, self.contract_ss(vector, norb, nelec)).real
-                for vector in _request.as_list(vectors)
-            ]
-        )
+        spins = np.array([self._ipt_spin(ci, norb, nelec) for ci in _request.as_list(vectors)])
         if (abs(spins - penalty.target) > IMPURITY).any():
-            log.warn(
+            request.log.warn(
                 "fix_spin asks for S^2 = %g, but the roots have %s. The energies of those with "
                 "another spin include the penalty. If %s electrons have enough states of that "
                 "spin, a larger shift may help.",
@@ -123,8 +137,8 @@ class IPTSolver(CompiledMethods, IPTMixin):
         if isinstance(op, np.ndarray):
             return super().eig(op, x0, precond, **kwargs)
         nroots, start = kwargs.get("nroots", 1), cache(lambda: _flat_vectors(x0))
-        request = self._ipt_request or Request(ci0=start())
-        eigensolver, threshold = self._ipt_eigensolver(kwargs)
+        request = self._ipt_request or Request(ci0=start(), last_roots=_request.as_list(self.ci))
+        eigensolver, threshold = self._ipt_eigensolver(kwargs, request)
         if request.log is None:  # selected CI comes here many times in one call of `kernel`
             self._ipt_read_start(request, nroots)
         request.log = eigensolver.log
@@ -146,14 +160,14 @@ class IPTSolver(CompiledMethods, IPTMixin):
             request.warm = True
             if len(guesses) < nroots:
                 request.aim = Aim.LOWEST
-            elif not _request.continues(guesses, _request.as_list(self.ci)[:nroots]):
+            elif not _request.continues(guesses, request.last_roots[:nroots], request.holder):
                 request.aim = Aim.UNKNOWN
             elif self.ipt_report and self.ipt_report.check == "followed":
                 request.aim = Aim.EXCITED
             else:
                 request.continued = True
 
-    def _ipt_eigensolver(self, kwargs: Any) -> tuple[Eigensolver, float]:
+    def _ipt_eigensolver(self, kwargs: Any, request: Request) -> tuple[Eigensolver, float]:
         """The settings, and the residual up to which PySCF calls a root converged."""
         threshold = kwargs.get("tol", self.conv_tol) ** 0.5
         goal = ENERGY_MARGIN * threshold
@@ -168,6 +182,7 @@ class IPTSolver(CompiledMethods, IPTMixin):
             max_bytes=1e6 * kwargs.get("max_memory", self.max_memory),
             log=log,
             on_sweep=sweep_listener(log, kwargs.get("callback")),
+            holder=request.holder,
         )
         return eigensolver, threshold
 

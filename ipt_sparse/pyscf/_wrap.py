@@ -2,14 +2,16 @@
 
 from typing import Any
 
-from pyscf import fci, lib
+from pyscf import fci, lib, mcscf
 from pyscf.fci.direct_spin1 import FCIBase
 
+from .._services import team_of
+from ._distributed import InStep, refuse_unless_distributable
 from ._mixin import refuse_replaced
 from ._solver import IPTSolver
 
 
-def FCI(mol_or_mf: Any, mo: Any = None, singlet: bool = False) -> Any:
+def FCI(mol_or_mf: Any, mo: Any = None, singlet: bool = False, comm: Any = None) -> Any:
     """The solver that ``pyscf.fci.FCI`` returns, with IPT in place of Davidson's method.
 
     Parameters
@@ -20,16 +22,18 @@ def FCI(mol_or_mf: Any, mo: Any = None, singlet: bool = False) -> Any:
         Orbital coefficients, in place of those of the mean-field object.
     singlet : bool
         Solve among CI matrices with C = Cᵀ only, which holds the states of even total spin.
+    comm : mpi4py.MPI.Comm, optional
+        As for `with_ipt`.
 
     Returns
     -------
     solver
         See `with_ipt`.
     """
-    return with_ipt(fci.FCI(mol_or_mf, mo, singlet))
+    return with_ipt(fci.FCI(mol_or_mf, mo, singlet), comm)
 
 
-def with_ipt(solver: Any) -> Any:
+def with_ipt(solver: Any, comm: Any = None) -> Any:
     """A copy of a PySCF FCI solver, or TDA, CISD or EOM-CCSD object, that finds its roots by IPT.
 
     It returns the lowest roots of the requested symmetry, and searches for any that were missed.
@@ -43,6 +47,9 @@ def with_ipt(solver: Any) -> Any:
     ----------
     solver : FCIBase, TDA, CISD or EOM
         It keeps its settings, its spin penalty and its state averaging, and is not changed.
+    comm : mpi4py.MPI.Comm, optional
+        Share an FCI solve among these ranks, all of which must call ``kernel``. With this, `solver`
+        may also be a CASCI or CASSCF object, whose copy then keeps to the orbitals of rank 0.
 
     Returns
     -------
@@ -52,8 +59,11 @@ def with_ipt(solver: Any) -> Any:
     Raises
     ------
     TypeError
-        For any other solver, such as DMRG or full TDDFT.
+        For any other solver, such as DMRG or full TDDFT; with `comm`, for any but the four
+        spin-restricted FCI solvers.
     """
+    if comm is not None:
+        return _on_ranks(solver, comm)
     if not isinstance(solver, FCIBase):
         from ._excitations.wrap import wrapped_method  # FCI has no need of these modules of PySCF
 
@@ -65,6 +75,19 @@ def with_ipt(solver: Any) -> Any:
         wrapped._base_class = _with_mixin(solver._base_class)
     if "fcisolvers" in vars(solver):
         wrapped.fcisolvers = [with_ipt(member) for member in solver.fcisolvers]
+    return wrapped
+
+
+def _on_ranks(solver: Any, comm: Any) -> Any:
+    team_of(comm)  # which refuses anything but a communicator
+    if isinstance(solver, mcscf.casci.CASBase):
+        cls = type(solver) if isinstance(solver, InStep) else lib.make_class((InStep, type(solver)))
+        return lib.view(solver, cls).set(fcisolver=_on_ranks(solver.fcisolver, comm))
+    refuse_unless_distributable(solver)
+    wrapped = with_ipt(solver)
+    wrapped.comm = comm
+    if "fcisolvers" in vars(solver):
+        wrapped.fcisolvers = [_on_ranks(member, comm) for member in solver.fcisolvers]
     return wrapped
 
 

@@ -3,7 +3,7 @@
 Once the product is fast, this is what CASSCF spends most of its time on.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,10 @@ import numpy as np
 
 from ..._services import run_chunks
 from . import density_kernels, tables
-from .product import ALPHA, Product, thread_limit
-from .sector import Sector, heaviest_sector, sector_for
+from .frames import Matrix
+from .holder import ALONE, Holder
+from .product import ALPHA, BETA, Product, thread_limit
+from .sector import Sector, heaviest_sector
 from .strings import strings_for
 
 # The partial sums do not depend on the number of threads, so that the result does not.
@@ -27,27 +29,27 @@ class Densities:
     """
 
     def __init__(
-        self, states: list[Any], nelec: tuple[int, int], irreps: tuple[int, ...], negligible: float
+        self,
+        states: list[Any],
+        nelec: tuple[int, int],
+        irreps: tuple[int, ...],
+        negligible: float,
+        holder: Holder = ALONE,
     ) -> None:
-        for sector in _candidates(states[0], nelec, irreps):
+        for sector in _candidates(states[0], nelec, irreps, holder):
             vectors: list[Any] = [sector.whole_of(state, negligible) for state in states]
             if all(x is not None for x in vectors):
                 break
         self._sector, self._norb, self._same = sector, len(irreps), len(states) == 1
-        product = Product(sector)
-        by_alpha = [product.spread(x) for x in vectors]
-        self._matrices = [
-            [m] if sector.parity else [m, product.flipped(m, ALPHA)] for m in by_alpha
-        ]
+        self._holder, self._product = holder, Product(sector, holder)
+        self._matrices = [self._product.spread(x) for x in vectors]
 
     @cached_property
     def by_spin(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For α and β, ⟨q† p⟩ and ⟨p† r† s q⟩."""
-        alpha = self._same_spin(0)
-        return [
-            alpha,
-            (alpha[0].copy(), alpha[1].copy()) if self._sector.parity else self._same_spin(1),
-        ]
+        beta = self._same_spin(BETA)
+        mirrored = self._sector.parity
+        return [(beta[0].copy(), beta[1].copy()) if mirrored else self._same_spin(ALPHA), beta]
 
     def mixed(self) -> np.ndarray:
         """⟨p† r† s q⟩, with p and q for α, and r and s for β."""
@@ -56,7 +58,9 @@ class Densities:
             return np.zeros((norb,) * 4)
         additions = (tables.additions(sector.alpha), tables.additions(sector.beta))
         labels = (np.array(sector.alpha.orbsym), sector.symmetry, sector.parity)
-        sums = self._summed(density_kernels.opposite_spin, 1 + norb**2, 0, additions, labels)
+        batches = self._holder.families(self._product, self._matrices)
+        work = ((matrices, (rests, additions, labels)) for rests, matrices in batches)
+        sums = self._summed(density_kernels.opposite_spin, 1 + norb**2, work)
         mixed = sums[1:, 1:].reshape((norb,) * 4).transpose(0, 2, 1, 3)
         return np.ascontiguousarray(mixed + mixed.transpose(2, 3, 0, 1) if sector.parity else mixed)
 
@@ -67,7 +71,8 @@ class Densities:
         if not strings.nelec:
             return np.zeros((norb, norb)), two_body
         size = 2 + 2 * (len(high) if strings.nelec > 1 else norb)
-        signed = self._summed(density_kernels.same_spin, size, spin, tables.families(strings))
+        work = [([self._all_rows(m, spin) for m in self._matrices], (tables.families(strings),))]
+        signed = self._summed(density_kernels.same_spin, size, work)
         signed = signed[2::2] - signed[3::2]
         overlaps = signed[:, 2::2] - signed[:, 3::2]
         if strings.nelec == 1:
@@ -77,25 +82,36 @@ class Densities:
         two_body = two_body - two_body.transpose(0, 3, 2, 1)
         return np.einsum("pqrr->qp", two_body, order="C") / (strings.nelec - 1), two_body
 
-    def _summed(self, kernel: Any, size: int, spin: int, *arguments: Any) -> np.ndarray:
-        (bra, layout), (ket, _) = (self._matrices[side][spin] for side in (0, -1))
+    def _all_rows(self, matrix: Matrix, spin: int) -> Matrix:
+        """A row for every string of `spin`, with the columns that this process answers for."""
+        product = self._product
+        if spin == BETA:
+            return product.flipped(matrix, ALPHA)
+        return matrix if self._holder.size == 1 else product.flipped(product.by_beta(matrix), BETA)
+
+    def _summed(self, kernel: Any, size: int, work: Iterable[tuple[Any, Any]]) -> np.ndarray:
+        """`work` gives the matrices of the states, and the kernel's own arguments."""
         count = int(np.clip(_BYTES_FOR_SUMS // (8 * size**2), 1, _MOST_PARTIAL_SUMS))
         sums = np.zeros((count, size, size))
-        arguments = (sums, (bra, ket), layout, *arguments, self._same)
-        if thread_limit() > 1:
-            run_chunks(kernel, count, *arguments)
-        else:
-            kernel(0, count, *arguments)
-        total = sums.sum(axis=0) / (2 if self._sector.parity else 1)  # see `kernels.spread`
+        for matrices, own in work:
+            (bra, frame), (ket, _) = matrices[0], matrices[-1]
+            arguments = (sums, (bra, ket), frame, *own, self._same)
+            if thread_limit() > 1:
+                run_chunks(kernel, count, *arguments)
+            else:
+                kernel(0, count, *arguments)
+            del matrices, bra, ket, arguments  # before the next block arrives
+        total = self._holder.total(sums.sum(axis=0))
+        total /= 2 if self._sector.parity else 1  # see `Product.spread`
         return total + total.T if self._same else total
 
 
-def _candidates(civec: Any, nelec: tuple[int, int], irreps: tuple[int, ...]) -> Iterator[Sector]:
+def _candidates(
+    civec: Any, nelec: tuple[int, int], irreps: tuple[int, ...], holder: Holder
+) -> Iterator[Sector]:
     """Ever larger sectors that hold the heaviest determinant. The last is the whole space."""
     for labels in dict.fromkeys([irreps, (0,) * len(irreps)]):
-        sector = heaviest_sector(
-            strings_for(labels, nelec[0]), strings_for(labels, nelec[1]), civec
-        )
-        yield sector
+        alpha, beta = (strings_for(labels, count) for count in nelec)
+        yield (sector := heaviest_sector(alpha, beta, civec, holder))
         if sector.parity:
-            yield sector_for(sector.alpha, sector.beta, sector.symmetry, 0)
+            yield holder.sector(alpha, beta, sector.symmetry, 0)

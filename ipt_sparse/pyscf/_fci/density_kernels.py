@@ -49,6 +49,7 @@ def opposite_spin(
     tables: Any,
     states: Any,
     layout: Any,
+    rests: Any,
     additions: Any,
     sector: Any,
     same: bool,
@@ -64,7 +65,7 @@ def opposite_spin(
     terms = np.zeros((most, 2), np.int32)
     amplitudes = np.zeros((2, most * (np.diff(beta.starts).max() + LANES)))
     for chunk in range(first, last):
-        for rest in range(chunk, len(alpha.irreps), len(tables)):
+        for rest in rests[chunk :: len(tables)]:
             own = alpha.irreps[rest]
             for irrep in range(own + 1 if parity else n_irreps):
                 start, halved = beta.starts[irrep], parity != 0 and irrep == own
@@ -72,7 +73,7 @@ def opposite_spin(
                 stride, count = -((start - end) // LANES) * LANES, 0
                 for q in range(norb):
                     a, sign = own ^ orbsym[q], alpha.signs[q, rest]
-                    at = layout.offsets[a] + alpha.ranks[q, rest] * layout.strides[a]
+                    at = layout.at[alpha.strings[q, rest]]
                     for s in range(norb if sign and layout.strides[a] and stride else 0):
                         if orbsym[s] ^ irrep != a ^ symmetry:
                             continue

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, eigh
 
 from ..._services import Finding, Sweep, converge, search_below, serial_blas
+from .holder import ALONE, Holder
 
 _LEAST_VECTORS = 7  # for each column of the iteration, with the shortest history
 _WORKSPACE = 8  # vectors that a product takes, with its input and output
@@ -57,6 +58,7 @@ class Eigensolver:
     max_bytes: float
     log: Any
     on_sweep: Callable[[Any, Any], None]
+    holder: Holder = ALONE
     reserved_bytes: float = 0.0
     matvecs: int = 0
     search_matvecs: int = 0
@@ -70,11 +72,19 @@ class Eigensolver:
         size = _ESTIMATE_SIZE + 2 * k
         if space.shape[0] <= size:
             return np.linalg.eigvalsh(self._matrix(space))[:k]
-        rows = np.argpartition(space.diagonal(), size - 1)[:size]
+        diagonal = space.diagonal()
+        own = np.argpartition(diagonal, min(size, len(diagonal)) - 1)[:size]
+        rows = self._whole(self._part(space).start + own)
+        rows = rows[np.argsort(self._whole(diagonal[own]), kind="stable")[:size]]
         return np.linalg.eigvalsh(space.submatrix(rows))[:k]
 
-    def solve(self, space: Any, k: int, start: Any, follow: bool = False) -> list[Root]:
-        """k low roots, or with `follow` those like `start`. They may be unconverged."""
+    def solve(
+        self, space: Any, k: int, start: Any, follow: bool = False, watch: Any = None
+    ) -> list[Root]:
+        """k low roots, or with `follow` those like `start`. They may be unconverged.
+
+        `watch` gets the values and the iterates after each sweep.
+        """
         if is_small(space) and not follow:
             return self._diagonalise(space, k)
         result = converge(
@@ -86,6 +96,8 @@ class Eigensolver:
             follow=follow,
             max_bytes=self._bytes_for(space, k),
             callback=lambda sweep: self.on_sweep(space, sweep),
+            watch=watch,
+            team=self.holder.team,
         )
         self.matvecs += result.matvecs
         self.iterations = max(self.iterations, result.iterations)
@@ -96,7 +108,10 @@ class Eigensolver:
     def search(self, space: Any, edge: float, known: list[Root]) -> Finding:
         """Test whether H − edge is positive definite beside the `known` roots."""
         if is_small(space):
-            finding = _factorise(self._matrix(space), edge, known)
+            known = [root._replace(vector=self._whole(root.vector)) for root in known]
+            finding = self.holder.first(_factorise(self._matrix(space), edge, known))
+            if finding.lead is not None:
+                finding = finding._replace(lead=finding.lead[self._part(space)])
         else:
             finding = search_below(
                 space,
@@ -105,6 +120,7 @@ class Eigensolver:
                 values=np.array([root.value for root in known]),
                 seed=len(known),
                 max_steps=_SEARCH_STEPS_PER_CYCLE * self.max_cycle,
+                team=self.holder.team,
             )
         self.matvecs += finding.matvecs
         self.search_matvecs += finding.matvecs
@@ -115,6 +131,15 @@ class Eigensolver:
         )
         return finding
 
+    def _part(self, space: Any) -> slice:
+        """The states of this process."""
+        if self.holder.team is None:
+            return slice(0, None)
+        return slice(*space.edges[self.holder.rank :][:2])
+
+    def _whole(self, part: np.ndarray) -> np.ndarray:
+        return np.concatenate(self.holder.everyone(part))
+
     def _matrix(self, space: Any) -> np.ndarray:
         if space not in self._matrices:
             self._matrices[space] = space.submatrix(np.arange(space.shape[0]))
@@ -123,11 +148,12 @@ class Eigensolver:
     @serial_blas()
     def _diagonalise(self, space: Any, k: int) -> list[Root]:
         matrix = self._matrix(space)
-        values, vectors = eigh(matrix, subset_by_index=(0, k - 1))
+        values, vectors = self.holder.first(eigh(matrix, subset_by_index=(0, k - 1)))
         norms = np.linalg.norm(matrix @ vectors - values * vectors, axis=0)
         self.methods += ["dense"] * ("dense" not in self.methods)
         self.on_sweep(space, Sweep(1, 0, values, norms, norms <= self.tol, "dense", 0))
-        return [Root(*root, space) for root in zip(values, norms, vectors.T, strict=True)]
+        own = vectors[self._part(space)].T
+        return [Root(*root, space) for root in zip(values, norms, own, strict=True)]
 
     def _bytes_for(self, space: Any, k: int) -> float:
         vector = space.shape[0] * space.dtype.itemsize
@@ -137,7 +163,7 @@ class Eigensolver:
             self.short_of_memory = True
             self.log.warn(
                 "IPT needs about %.0f MB more than max_memory, even with its shortest history",
-                lacking / 1e6,
+                lacking / 1e6 / self.holder.size,
             )
         return max(0.0, left)
 

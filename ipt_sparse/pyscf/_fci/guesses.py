@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .holder import Holder
+
 _DEPENDENT = 1e-10  # an eigenvalue of the Gram matrix of unit guesses that counts as zero
 # A degenerate level has at most five components (a D term) that can lie in different sectors.
 # A guess with less weight than a fifth in each sector is therefore no mixture of one level.
@@ -22,11 +24,11 @@ class Share(NamedTuple):
     weight: float
 
 
-def share_out(spaces: list[Any], guesses: list[np.ndarray], k: int) -> list[Share]:
+def share_out(spaces: list[Any], guesses: list[np.ndarray], k: int, holder: Holder) -> list[Share]:
     """The k heaviest directions, and any nearly as heavy; none if the guesses are scattered."""
-    orthonormalising = _orthonormalising(guesses)
+    orthonormalising = _orthonormalising(guesses, holder)
     parts = [np.array([space.project(x) for x in guesses]).T @ orthonormalising for space in spaces]
-    spectra = [np.linalg.eigh(part.conj().T @ part) for part in parts]
+    spectra = [np.linalg.eigh(holder.total(part.conj().T @ part)) for part in parts]
     heaviest = np.sort(np.concatenate([weights for weights, _ in spectra]))[::-1][:k]
     usable = len(heaviest) == k and heaviest[-1] > _SCATTERED
     least = _LIGHTEST_SHARE * heaviest[-1] if usable else np.inf
@@ -39,16 +41,16 @@ def share_out(spaces: list[Any], guesses: list[np.ndarray], k: int) -> list[Shar
     ]
 
 
-def holds_most_of(guesses: list[np.ndarray], states: list[np.ndarray]) -> bool:
+def holds_most_of(guesses: list[np.ndarray], states: list[np.ndarray], holder: Holder) -> bool:
     """Whether the span of the guesses has over half of each mixture of the orthonormal `states`."""
     overlaps = np.array([[np.vdot(state, guess) for guess in guesses] for state in states])
-    held = overlaps @ _orthonormalising(guesses)
+    held = holder.total(overlaps) @ _orthonormalising(guesses, holder)
     return bool(np.linalg.eigvalsh(held @ held.conj().T)[0] > 0.5)
 
 
-def _orthonormalising(guesses: list[np.ndarray]) -> np.ndarray:
+def _orthonormalising(guesses: list[np.ndarray], holder: Holder) -> np.ndarray:
     """The coefficients of an orthonormal basis for the span of the guesses."""
-    gram = np.array([[np.vdot(x, y) for y in guesses] for x in guesses])
+    gram = holder.total(np.array([[np.vdot(x, y) for y in guesses] for x in guesses]))
     if not np.isfinite(gram).all():
         raise ValueError("ci0 contains NaN or infinity; pass ci0=None to start afresh")
     lengths = np.sqrt(gram.diagonal().real)

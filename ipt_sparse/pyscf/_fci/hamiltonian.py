@@ -12,8 +12,9 @@ from pyscf.fci import cistring, direct_spin1
 
 from ..._services import can_compile
 from .elements import hamiltonian_couplings, plain_spin_square, spin_square_columns
+from .holder import ALONE, Holder
 from .orbitals import turned_integrals, turned_vector
-from .sector import Sector, heaviest_sector, sector_for
+from .sector import Sector, heaviest_sector
 from .small_product import SmallProduct
 from .strings import MAX_ORBITALS, determinant_count, diagonal_factors, irrep_count, strings_for
 from .symmetry import find_irreps
@@ -70,7 +71,9 @@ class Hamiltonian:
         negligible: float | None = None,
         find_symmetry: bool = True,
         turn: np.ndarray | None = None,
+        holder: Holder = ALONE,
     ) -> None:
+        self.holder = holder
         h2e, self.turn = h2e if turn is None else turned_integrals(h2e, turn), turn
         self.h2e, self.norb, self.nelec, self.penalty = h2e, len(h2e), nelec, penalty
         given = tuple(int(irrep) % 10 for irrep in orbsym)  # the D2h part of a linear irrep
@@ -82,7 +85,7 @@ class Hamiltonian:
             self.irreps = find_irreps(h2e, negligible, given)
         self.alpha, self.beta = (strings_for(self.irreps, count) for count in nelec)
         self.size = len(self.alpha) * len(self.beta)
-        self.compiled = worth_compiling(self.norb, nelec)
+        self.compiled = holder.team is not None or worth_compiling(self.norb, nelec)
         self.one_body = np.einsum("pqqs->ps", h2e)
         self._coefficients: dict[Any, Any] = {}
 
@@ -90,7 +93,7 @@ class Hamiltonian:
         """The sectors of this irrep of `orbsym`, and of this spin-flip parity (0: both)."""
         parities = ([parity] if parity else [1, -1]) if self.nelec[0] == self.nelec[1] else [0]
         sectors = [
-            sector_for(self.alpha, self.beta, symmetry, flip)
+            self.holder.sector(self.alpha, self.beta, symmetry, flip)
             for symmetry in range(irrep_count(self.irreps))
             if symmetry & self.given_mask == wfnsym % 10
             for flip in parities
@@ -136,6 +139,7 @@ class SectorOperator:
     def __init__(self, hamiltonian: Hamiltonian, sector: Sector) -> None:
         self.hamiltonian, self.sector = hamiltonian, sector
         self.shape = (sector.size, sector.size)
+        self.edges = sector.edges
         # What a product costs, in entries of a stored matrix. It sizes the model space, and
         # small sectors keep the generous default, since for them it is cheap.
         large = hamiltonian.compiled and sector.size >= _LARGE_SECTOR
@@ -149,12 +153,14 @@ class SectorOperator:
     def embed(self, x: np.ndarray) -> np.ndarray:
         """`x` as a flat CI vector, in the orbitals that the integrals were given in."""
         civec, turn = self.sector.embed(x), self.hamiltonian.turn
-        return civec if turn is None else turned_vector(civec, turn, self.hamiltonian.nelec)
+        return civec if turn is None else self._turned(civec, turn)
 
     def project(self, civec: np.ndarray) -> np.ndarray:
-        if (turn := self.hamiltonian.turn) is not None:
-            civec = turned_vector(civec, turn.T, self.hamiltonian.nelec)
-        return self.sector.project(civec)
+        turn = self.hamiltonian.turn
+        return self.sector.project(civec if turn is None else self._turned(civec, turn.T))
+
+    def _turned(self, civec: np.ndarray, turn: np.ndarray) -> np.ndarray:
+        return turned_vector(civec, turn, self.hamiltonian.nelec, self.hamiltonian.holder)
 
     @property
     def matmat_single(self) -> Any:
@@ -243,7 +249,7 @@ class SectorOperator:
     def _product(self) -> Any:
         from .product import Product
 
-        return Product(self.sector)
+        return Product(self.sector, self.hamiltonian.holder)
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
@@ -303,12 +309,13 @@ def apply_by_sectors(
     If one sector holds all but a `negligible` share of the norm, the others count as empty.
     """
     out, civec = np.zeros(civec.size), np.ascontiguousarray(civec, dtype=float)
+    holder = sectors[0].hamiltonian.holder if sectors else ALONE
     parts: Iterable[Any] = ((space, space.project(civec)) for space in sectors)
     if len(sectors) > 1:
-        home = heaviest_sector(sectors[0].sector.alpha, sectors[0].sector.beta, civec)
+        home = heaviest_sector(sectors[0].sector.alpha, sectors[0].sector.beta, civec, holder)
         if (x := home.whole_of(civec, negligible)) is not None:
             parts = [(space, x) for space in sectors if space.sector.label == home.label]
     for space, x in parts:
-        if x.any():
+        if any(holder.everyone(x.any())):
             space.sector.embed(space.matmat(x.astype(dtype, copy=False)[:, None])[:, 0], out)
     return out

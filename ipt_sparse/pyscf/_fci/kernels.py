@@ -100,9 +100,9 @@ def same_spin(
 
 @kernel
 def opposite_spin(
-    first: int,
-    last: int,
-    edges: Any,
+    chunk: int,
+    low: int,
+    high: int,
     total: Any,
     matrix: Any,
     sector: Any,
@@ -114,29 +114,33 @@ def opposite_spin(
 
     All α links of one pair of orbitals meet the same operator on the β strings. So the rows that
     they come from make a panel, and no multiplication is spent on an integral that cannot act.
-    Beyond the length that the sector gives it, a row of `total` is left with arbitrary numbers.
+    Rows `low` to `high` are written, with arbitrary numbers beyond the sector's part of each.
     """
     (out, new), (source, frame) = total, matrix
     (symmetry, lengths), (links, singles, occupied) = sector, tables
     n_irreps, n_codes = len(frame.strides), integrals.shape[1]
-    room = edges[last] - edges[first] + LANES
+    room = high - low + LANES
     targets, starts = np.empty(room, np.intp), np.empty(room, np.intp)
     signs, reach = np.empty(room, source.dtype), np.empty(room, np.intp)
     table = np.empty((1, n_codes + occupied.shape[1]), source.dtype)
-    panel, result = scratch[first, 0], scratch[first, 1]
+    panel, result = scratch[chunk, 0], scratch[chunk, 1]
     for pair in range(len(integrals)):
         g = links.irreps[pair]
-        if not _tabulate(table[0], integrals[pair], occupied, g):
-            continue
-        for a in range(n_irreps):
+        tabulated = False
+        for a in range(n_irreps if integrals[pair].any() else 0):
             count = 0
-            for link in _links_within(links, pair * n_irreps + a, edges[first], edges[last]):
+            for link in _links_within(links, pair * n_irreps + a, low, high):
                 string, at = links.string[link], frame.at[links.result[link]]
                 if lengths[string] and at >= 0:
                     targets[count], starts[count] = new.at[string], at
                     signs[count], reach[count] = links.sign[link], lengths[string]
                     count += 1
-            for lane in range(count, count + LANES if count else 0):
+            if not count:
+                continue
+            if not tabulated:
+                _tabulate(table[0], integrals[pair], occupied, g)
+                tabulated = True
+            for lane in range(count, count + LANES):
                 targets[lane], starts[lane], signs[lane] = targets[count - 1], starts[0], 0
             most, group = _even_width(count, widest_panel(source)), g * n_irreps + (a ^ symmetry)
             for lane in range(0, count, most):
@@ -154,29 +158,23 @@ def opposite_spin(
 @register_jitable
 def _links_within(links: Any, group: int, low: int, high: int) -> Any:
     """Those of the group whose string is from `low` to `high`."""
-    start, end = links.starts[group], links.starts[group + 1]
-    while start < end and links.string[start] < low:
-        start += 1
-    while start < end and links.string[end - 1] >= high:
-        end -= 1
-    return range(start, end)
+    start = links.starts[group]
+    strings = links.string[start : links.starts[group + 1]]
+    return range(start + np.searchsorted(strings, low), start + np.searchsorted(strings, high))
 
 
 @register_jitable
-def _tabulate(table: Any, integrals: Any, occupied: Any, irrep: int) -> bool:
-    """Fill in the codes of `tables.single_sums` for one α pair, and say if any is not zero."""
-    acts = False
+def _tabulate(table: Any, integrals: Any, occupied: Any, irrep: int) -> None:
+    """Fill in the codes of `tables.single_sums` for one α pair."""
     for code in range(len(integrals)):
         table[code] = integrals[code]
-        acts |= integrals[code] != 0
-    if acts and not irrep:
+    if not irrep:
         unmoved = table[len(integrals) :]
         unmoved[:] = 0
         for orbital in range(len(occupied)):
             factor, line = integrals[orbital * (orbital + 3)], occupied[orbital]
             for j in range(len(line)):
                 unmoved[j] += factor * line[j]
-    return acts
 
 
 @kernel

@@ -5,6 +5,7 @@ In canonical orbitals the same states are spread over all determinants, and take
 
 import numpy as np
 
+from .holder import Holder
 from .strings import diagonal_factors, strings_for
 
 _MOST_STEPS = 30
@@ -33,7 +34,9 @@ def turned_integrals(eri: np.ndarray, turn: np.ndarray) -> np.ndarray:
     return eri.reshape((len(turn),) * 4)
 
 
-def turned_vector(civec: np.ndarray, turn: np.ndarray, nelec: tuple[int, int]) -> np.ndarray:
+def turned_vector(
+    civec: np.ndarray, turn: np.ndarray, nelec: tuple[int, int], holder: Holder
+) -> np.ndarray:
     """A flat CI vector in the orbitals `turn`, expressed in those that they are made of."""
     norb, rest = len(turn), turn.T.copy()
     rotations = []
@@ -43,16 +46,17 @@ def turned_vector(civec: np.ndarray, turn: np.ndarray, nelec: tuple[int, int]) -
             givens = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
             rest[p : p + 2] = givens @ rest[p : p + 2]
             rotations.append((p, givens))
-    matrix = civec
-    for count in nelec:
-        occupied = strings_for((0,) * norb, count).occupied
-        matrix = np.array(matrix, float, order="C").reshape(len(occupied), -1)
+    alpha, beta = (strings_for((0,) * norb, count).occupied for count in nelec)
+    matrix = np.reshape(civec, (-1, len(beta)))
+    for occupied, count in ((beta, len(alpha)), (alpha, len(beta))):
+        columns = np.array(matrix.T, float, order="C")
         # An electron that moves to the next orbital passes no other, so there is no sign.
         moves = np.diff(occupied, axis=1).T
         pairs = [np.array([np.flatnonzero(move < 0), np.flatnonzero(move > 0)]) for move in moves]
         for p, givens in rotations:
-            matrix[pairs[p]] = np.tensordot(givens, matrix[pairs[p]], 1)
-        matrix = matrix.T * np.where(occupied[:, -1], np.sign(rest[-1, -1]), 1)
+            columns[pairs[p]] = np.tensordot(givens, columns[pairs[p]], 1)
+        signs = np.where(occupied[:, -1], np.sign(rest[-1, -1]), 1)
+        matrix = holder.transposed(columns.T * signs, count)
     return matrix.ravel()
 
 

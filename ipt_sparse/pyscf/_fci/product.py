@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,11 +11,13 @@ from pyscf import lib
 from ..._services import run_chunks, thread_count
 from . import kernels, tables
 from .frames import Frame, Matrix, aligned_zeros, frame_for, zero_matrix
+from .holder import Holder
 from .sector import Sector
 from .strings import Strings
 
 _THREADED_FROM = 8000  # basis states; below this, waking a thread costs more than it saves
 _PANEL_BYTES = 512  # in a row of the widest panel on any processor
+_BAND_ROWS = 384
 ALPHA, BETA = 0, 1
 
 
@@ -62,10 +65,10 @@ class Product:
     A matrix *by* a spin has a row for each string of that spin which this process holds.
     """
 
-    def __init__(self, sector: Sector) -> None:
+    def __init__(self, sector: Sector, holder: Holder) -> None:
         self.sector, self.rows, self.spins = sector, sector.rows, (sector.alpha, sector.beta)
-        self.held = [sector.holder.held(strings) for strings in self.spins]
-        self.frames = [self.frame(spin, self.held[spin]) for spin in (ALPHA, BETA)]
+        self.holder = holder
+        self.frames = [self.frame(spin, holder.held(self.spins[spin])) for spin in (ALPHA, BETA)]
         self._lengths = np.zeros(len(sector.alpha), int)
         self._lengths[self.rows.string] = np.diff(self.rows.starts)
 
@@ -117,7 +120,7 @@ class Product:
 
     def add_transpose(self, total: Matrix, matrix: Matrix, spin: int, sign: int) -> None:
         """`matrix` is by `spin`, and may be `total` itself."""
-        self.sector.holder.add_columns(self, total, self.flipped(matrix, spin), spin, sign)
+        self.holder.add_columns(self, total, self.flipped(matrix, spin), spin, sign)
 
     @cached_property
     def _flipped(self) -> list[Frame]:
@@ -145,20 +148,34 @@ class Product:
             return
         sector, beta = self.sector, self.sector.beta
         edges = np.append(self.rows.string, len(sector.alpha))[self._edges()]
-        links, shape = sector.holder.links(sector.alpha), (sector.symmetry, self._lengths)
+        links, shape = self.holder.links(sector.alpha), (sector.symmetry, self._lengths)
         for rows in self._sources(matrix):
             common = (len(edges) - 1, edges, total, rows, shape)
             if integrals is not None and mixes:
                 of_both = (links, tables.single_sums(beta), beta.by_orbital)
                 arguments = (of_both, integrals.mixed, self._scratch(matrix))
-                run_chunks(kernels.opposite_spin, *common, *arguments)
+                run_chunks(self._by_bands, *common, *arguments)
             if exchange:
                 swaps = (links, tables.links(beta), beta.rank)
                 run_chunks(kernels.exchange_spins, *common, swaps, float(exchange))
+            del rows, common  # before the next block arrives
+
+    def _by_bands(self, first: int, last: int, edges: np.ndarray, *arguments: Any) -> None:
+        """Each pair of orbitals adds to half of the rows, so take few enough to stay in cache."""
+        low, high = edges[first], edges[last]
+        for band in pairwise([low, *(cut for cut in self._cuts if low < cut < high), high]):
+            kernels.opposite_spin(first, *band, *arguments)
+
+    @cached_property
+    def _cuts(self) -> list[int]:
+        rows = self.rows
+        blocks = np.split(rows.string, np.flatnonzero(np.diff(rows.irrep)) + 1)
+        bands = (np.array_split(block, len(block) // _BAND_ROWS + 1)[1:] for block in blocks)
+        return [band[0] for later in bands for band in later]
 
     def _sources(self, matrix: Matrix) -> Iterable[Matrix]:
         yield matrix
-        yield from self.sector.holder.linked_rows(self, matrix)
+        yield from self.holder.linked_rows(self, matrix)
 
     def _chunks(self) -> int:
         return thread_limit() if self.rows.starts[-1] >= _THREADED_FROM else 1

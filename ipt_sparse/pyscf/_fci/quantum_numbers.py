@@ -12,6 +12,7 @@ from pyscf import symm
 from scipy import sparse
 
 from .hamiltonian import Hamiltonian
+from .holder import Holder
 from .strings import Strings, strings_for
 
 IMPURITY = 0.05  # in S² or Lz², whose eigenvalues within a sector are at least 2 apart
@@ -19,9 +20,9 @@ IMPURITY = 0.05  # in S² or Lz², whose eigenvalues within a sector are at leas
 
 @dataclass(frozen=True)
 class QuantumNumber:
-    """`measure(space, vectors)` is the matrix between the vectors of an operator that commutes
-    with H; wanted roots give it the eigenvalue `value`. Unless it is `penalised`, roots with
-    other eigenvalues lie as low as the wanted ones."""
+    """`measure(space, vectors)` is this process's part of the matrix between the vectors of an
+    operator that commutes with H; wanted roots give it the eigenvalue `value`. Unless it is
+    `penalised`, roots with other eigenvalues lie as low as the wanted ones."""
 
     name: str
     value: float
@@ -47,13 +48,22 @@ def total_spin(spin: float) -> QuantumNumber:
 
 
 def axial_momentum(
-    h2e: np.ndarray, nelec: tuple[int, int], orbsym: Any, wfnsym: int, full: Callable[..., Any]
+    h2e: np.ndarray,
+    nelec: tuple[int, int],
+    orbsym: Any,
+    wfnsym: int,
+    full: Callable[..., Any],
+    holder: Holder,
 ) -> QuantumNumber:
     """`full` spreads a vector that is cut to one irrep over all determinants."""
     generator = _rotation_generator(h2e, orbsym)
     alpha, beta = (_one_body(generator, strings_for((0,) * len(h2e), n)) for n in nelec)
 
     def turn(civec: np.ndarray) -> np.ndarray:
+        if holder.team is not None:
+            rows = civec.reshape(-1, beta.shape[0])
+            turned = holder.transposed(rows, alpha.shape[0]) @ alpha.T
+            return (holder.transposed(turned, beta.shape[0]) - rows @ beta).ravel()
         # Only one irrep is filled, so most of the CI matrix is zero.
         places, width = np.flatnonzero(civec != 0), beta.shape[0]
         starts = np.searchsorted(places, np.arange(alpha.shape[0] + 1) * width)

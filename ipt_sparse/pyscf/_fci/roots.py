@@ -9,6 +9,7 @@ decide only the order of the work, never the answer.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,9 +76,14 @@ class RootSearch:
     """
 
     def __init__(
-        self, eigensolver: Eigensolver, spaces: list[Any], numbers: list[QuantumNumber]
+        self,
+        eigensolver: Eigensolver,
+        spaces: list[Any],
+        numbers: list[QuantumNumber],
+        checkpoint: Any = None,
     ) -> None:
-        self._eigensolver, self._numbers = eigensolver, numbers
+        self._eigensolver, self._numbers, self._checkpoint = eigensolver, numbers, checkpoint
+        self._holder = eigensolver.holder
         self._sectors = [_Sector(space) for space in spaces]
         self.check, self.missed_under = "unfinished", np.inf
 
@@ -89,7 +95,7 @@ class RootSearch:
         `may_defer` gets the energies that the guesses lead to, and says if they can go unchecked.
         """
         if guesses:
-            shares = share_out([sector.space for sector in self._sectors], guesses, k)
+            shares = self._share_out(guesses, k)
             if aim is Aim.LOWEST:
                 self._start_from(shares)
                 roots = _wanted(self._sectors)[:k]
@@ -103,13 +109,17 @@ class RootSearch:
 
     def keep_to(self, k: int, guesses: list[np.ndarray]) -> list[Root]:
         """The roots that the guesses lead to, where only they can select the symmetry."""
-        shares = share_out([sector.space for sector in self._sectors], guesses, k)
+        shares = self._share_out(guesses, k)
         if not self._follow(shares):
             self._start_from(shares)
         if not (roots := _wanted(self._sectors)[:k]):
             return self._lowest(k, self._sectors)
         self.check = "followed"
         return roots
+
+    def _share_out(self, guesses: list[np.ndarray], k: int) -> list[Share]:
+        spaces = [sector.space for sector in self._sectors]
+        return share_out(spaces, guesses, min(k, len(guesses)), self._holder)
 
     def _excited_states(self, k: int, shares: list[Share], aim: Aim) -> list[Root]:
         """The roots that the guesses name, unless the ground state is among them.
@@ -126,20 +136,25 @@ class RootSearch:
             own = [sector for sector, share in pairs if share.weight > self._eigensolver.tol**2]
             if len(own) in (0, len(shares)) or len(roots := self._lowest(k, own)) < k:
                 return []
-        return roots if self._has_root_under(roots[0].value) else []
+        self._save()
+        # The roots that this may find must not replace the named ones in the file.
+        checkpoint, self._checkpoint = self._checkpoint, None
+        excited, self._checkpoint = self._has_root_under(roots[0].value), checkpoint
+        return roots if excited else []
 
     def _follow(self, shares: list[Share]) -> bool:
         """Converge the roots that are like the guesses, and say whether all of them are."""
         for sector, (start, _) in zip(self._sectors, shares, strict=True):
-            if start.size:
+            if start.shape[1]:
                 self._solve(sector, start.shape[1], start, follow=True)
-                if not holds_most_of(list(start.T), [root.vector for root in sector.roots]):
+                states = [root.vector for root in sector.roots]
+                if not holds_most_of(list(start.T), states, self._holder):
                     return False
         return True
 
     def _start_from(self, shares: list[Share]) -> None:
         for sector, (start, _) in zip(self._sectors, shares, strict=True):
-            if start.size:
+            if start.shape[1]:
                 self._solve(sector, start.shape[1], start)
 
     def _start_from_estimates(self, k: int, sectors: list[_Sector]) -> None:
@@ -196,6 +211,7 @@ class RootSearch:
 
     def _test(self, sector: _Sector, last: float) -> np.ndarray | None:
         """Clear the sector up to the energy `last`, or return a lead to a root that was missed."""
+        self._save()
         edge = self._just_under(last)
         lead, finished, _ = self._eigensolver.search(sector.space, edge, self._known(sector, last))
         if lead is None and finished:
@@ -242,11 +258,23 @@ class RootSearch:
     def _solve(self, sector: _Sector, count: int, start: Any, follow: bool = False) -> None:
         tol, size = self._eigensolver.tol, sector.space.shape[0]
         sector.asked = min(count, size)
-        sector.roots = self._eigensolver.solve(sector.space, sector.asked, start, follow)
+        watch = self._checkpoint and partial(self._save_if_due, sector)
+        sector.roots = self._eigensolver.solve(sector.space, sector.asked, start, follow, watch)
         sector.wanted = self._with_numbers([root for root in sector.roots if root.residual <= tol])
         sector.wanted += [root for root in sector.roots if not root.residual <= tol]
         if sector.asked == size:
             sector.cleared = np.inf
+
+    def _save(self) -> None:
+        if self._checkpoint:
+            self._checkpoint.write(_wanted(self._sectors))
+
+    def _save_if_due(self, active: _Sector, values: np.ndarray, iterates: list[np.ndarray]) -> None:
+        if self._checkpoint.is_due():
+            pairs = zip(values.tolist(), iterates, strict=True)
+            roots = [Root(value, np.inf, x, active.space) for value, x in pairs]
+            roots += _wanted([sector for sector in self._sectors if sector is not active])
+            self._checkpoint.write(ascending(roots))
 
     def _with_numbers(self, roots: list[Root]) -> list[Root]:
         """The roots in the span of these that have the quantum numbers.
@@ -259,7 +287,8 @@ class RootSearch:
         values, residuals = np.array([root[:2] for root in roots]).T
         kept = np.eye(len(roots))
         for number in self._numbers:
-            levels, mixtures = np.linalg.eigh(kept.T @ number.measure(space, vectors) @ kept)
+            measured = self._holder.total(number.measure(space, vectors))
+            levels, mixtures = np.linalg.eigh(kept.T @ measured @ kept)
             kept = kept @ mixtures[:, abs(levels - number.value) < IMPURITY]
         if kept.shape[1] == len(roots):
             return roots

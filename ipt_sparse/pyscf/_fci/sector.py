@@ -1,12 +1,11 @@
 """A symmetry sector of the determinant space, and the maps between it and a full CI vector."""
 
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import idamax
 
-from .holder import ALONE, Holder
 from .strings import Strings
 
 _ROOT_HALF = 0.5**0.5
@@ -22,7 +21,6 @@ class Rows(NamedTuple):
     irrep: np.ndarray
     rank: np.ndarray
     starts: np.ndarray
-    beta_starts: np.ndarray
     symmetry: int
     parity: int
 
@@ -32,9 +30,14 @@ class Sector:
 
     The basis is orthonormal: determinants (I, J), or with a parity ((I, J) ± (J, I)) / √2 for
     I > J, and (I, I) if it is even.
-    """
 
-    holder: Holder = ALONE
+    Attributes
+    ----------
+    all_rows, rows
+        All, in the order of the basis, and those of this process.
+    edges
+        The first state of each process.
+    """
 
     def __init__(self, alpha: Strings, beta: Strings, symmetry: int, parity: int) -> None:
         self.alpha, self.beta, self.symmetry, self.parity = alpha, beta, symmetry, parity
@@ -45,12 +48,15 @@ class Sector:
             lengths = np.where(alpha.irreps > partner, lengths, 0)
         elif parity:
             lengths = alpha.rank + (parity > 0)
-        kept = np.flatnonzero(lengths)
-        starts = np.concatenate([[0], np.cumsum(lengths[kept])])
-        self.rows = Rows(
-            kept, alpha.irreps[kept], alpha.rank[kept], starts, beta.starts, symmetry, parity
-        )
-        self.size = int(starts[-1])
+        self._lengths = lengths
+        self.all_rows = self.rows = self._rows_of(np.flatnonzero(lengths))
+        self.size = int(lengths.sum())
+        self.edges = np.array([0, self.size])
+
+    def _rows_of(self, strings: np.ndarray) -> Rows:
+        irreps, ranks = self.alpha.irreps[strings], self.alpha.rank[strings]
+        starts = np.concatenate([[0], np.cumsum(self._lengths[strings])])
+        return Rows(strings, irreps, ranks, starts, self.symmetry, self.parity)
 
     def __str__(self) -> str:
         flip = {1: ", even spin", -1: ", odd spin", 0: ""}[self.parity]
@@ -58,29 +64,33 @@ class Sector:
 
     def determinants(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The α and β strings (I, J) of these basis states."""
-        rows = self.rows
+        rows = self.all_rows
         row = np.searchsorted(rows.starts, states, side="right") - 1
         first_beta = self.beta.starts[rows.irrep[row] ^ self.symmetry]
         return rows.string[row], first_beta + states - rows.starts[row]
 
     def tabulate(self, of_alpha: np.ndarray, of_beta: np.ndarray) -> np.ndarray:
-        """`of_alpha[I] · of_beta[J]` for every basis state."""
-        blocks = []
-        for irrep in dict.fromkeys(self.rows.irrep.tolist()):
-            rows, columns = self.alpha.block(irrep), self.beta.block(irrep ^ self.symmetry)
-            block = of_alpha[rows] @ of_beta[columns].T
+        """`of_alpha[I] · of_beta[J]` for every basis state of this process."""
+        rows, blocks = self.rows, [np.empty(0)]
+        for irrep in dict.fromkeys(rows.irrep.tolist()):
+            strings = rows.string[rows.irrep == irrep]
+            block = of_alpha[strings] @ of_beta[self.beta.block(irrep ^ self.symmetry)].T
             if self.parity and not self.symmetry:
-                block = block[np.tri(len(block), k=min(self.parity, 0), dtype=bool)]
+                block = block[np.arange(block.shape[1]) < self._lengths[strings, None]]
             blocks.append(block.ravel())
         return np.concatenate(blocks)
+
+    def _address_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """PySCF's addresses of I and J, for every basis state of this process."""
+        rows, lengths = self.rows, np.diff(self.rows.starts)
+        shifts = self.beta.starts[rows.irrep ^ self.symmetry] - rows.starts[:-1]
+        j = self.beta.address[np.arange(rows.starts[-1]) + np.repeat(shifts, lengths)]
+        return np.repeat(self.alpha.address[rows.string], lengths), j
 
     @cached_property
     def _addresses(self) -> list[np.ndarray]:
         """Where (I, J), and with a parity (J, I), lie in a flat vector in PySCF's layout."""
-        rows, lengths = self.rows, np.diff(self.rows.starts)
-        shifts = self.beta.starts[rows.irrep ^ self.symmetry] - rows.starts[:-1]
-        i = np.repeat(self.alpha.address[rows.string], lengths)
-        j = self.beta.address[np.arange(self.size) + np.repeat(shifts, lengths)]
+        i, j = self._address_pairs()
         orders = [(i, j), (j, i)] if self.parity else [(i, j)]
         return [row * len(self.beta) + column for row, column in orders]
 
@@ -127,10 +137,16 @@ def sector_for(alpha: Strings, beta: Strings, symmetry: int, parity: int) -> Sec
     return (_kept_sector if small else Sector)(alpha, beta, symmetry, parity)
 
 
-def heaviest_sector(alpha: Strings, beta: Strings, civec: np.ndarray) -> Sector:
+def heaviest_sector(alpha: Strings, beta: Strings, civec: np.ndarray, holder: Any) -> Any:
     """The smallest sector that could hold the vector, going by its largest amplitude."""
-    matrix = np.asarray(civec).reshape(len(alpha), len(beta))
-    i, j = divmod(int(idamax(matrix.ravel())), len(beta))
+    held = holder.addresses(len(alpha))
+    matrix, peak = np.asarray(civec).reshape(len(held), len(beta)), (0.0, 0.0, 0, 0)
+    if matrix.size:
+        row, j = divmod(int(idamax(matrix.ravel())), len(beta))
+        peak = (abs(matrix[row, j]), matrix[row, j], held[row], j)
+    _, amplitude, i, j = max(holder.everyone(peak))
     symmetry = int(alpha.irreps[alpha.address == i][0] ^ beta.irreps[beta.address == j][0])
-    parity = 0 if alpha is not beta else 1 if matrix[i, j] * matrix[j, i] >= 0 else -1
-    return sector_for(alpha, beta, symmetry, parity)
+    if alpha is not beta:
+        return holder.sector(alpha, beta, symmetry, 0)
+    mirrored = holder.total(matrix[held == j, i].sum())
+    return holder.sector(alpha, beta, symmetry, 1 if amplitude * mirrored >= 0 else -1)

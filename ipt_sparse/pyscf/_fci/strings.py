@@ -1,7 +1,7 @@
 """The occupation strings of one spin, grouped by irrep."""
 
 from functools import cached_property, lru_cache
-from math import comb
+from math import comb, prod
 
 import numpy as np
 from pyscf.fci import cistring
@@ -14,8 +14,13 @@ def irrep_count(orbsym: tuple[int, ...]) -> int:
     return 1 << max(orbsym).bit_length()
 
 
+def string_counts(norb: int, nelec: tuple[int, int]) -> tuple[int, int]:
+    """The shape of the CI matrix."""
+    return comb(norb, nelec[0]), comb(norb, nelec[1])
+
+
 def determinant_count(norb: int, nelec: tuple[int, int]) -> int:
-    return comb(norb, nelec[0]) * comb(norb, nelec[1])
+    return prod(string_counts(norb, nelec))
 
 
 class Strings:

@@ -144,10 +144,12 @@ def links(strings: Strings) -> Links:
 class Additions(NamedTuple):
     """What each string with one electron less becomes when an orbital is filled."""
 
-    ranks: np.ndarray  # (orbital, shorter string)
+    strings: np.ndarray  # (orbital, shorter string)
+    ranks: np.ndarray  # of those
     signs: np.ndarray  # zero where the orbital is full
     irreps: np.ndarray  # of each shorter string
     starts: np.ndarray  # of each irrep among them
+    addresses: np.ndarray  # PySCF's, of each
 
 
 @lru_cache(maxsize=4)
@@ -159,4 +161,4 @@ def additions(strings: Strings) -> Additions:
     ranks = strings.rank[order[places]] * empty
     signs = empty * (1 - 2 * (np.cumsum(shorter.occupied.T, axis=0) % 2))
     tables = (np.ascontiguousarray(ranks, np.uint32), np.ascontiguousarray(signs))
-    return Additions(*tables, shorter.irreps, shorter.starts)
+    return Additions(order[places], *tables, shorter.irreps, shorter.starts, shorter.address)
