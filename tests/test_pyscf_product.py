@@ -11,6 +11,7 @@ pytest.importorskip("pyscf")
 from pyscf import ao2mo, fci, gto, lib, mcscf, scf  # noqa: E402
 
 from bench_vs_primme.fci_problems import SMALL_WATER, diatomic, integrals  # noqa: E402
+from bench_vs_primme.problems.fci_stress import lattice  # noqa: E402
 from ipt_sparse import eigsh_near  # noqa: E402
 from ipt_sparse.pyscf import fci_hamiltonian, with_ipt  # noqa: E402
 from ipt_sparse.pyscf._fci.hamiltonian import Hamiltonian, SpinPenalty, apply_by_sectors  # noqa: E402
@@ -65,6 +66,19 @@ def test_product_matches_pyscf_in_both_precisions(compiled, orbsym, nelec):
         assert abs(product - expected).max() <= error * scale
     strings = (strings_for((0,) * len(orbsym), count) for count in nelec)
     assert abs(SmallProduct(h2e, *strings)(civec) - expected).max() <= 1e-13 * scale
+
+
+@pytest.mark.parametrize("nelec", [(3, 3), (4, 1), (2, 0)])
+def test_a_lattice_model_needs_no_term_that_moves_both_spins(compiled, nelec):
+    model = lattice(6, nelec, 4, 1.5, ring=True, potential=noise(6))
+    h2e = ao2mo.restore(1, fci.direct_spin1.absorb_h1e(model.h1, model.eri, 6, nelec, 0.5), 6)
+    hamiltonian = Hamiltonian(h2e, nelec)
+    assert not hamiltonian.coefficients(float).mixed.any()
+    civec = noise(hamiltonian.size)
+    expected = fci.direct_spin1.contract_2e(h2e, civec, 6, nelec)
+    strings = (strings_for((0,) * 6, count) for count in nelec)
+    assert abs(apply_by_sectors(hamiltonian.sectors(), civec, float) - expected).max() < 1e-12
+    assert abs(SmallProduct(h2e, *strings)(civec) - expected).max() < 1e-12
 
 
 @pytest.mark.parametrize("is_compiled", [False, True])

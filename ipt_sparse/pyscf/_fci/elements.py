@@ -9,6 +9,8 @@ from pyscf import lib
 from pyscf.fci import cistring, spin_op
 from scipy import sparse
 
+from .strings import Strings
+
 _STORED_UP_TO = 20_000  # determinants, for which S² takes a few megabytes
 
 
@@ -81,3 +83,28 @@ def _spin_square_matrix(norb: int, nelec: tuple[int, int]) -> sparse.csr_array:
     lone_beta = (((beta & ~alpha)[:, None] >> np.arange(norb)) & 1).sum(axis=1)
     spin = (nelec[0] - nelec[1]) / 2
     return spin_square_columns(alpha, beta, norb, spin * (spin + 1) + lone_beta)[0]
+
+
+def lattice_hopping(h2e: np.ndarray) -> np.ndarray | None:
+    """The one-electron integrals that `h2e` has absorbed, if nothing else moves an electron.
+
+    That is so for lattice models on their sites. Each electron of the other spin then adds this
+    matrix to the hopping, and the term that moves both spins at once falls away.
+    """
+    unit = np.eye(len(h2e))
+    hopping = h2e[0, 0] * (1 - unit)
+    absorbed = np.multiply.outer(unit, hopping)
+    rest = h2e - absorbed - absorbed.transpose(2, 3, 0, 1)
+    return (
+        None
+        if np.count_nonzero(rest) > np.count_nonzero(np.einsum("pprr->pr", rest))
+        else 2 * hopping
+    )
+
+
+def one_body_matrix(matrix: np.ndarray, strings: Strings) -> sparse.csr_array:
+    """Σ matrix[p, q] E_pq between the strings of one spin."""
+    filled, emptied, result, sign = strings.excitations
+    values = matrix[filled, emptied] * sign
+    kept = np.nonzero(values)
+    return sparse.csr_array((values[kept], (result[kept], kept[0])), shape=(len(strings),) * 2)

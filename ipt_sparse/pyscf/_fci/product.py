@@ -10,6 +10,7 @@ from pyscf import lib
 
 from ..._services import run_chunks, thread_count
 from . import kernels, tables
+from .elements import lattice_hopping
 from .frames import Frame, Matrix, aligned_zeros, frame_for, zero_matrix
 from .holder import Holder
 from .sector import Sector
@@ -31,17 +32,22 @@ class Coefficients(NamedTuple):
 
 def coefficients(h2e: np.ndarray, alpha: Strings, beta: Strings, dtype: np.dtype) -> Coefficients:
     """Tables for H = Σ h2e[p, q, r, s] E_pq E_rs."""
-    of_alpha = _same_spin_table(h2e, alpha.nelec).astype(dtype)
-    of_beta = of_alpha if beta is alpha else _same_spin_table(h2e, beta.nelec).astype(dtype)
     p, q = np.tril_indices(alpha.norb)
-    packed = 2 * h2e[p, q][:, p, q]
+    packed, hopping = 2 * h2e[p, q][:, p, q], lattice_hopping(h2e)
     packed[np.ix_(p == q, p == q)] = 0
+    if hopping is None:
+        hopping = np.zeros(h2e.shape[:2])
+    else:
+        packed[:] = 0
+    of_alpha = of_beta = _same_spin_table(h2e, beta.nelec * hopping, alpha.nelec).astype(dtype)
+    if beta is not alpha:
+        of_beta = _same_spin_table(h2e, alpha.nelec * hopping, beta.nelec).astype(dtype)
     return Coefficients(of_alpha, of_beta, np.kron(packed, [1, -1]).astype(dtype))
 
 
-def _same_spin_table(h2e: np.ndarray, nelec: int) -> np.ndarray:
+def _same_spin_table(h2e: np.ndarray, hopping: np.ndarray, nelec: int) -> np.ndarray:
     """⟨pr|H|qs⟩ between antisymmetric pairs, with the one-electron part shared among them."""
-    one_body = np.einsum("pqqs->ps", h2e)
+    one_body = np.einsum("pqqs->ps", h2e) + hopping
     if nelec < 2:
         couplings = one_body * nelec
     else:

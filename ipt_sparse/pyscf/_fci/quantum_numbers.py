@@ -11,9 +11,10 @@ import numpy as np
 from pyscf import symm
 from scipy import sparse
 
+from .elements import one_body_matrix
 from .hamiltonian import Hamiltonian
 from .holder import Holder
-from .strings import Strings, strings_for
+from .strings import strings_for
 
 IMPURITY = 0.05  # in S² or Lz², whose eigenvalues within a sector are at least 2 apart
 
@@ -57,7 +58,7 @@ def axial_momentum(
 ) -> QuantumNumber:
     """`full` spreads a vector that is cut to one irrep over all determinants."""
     generator = _rotation_generator(h2e, orbsym)
-    alpha, beta = (_one_body(generator, strings_for((0,) * len(h2e), n)) for n in nelec)
+    alpha, beta = (one_body_matrix(generator, strings_for((0,) * len(h2e), n)) for n in nelec)
 
     def turn(civec: np.ndarray) -> np.ndarray:
         if holder.team is not None:
@@ -102,10 +103,3 @@ def _change_under(turn: np.ndarray, h2e: np.ndarray) -> np.ndarray:
     summed = h2e @ probe
     change = np.tensordot(turn, summed, 1)
     return change + change.transpose(1, 0, 2) + summed @ turn.T + h2e @ (probe @ turn)
-
-
-def _one_body(matrix: np.ndarray, strings: Strings) -> sparse.csr_array:
-    filled, emptied, result, sign = strings.excitations
-    values = matrix[filled, emptied] * sign
-    kept = np.nonzero(values)
-    return sparse.csr_array((values[kept], (result[kept], kept[0])), shape=(len(strings),) * 2)
