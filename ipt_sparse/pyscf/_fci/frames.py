@@ -29,6 +29,12 @@ class Matrix(NamedTuple):
         shape = (heights[irrep], strides[irrep])
         return self.values[offsets[irrep] :][: shape[0] * shape[1]].reshape(shape)
 
+    def without_zero_rows(self) -> "Matrix":
+        at = self.frame.at.copy()
+        used = [self.block(irrep).any(axis=1) for irrep in range(len(self.frame.heights))]
+        at[np.flatnonzero(at >= 0)[~np.concatenate(used)]] = -1
+        return Matrix(self.values, self.frame._replace(at=at))
+
 
 def frame_for(strings: Strings, rows: np.ndarray, widths: np.ndarray, symmetry: int) -> Frame:
     """For the ascending strings `rows`, and `widths[g]` columns of each irrep g."""

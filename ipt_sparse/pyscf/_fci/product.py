@@ -180,7 +180,8 @@ class Product:
         return [band[0] for later in bands for band in later]
 
     def _sources(self, matrix: Matrix) -> Iterable[Matrix]:
-        yield matrix
+        # Start vectors have few rows. Corrections, which come in single precision, have all.
+        yield matrix.without_zero_rows() if matrix.values.dtype == float else matrix
         yield from self.holder.linked_rows(self, matrix)
 
     def _chunks(self) -> int:
