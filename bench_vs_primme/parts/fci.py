@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache, partial
+from timeit import timeit
 from typing import Any
 from unittest import mock
 
@@ -44,7 +45,7 @@ _REPEAT_FOR_SECONDS = 3.0
 # Davidson's memory only grows with its cycles, so a run cut short flatters it.
 _MEMORY_CYCLES = 9
 _ENOUGH_CYCLES = 3000
-_GEMM_SIZE = 1500
+_GEMM_SIZE, _GEMM_TURNS = 1000, 20
 
 
 def _nitrogen(electrons: int, orbitals: int) -> System:
@@ -216,15 +217,17 @@ def primme(quick: bool) -> Iterator[Row]:
 
 
 def gemm(quick: bool) -> Iterator[Row]:
-    """The ground state's product beside BLAS on square matrices, both on one thread."""
+    """The ground state's product beside BLAS on square matrices: each one's best on one thread."""
     water, _, nitrogen = _systems(quick)
     for system in (water, nitrogen, problems.tangled_chain(10 if quick else 12)):
         sector = _lowest_sector(integrals(system))
         for dtype in (np.float32, np.float64):
             square, x = np.ones((_GEMM_SIZE,) * 2, dtype), np.ones((sector.shape[0], 1), dtype)
-            best = _GEMM_SIZE**3 / _timed(partial(np.matmul, square, square))[0]
-            with lib.with_omp_threads(1):
-                seconds = _timed(partial(sector.matmat, x))[0]
+            works = (partial(np.matmul, square, square), partial(sector.matmat, x))
+            with lib.with_omp_threads(1), threadpool_limits(1, "blas"):
+                times = [[timeit(work, number=1) for work in works] for _ in range(_GEMM_TURNS)]
+            of_gemm, seconds = np.min(times, axis=0)
+            best = _GEMM_SIZE**3 / of_gemm
             yield {
                 "product": system.name,
                 "dtype": np.dtype(dtype).name,
