@@ -30,6 +30,7 @@ OTHER_PARTS = {
     "dense": "the full spectrum against LAPACK",
     "nonsymmetric": "eigs_near against SciPy's eigs",
     "sweep": "continuation along a parameter against cold starts and dense eigh",
+    "pencil": "generalised problems against PRIMME and SciPy",
     "unbuilt": "dressed_states on Hamiltonians that are too large to build",
     "stress": "10,000 small problems with default options, judged by LAPACK",
     "fci": "full configuration interaction against PySCF",

@@ -16,7 +16,10 @@ _COLUMNS_AT_ONCE = 64
 
 @dataclass
 class Task:
-    """The k lowest (``"SA"``) or highest (``"LA"``) eigenpairs, or the k nearest ``sigma``."""
+    """The k lowest (``"SA"``) or highest (``"LA"``) eigenpairs, or the k nearest ``sigma``.
+
+    ``metric`` is the B of Av = λBv. It must have a unit diagonal.
+    """
 
     matrix: Any
     k: int
@@ -24,6 +27,7 @@ class Task:
     sigma: float | None = None
     tol: float = 1e-8
     hermitian: bool = True
+    metric: Any = None
     diag: np.ndarray = field(init=False)
     start_rows: np.ndarray = field(init=False)  # the k most wanted diagonal entries, in order
     spacing: float = field(init=False)  # the mean gap in the diagonal around them
@@ -89,8 +93,8 @@ class Entrant:
     warm_up: Callable[[Task], Solve] | None = None
 
 
-def residual_norms(matrix: Any, values: np.ndarray, vectors: Any) -> np.ndarray:
-    """‖Av − λv‖ / ‖v‖ of each pair, for dense or sparse vectors."""
+def residual_norms(matrix: Any, values: np.ndarray, vectors: Any, metric: Any = None) -> np.ndarray:
+    """‖Av − λBv‖ / ‖v‖ of each pair, for dense or sparse vectors."""
     norms = []
     for first in range(0, values.size, _COLUMNS_AT_ONCE):
         part = slice(first, first + _COLUMNS_AT_ONCE)
@@ -98,7 +102,7 @@ def residual_norms(matrix: Any, values: np.ndarray, vectors: Any) -> np.ndarray:
             block, norm = sp.csr_array(vectors[:, part]), sparse_norm
         else:
             block, norm = np.ascontiguousarray(vectors[:, part]), np.linalg.norm
-        residuals = matrix @ block - block * values[part]
+        residuals = matrix @ block - (block if metric is None else metric @ block) * values[part]
         norms.append(norm(residuals, axis=0) / norm(block, axis=0))
     return np.concatenate(norms)
 
@@ -113,10 +117,14 @@ def check(task: Task, answer: Answer, slack: float = 1.0) -> tuple[str, float | 
     """Whether an answer holds k different eigenpairs, and its largest residual."""
     if answer.values.shape != (task.k,) or answer.vectors.shape != (task.diag.size, task.k):
         return f"failed: returned {answer.values.size} of {task.k} pairs", None
-    residual = float(residual_norms(task.matrix, answer.values, answer.vectors).max())
+    residual = float(residual_norms(task.matrix, answer.values, answer.vectors, task.metric).max())
     if not residual <= slack * task.tol:
         return "inaccurate", residual
-    return ("ok" if _distinct(answer.vectors, task.hermitian) else "repeated vector"), residual
+    return (
+        "ok"
+        if _distinct(answer.vectors, task.hermitian and task.metric is None)
+        else "repeated vector"
+    ), residual
 
 
 def _distinct(vectors: Any, hermitian: bool) -> bool:

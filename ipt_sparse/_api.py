@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from ._interface.output import warn_of_unclear_labels
-from ._options import Options
+from ._options import Options, check_arpack_options
 from ._result import EigResult, Sweep
 from ._run import attempt
 
@@ -13,9 +13,10 @@ from ._run import attempt
 def eigsh_near(
     op: Any,
     k: int | None = None,
-    *,
-    which: str | None = None,
+    M: Any = None,
     sigma: float | None = None,
+    which: str | None = None,
+    *,
     indices: Sequence[int] | Any = None,
     diag: Any = None,
     v0: Any = None,
@@ -30,7 +31,9 @@ def eigsh_near(
     progress: bool = False,
     comm: Any = None,
     executor: Executor | None = None,
-) -> EigResult:
+    return_eigenvectors: bool = True,
+    **arpack_options: Any,
+) -> EigResult | Any:
     """Find k eigenpairs of a Hermitian, near-diagonal operator by iterative perturbation theory.
 
     Parameters
@@ -40,10 +43,14 @@ def eigsh_near(
         ``@``. It is never modified. Integers are promoted to double precision.
     k : int, optional
         From 1 to n. Default: ``len(indices)``, or else ``min(6, n)``.
-    which : {"SA", "LA"}, optional
-        The k lowest (default) or highest eigenvalues, in ascending order.
+    M : array, sparse matrix or LinearOperator, optional
+        Solve ``A @ v = w * M @ v``, for a positive definite M. The vectors are then orthonormal
+        under M, and the residuals are ``norm(A @ v - w * M @ v)``.
     sigma : float, optional
-        Instead, the k eigenvalues nearest this number, in ascending order.
+        The k eigenvalues nearest this number. `which` may then only be "LM", as SciPy has it.
+    which : {"SA", "LA", "LM", "SM", "BE"}, optional
+        The k lowest (default) or highest eigenvalues, the largest or smallest in magnitude, or
+        half from each end and an odd one from the top. They are always returned ascending.
     indices : sequence of int, optional
         Instead, for each of these basis states the eigenvector in which it weighs most, in the
         order given. No eigenvector is returned twice.
@@ -54,7 +61,8 @@ def eigsh_near(
         Start vectors, such as the eigenvectors of an earlier or a partial result.
     tol : float, optional
         Absolute bound on ``norm(A @ v - w * v)`` for unit v. Default: 1e-10 (1e-5 in single
-        precision) times the couplings of the wanted states, or what rounding allows.
+        precision) times the couplings of the wanted states, or what rounding allows. 0 asks
+        for about as many digits as rounding allows.
     maxiter : int, optional
         The most sweeps for any one pair. Default: 1000.
     method : {"auto", "picard", "acx", "anderson", "ritz"}
@@ -81,6 +89,11 @@ def eigsh_near(
         Each rank passes its own consecutive rows of `op`, `diag` and `v0`.
     executor : concurrent.futures.Executor or Dask Client, optional
         Solve groups of columns on it.
+    return_eigenvectors : bool
+        If False, return the array of eigenvalues alone.
+    arpack_options : optional
+        SciPy's `ncv`, `rng`, `Minv` and `OPinv` change no answer, and are accepted but not used.
+        So is ``mode="normal"``.
 
     Returns
     -------
@@ -129,9 +142,10 @@ def eigsh_near(
 def eigs_near(
     op: Any,
     k: int | None = None,
-    *,
-    which: str | None = None,
+    M: Any = None,
     sigma: complex | None = None,
+    which: str | None = None,
+    *,
     indices: Sequence[int] | Any = None,
     diag: Any = None,
     v0: Any = None,
@@ -146,13 +160,19 @@ def eigs_near(
     progress: bool = False,
     comm: Any = None,
     executor: Executor | None = None,
-) -> EigResult:
+    return_eigenvectors: bool = True,
+    **arpack_options: Any,
+) -> EigResult | Any:
     """Find k eigenvalues and right eigenvectors of a general near-diagonal operator.
 
-    The arguments, result and errors are those of `eigsh_near`. `which` and the order of the
-    result go by real part, `sigma` may be complex, and the result is always complex. A defective
-    or nearly defective cluster counts as not converged, and a `ConvergenceWarning` tells if
-    non-normality leaves the eigenvalues much less accurate than their residuals.
+    The arguments, result and errors are those of `eigsh_near`, but there is no `M`. `which` is "SR"
+    (default), "LR", "SM", "LM", "SI" or "LI": smallest or largest in real part, magnitude or
+    imaginary part. As in SciPy, the sign of an imaginary part does not count if `op` is real. "SA"
+    and "LA" mean "SR" and "LR". `sigma` may be complex. The result is always complex, and ascending
+    in real part.
+
+    A defective or nearly defective cluster counts as not converged, and a `ConvergenceWarning`
+    tells if non-normality leaves the eigenvalues much less accurate than their residuals.
 
     Examples
     --------
@@ -166,10 +186,13 @@ def eigs_near(
     return _solve(hermitian=False, **locals())
 
 
-def _solve(op: Any, strict: bool, **arguments: Any) -> EigResult:
+def _solve(
+    op: Any, strict: bool, return_eigenvectors: bool, arpack_options: Any, **arguments: Any
+) -> Any:
+    check_arpack_options(arpack_options)
     outcome = attempt(op, Options(**arguments))
     result, options = outcome.result, outcome.options
     outcome.report(strict, stacklevel=3)
     if options.indices is not None:
         warn_of_unclear_labels(result, options.indices.tolist(), stacklevel=3)
-    return result
+    return result if return_eigenvectors else result.eigenvalues

@@ -2,7 +2,8 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from ._result import Sweep
 
 METHODS = ("auto", "picard", "acx", "anderson", "ritz")
 DEFAULT_MAXITER = 1000
+# What `which` may be, for a Hermitian operator and for a general one.
+_WHICH = {True: ("SA", "LA", "LM", "SM", "BE"), False: ("SR", "LR", "LM", "SM", "SI", "LI")}
+_SYNONYMS = {"SR": "SA", "LR": "LA"}
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Options:
     comm: Any = None
     executor: Any = None
     hermitian: bool = True
+    M: Any = None
 
     @property
     def bare(self) -> bool:
@@ -68,21 +73,25 @@ class Options:
         if indices is not None and k != len(indices):
             raise ValueError(f"k = {k} clashes with the {len(indices)} indices; leave k out")
         verify = None if self.verify is None else bool(self.verify)
-        return replace(plain, k=int(k), indices=indices, verify=verify)
+        sigma = 0.0 if self.which == "SM" else plain.sigma
+        which = _SYNONYMS.get(self.which or "", self.which) if sigma is None else None
+        return replace(plain, k=int(k), indices=indices, verify=verify, which=which, sigma=sigma)
 
     def _check_choices(self) -> None:
         if self.indices is not None and (self.which is not None or self.sigma is not None):
             raise ValueError("indices excludes which and sigma; choose the targets in one way")
-        if self.sigma is not None and self.which is not None:
+        if self.sigma is not None and self.which not in (None, "LM"):
             raise ValueError(
-                "sigma excludes which: it always means the k eigenvalues nearest sigma; "
-                "leave one of them out"
+                f"sigma excludes which={self.which!r}: it always means the k eigenvalues nearest "
+                "sigma, as with SciPy's 'LM'. For those on one side, move sigma or raise k"
             )
-        if self.which not in (None, "SA", "LA"):
+        if self.which not in (None, "SA", "LA", *_WHICH[self.hermitian]):
             raise ValueError(
-                f"which must be 'SA' (lowest) or 'LA' (highest), but is {self.which!r}; "
-                "these also stand for SciPy's 'SR' and 'LR', and sigma=0 for its 'SM'"
+                f"which must be one of {_WHICH[self.hermitian]}, but is {self.which!r}"
+                + (", which is for eigs_near" if self.which in _WHICH[False] else "")
             )
+        if self.M is not None:
+            self._check_pencil()
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, but is {self.method!r}")
         if self.callback is not None and not callable(self.callback):
@@ -91,6 +100,15 @@ class Options:
             raise ValueError("comm excludes executor; split either the rows or the columns")
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise TypeError("executor must be a concurrent.futures executor, with a submit method")
+
+    def _check_pencil(self) -> None:
+        if not self.hermitian:
+            raise ValueError(
+                "eigs_near takes no M; use eigsh_near if A is Hermitian, or else pass an operator "
+                "that applies the inverse of M to A @ x"
+            )
+        if self.comm is not None or self.bare:
+            raise ValueError("M excludes comm and model_space=0; leave one of them out")
 
     def _check_numbers(self) -> None:
         for name in ("sigma", "tol"):
@@ -102,10 +120,10 @@ class Options:
             raise ValueError(f"sigma must be finite, but is {self.sigma}")
         if self.hermitian and np.imag(self.sigma or 0):
             raise ValueError(f"sigma must be real, but is {self.sigma}; or use eigs_near")
-        if self.tol is not None and (np.iscomplexobj(self.tol) or not 0 < self.tol < np.inf):
+        if self.tol is not None and (np.iscomplexobj(self.tol) or not 0 <= self.tol < np.inf):
             raise ValueError(
                 f"tol must be a positive bound on the residual norm, but is {self.tol}; "
-                "leave it out for about ten digits"
+                "leave it out for about ten digits, or pass 0 for as many as rounding allows"
             )
         for name, least in (("maxiter", 1), ("model_space", 0)):
             value = getattr(self, name)
@@ -113,6 +131,27 @@ class Options:
                 raise ValueError(f"{name} must be a whole number from {least} up, but is {value!r}")
 
 
+def check_arpack_options(options: dict[str, Any]) -> None:
+    """Accept those of SciPy's keywords that change only how ARPACK finds the same answer."""
+    for name, value in options.items():
+        if name == "mode" and value != "normal":
+            raise ValueError(
+                f"mode={value!r} is not offered, as it changes which eigenvalues sigma selects; "
+                "leave it out to get the k nearest sigma"
+            )
+        if name == "OPpart" and value is not None:
+            raise ValueError(
+                "OPpart is not offered, as it changes which eigenvalues sigma selects; leave it "
+                "out to get the k nearest sigma"
+            )
+        if name not in _ARPACK_OPTIONS:
+            known = [field.name for field in fields(Options)] + ["op", "strict", *_ARPACK_OPTIONS]
+            likely = ["op"] if name == "A" else get_close_matches(name, known, 1)
+            advice = f"; did you mean {likely[0]!r}?" if likely else ""
+            raise TypeError(f"got an unexpected keyword argument {name!r}{advice}")
+
+
+_ARPACK_OPTIONS = ("ncv", "rng", "Minv", "OPinv", "mode", "OPpart")
 _NUMBERS = ("k", "sigma", "tol", "maxiter", "model_space")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ._backends.blas import serial_blas, users_blas
 from ._backends.gpu import GpuBackend, on_gpu
 from ._backends.memory import require_memory
+from ._check.metric import checked_metric
 from ._core.context import Context
 from ._core.monitor import Monitor
 from ._core.pairs import Failure
@@ -17,13 +18,15 @@ from ._core.targets import Labels, Order, Span, Target
 from ._extras import require
 from ._interface.output import Outcome, assemble
 from ._interface.start import checked_columns, start_pairs
-from ._operators.adapt import as_operator, square_size, unwrapped
+from ._operators.adapt import as_operator, real_if_possible, square_size, unwrapped
 from ._operators.base import Operator
 from ._operators.gpu import check_gpu_options
+from ._operators.pencil import Pencil
 from ._operators.stored import Stored
 from ._options import Options, Settings
 from ._result import EigResult, Sweep
 from ._strategy.driver import Driver
+from ._strategy.ends import BothEnds
 from ._strategy.job import Job
 from ._types import complex_like, working_dtype
 
@@ -61,9 +64,19 @@ def _attempt_here(op: Any, options: Options, settings: Settings) -> Outcome:
     require_room = GpuBackend(n).require_memory if on_gpu(op) else require_memory
     _check_output_fits(getattr(op, "dtype", None) or float, n, options, require_room)
     options = replace(options, v0=checked_columns(options.v0, n, options.k))
-    operator = as_operator(op, options.hermitian, options.diag, options.k)
+    operator = _adapted(op, options, settings)
     with listeners_for(options) as listeners:
         return _solve(operator, options, settings, listeners)
+
+
+def _adapted(op: Any, options: Options, settings: Settings) -> Operator:
+    # Vectors that are followed may have phases to keep.
+    own = real_if_possible(op) if options.hermitian and not settings.follow else op
+    operator = as_operator(own, options.hermitian, options.diag, options.k)
+    operator.result_dtype = operator.dtype if own is op else working_dtype(op.dtype)
+    if options.M is None:
+        return operator
+    return Pencil(operator, checked_metric(options.M, operator, options.k))
 
 
 def _attempt_on_ranks(op: Any, options: Options, settings: Settings) -> Outcome:
@@ -85,14 +98,14 @@ def _solve(
 ) -> Outcome:
     monitor = Monitor(op, options, listeners)
     context = Context(op, target_of(op, options, settings.follow), options, settings, monitor)
-    driver = Driver(context)
+    driver = (BothEnds if options.which == "BE" else Driver)(context)
     checked = driver.solve(Job(context.target, start_pairs(op, options.v0)))
     error = monitor.interruption
     if error is None:
         outcome = assemble(context, driver.pairs, checked)
         outcome.check_matvecs = driver.check_matvecs
         if outcome.failure is Failure.STALLED:
-            outcome.detail = driver.hand_over.obstacle or "it would not converge either"
+            outcome.detail = driver.obstacle or "it would not converge either"
         return outcome
     if len(driver.pairs):
         # Whatever stopped the solve may stop this too, and is the better thing to report.
@@ -120,7 +133,8 @@ def target_of(op: Operator, options: Options, follow: bool = False) -> Target:
     sigma = options.sigma
     if sigma is not None:
         sigma = (complex(sigma) if np.imag(sigma) else float(np.real(sigma))) / op.unit
-    order = Order(options.which or "SA", sigma)
+    which = "SA" if options.which in (None, "BE") else str(options.which)
+    order = Order(which, sigma, real=op.dtype.kind != "c")
     if sigma is not None and _beyond_spectrum(op, sigma):
         order = Order("LA" if sigma.real > 0 else "SA")
     return Span(order, options.k, follow=follow)

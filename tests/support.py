@@ -21,6 +21,7 @@ ROOT = Path(__file__).resolve().parent.parent
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 FORMS = ["stored", "opaque"]
 EXTRAS = ["pyscf", "cupy", "cupyx", "primme", "mpi4py", "tqdm", "matplotlib", "dask", "distributed"]
+EXTRAS += ["scqubits", "qutip", "quspin"]
 
 
 def as_form(matrix, form):

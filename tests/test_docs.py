@@ -8,7 +8,7 @@ import pytest
 from support import ROOT, skipping_missing_extras
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-MODULES = ["ipt_sparse", "ipt_sparse.pyscf", "bench_vs_primme"]
+MODULES = ["ipt_sparse", "ipt_sparse.pyscf", "ipt_sparse.scqubits", "bench_vs_primme"]
 FENCE = re.compile(
     r"^(?P<excuse> *<!-- not run: [^\n]+-->\s*\n)?(?P<indent> *)```python\n(?P<code>.*?)^ *```",
     re.MULTILINE | re.DOTALL,

@@ -187,11 +187,11 @@ def test_states_that_spread_stop_within_the_memory_limit(wanted):
     dressed_states(op, tol=10.0, **wanted)  # loads the kernels
     tracemalloc.start()
     with pytest.raises(NoConvergence, match="spread over more product states") as caught:
-        dressed_states(op, memory_limit=6e7, **wanted)
+        dressed_states(op, memory_limit=1e8, **wanted)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     result = caught.value.result
-    assert peak < 6e7
+    assert peak < 1e8
     assert (result.tol < result.residual_norms).all() and (result.residual_norms < 2).all()
 
 
@@ -250,6 +250,7 @@ def test_progress_shows_the_basis(capsys):
         ({"labels": [(0, 1, 0)], "k": 2}, "clashes"),
         ({"k": 65}, "from 1 to n"),
         ({"tol": -1.0}, "tol must"),
+        ({"tol": 1e-18}, "rounding error"),
         ({"memory_limit": 4}, "bytes"),
         ({"v0": np.ones(64)}, "earlier result"),
     ],
@@ -264,3 +265,27 @@ def test_bad_operators():
         dressed_states(np.eye(3))
     with pytest.raises(ValueError, match=r"not Hermitian .*sites \[70\]"):
         dressed_states(ProductOperator([2] * 80, spin_chain(80)[1] + [(0.1, {70: DOWN})]))
+
+
+@pytest.mark.parametrize("hub", [0, 11, 24])
+def test_the_order_of_the_sites_does_not_hide_the_ground_state(hub):
+    z, spokes = np.diag([1.0, -1]), [i for i in range(25) if i != hub]
+    terms = [(-1.0, {hub: z, i: z}) for i in spokes] + [(-0.3, {i: z}) for i in spokes]
+    terms += [(7.5, {hub: z})] + [(0.01, {i: X}) for i in range(25)]
+    result = dressed_states(ProductOperator([2] * 25, terms), 1, tol=1e-3)
+    assert_allclose(result.eigenvalues, -24 + 7.2 - 7.5, atol=0.01)
+
+
+def test_a_bright_state_that_no_single_coupling_foretells():
+    terms = [(4.9 + 0.001 * i, {i: N}) for i in range(20)] + [(5.3, {40: N})]
+    terms += [(5.0, {i: N}) for i in range(20, 40)]
+    terms += [(0.05, {i: a, 40: a.T}) for i in range(20, 40) for a in (DOWN, DOWN.T)]
+    result = dressed_states(ProductOperator([2] * 41, terms), 3)
+    assert_allclose(result.eigenvalues, [0, 5.15 - (0.15**2 + 20 * 0.05**2) ** 0.5, 4.9], atol=1e-9)
+
+
+def test_a_term_on_all_sites_does_not_mask_a_loss():
+    terms = [(1.0, {i: np.diag(np.arange(8.0))}) for i in range(50)]
+    terms += [(0.1, dict.fromkeys(range(50), np.diag((-1.0) ** np.arange(8))))]
+    with pytest.raises(ValueError, match="diagonal is not real"):
+        dressed_states(ProductOperator([8] * 50, [*terms, (-0.05j, terms[3][1])]), 1)

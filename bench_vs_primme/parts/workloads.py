@@ -56,9 +56,11 @@ def run(
         if products:
             contest = _count(task)
         else:
-            contest = _race(workload, task, _TUNING_SECONDS[quick] if tuning is None else tuning)
+            contest = race_workload(
+                workload, task, _TUNING_SECONDS[quick] if tuning is None else tuning
+            )
         progress(f"\n{workload.name}, n = {task.diag.size}, k = {task.k}\n{contest}")
-        rows += _rows(workload, contest, timed=not products)
+        rows += workload_rows(workload, contest, timed=not products)
     return rows + _means([row for row in rows if row["group"] == SUITED])
 
 
@@ -88,7 +90,7 @@ def _count(task: Task) -> Race:
     return contest
 
 
-def _race(workload: Workload, task: Task, tuning: float) -> Race:
+def race_workload(workload: Workload, task: Task, tuning: float) -> Race:
     """The likeliest winner goes first, as its time cuts the others short."""
     contest = Race(task, _TIME_LIMIT, enough_seconds=_ENOUGH_SECONDS)
     contest.enter(_ours(task))
@@ -136,7 +138,7 @@ class _Screening:
             self(entrant)
 
 
-def _rows(workload: Workload, contest: Race, timed: bool) -> list[Row]:
+def workload_rows(workload: Workload, contest: Race, timed: bool) -> list[Row]:
     rows: list[Row] = []
     families = [PRIMME, SCIPY] if contest.task.is_stored else [PYSCF, PRIMME, SCIPY]
     everyone = [outcome for outcome in contest.outcomes if outcome.entrant.family != IPT]

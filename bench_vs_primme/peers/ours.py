@@ -25,6 +25,8 @@ def _ipt(hidden: bool, options: dict[str, Any], task: Task) -> Solve:
     solver = ipt_sparse.eigsh_near if task.hermitian else ipt_sparse.eigs_near
     operator = opaque(task.matrix) if hidden else task.matrix
     arguments = options | task.target
+    if task.metric is not None:
+        arguments["M"] = _with_diagonal(task.metric) if hidden else task.metric
     if hidden:
         arguments["diag"] = task.diag
 
@@ -35,3 +37,9 @@ def _ipt(hidden: bool, options: dict[str, Any], task: Task) -> Solve:
         return Answer(values, vectors, products, result.method, result.checked)
 
     return solve
+
+
+def _with_diagonal(matrix: Any) -> Any:
+    operator = opaque(matrix)
+    operator.diagonal = matrix.diagonal
+    return operator

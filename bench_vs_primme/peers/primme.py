@@ -103,6 +103,9 @@ class Setting:
             "OPinv": ShiftedJacobi(task, self.floor * task.spacing, shifts),
         }
 
+        if task.metric is not None:
+            options |= {"M": opaque(task.metric), "invBNorm": 1.0}  # the latter as for aNorm
+
         def solve() -> Answer:
             # aNorm=1 makes PRIMME's tolerance an absolute one, like ours.
             values, vectors = primme.eigsh(operator, task.k, tol=task.tol, aNorm=1.0, **options)
@@ -156,7 +159,7 @@ def first_guess(task: Task) -> Setting:
     if task.sigma is None:
         return Setting(block=min(task.k, 64))
     block = min(task.k, 8)
-    return Setting(block=block, basis=_small_basis(block), refined=True)
+    return Setting(block=block, basis=_small_basis(block), refined=task.metric is None)
 
 
 def nearby_floors(best: Setting, task: Task) -> Iterator[Setting]:

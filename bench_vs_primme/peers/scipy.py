@@ -99,6 +99,12 @@ def _arpack(common_start: bool, task: Task) -> Solve:
         # ARPACK's tolerance is relative to the eigenvalue.
         "tol": task.tol / (np.abs(task.diag[task.start_rows]).max() + task.spacing),
     }
+    if task.metric is not None:
+        solve_metric = partial(spla.cg, task.metric, rtol=1e-14)
+        inverse = spla.LinearOperator(
+            operator.shape, lambda b: solve_metric(b)[0], dtype=operator.dtype
+        )
+        options |= {"M": task.metric, "Minv": inverse}
 
     def solve() -> Answer:
         values, vectors = solver(operator, task.k, **options)
@@ -112,9 +118,9 @@ def _shift_invert(
 ) -> Solve:
     operator = opaque(task.matrix)
     solver = spla.eigsh if task.hermitian else spla.eigs
-    options = {"sigma": sigma, "v0": _start(task, common_start), "tol": tol}
+    options = {"sigma": sigma, "v0": _start(task, common_start), "tol": tol, "M": task.metric}
     if iterative:
-        options["OPinv"] = _iterative_inverse(operator, task.diag - sigma, sigma, tol)
+        options["OPinv"] = _iterative_inverse(operator, task, sigma, tol)
 
     def solve() -> Answer:
         values, vectors = solver(task.matrix, task.k, **options)
@@ -131,15 +137,23 @@ def outside_shift(task: Task, rows: np.ndarray | None = None) -> float:
     """
     rows = task.start_rows if rows is None else rows
     radii = np.asarray(abs(task.matrix[rows]).sum(axis=1)).ravel() - np.abs(task.diag[rows])
+    if task.metric is not None:  # a coupling's square over its gap is then the better guess
+        couplings = sp.coo_array(task.matrix[rows] - task.metric[rows] * task.diag[rows, None])
+        gaps = np.abs(task.diag[couplings.col] - task.diag[rows][couplings.row])
+        shifts = couplings.data**2 / np.maximum(gaps, abs(couplings.data) + 1e-300)
+        radii = 2 * np.bincount(couplings.row, shifts, len(rows))
     edge = (task.remoteness(task.diag[rows]) - radii).min() - 0.1 * task.spacing
     return float(edge if task.which == "SA" else -edge)
 
 
-def _iterative_inverse(operator: Any, gaps: np.ndarray, sigma: float, tol: float) -> Any:
+def _iterative_inverse(operator: Any, task: Task, sigma: float, tol: float) -> Any:
     """(A − σ)⁻¹ by BiCGSTAB: on a near-diagonal matrix, far cheaper than a factorisation."""
-    shape, dtype = operator.shape, operator.dtype
+    shape, dtype, gaps = operator.shape, operator.dtype, task.diag - sigma
+    metric = (lambda x: x) if task.metric is None else task.metric.dot
     scale = 1 / np.where(gaps == 0, 1, gaps)
-    shifted = spla.LinearOperator(shape, lambda x: operator.matvec(x) - sigma * x, dtype=dtype)
+    shifted = spla.LinearOperator(
+        shape, lambda x: operator.matvec(x) - sigma * metric(x), dtype=dtype
+    )
     jacobi = spla.LinearOperator(shape, lambda x: scale * x, dtype=dtype)
     return spla.LinearOperator(
         shape, lambda b: spla.bicgstab(shifted, b, rtol=tol, M=jacobi)[0], dtype=dtype
@@ -154,6 +168,7 @@ def _lobpcg(common_start: bool, task: Task) -> Solve:
     # lobpcg needs one positive definite preconditioner for all columns, so the shift is fixed.
     scale = 1 / np.abs(task.diag - outside_shift(task)).clip(min=0.1 * task.spacing)
     options = {"M": sp.diags_array(scale), "tol": task.tol, "largest": task.which == "LA"}
+    options["B"] = task.metric
 
     def solve() -> Answer:
         values, vectors = spla.lobpcg(operator, start, maxiter=10_000, **options)

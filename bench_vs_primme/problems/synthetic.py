@@ -108,3 +108,12 @@ def _stored_fci(atoms: str) -> sp.csr_array:
     block[np.diag_indices(hdiag.size)] += molecule.energy_nuc()
     order = np.argsort(addresses)
     return tidy(sp.csr_array(block)[order][:, order])
+
+
+def overlaps(n: int, size: float = 0.01, seed: int = 1) -> sp.csr_array:
+    """The identity, plus about 10 entries a row of ``size`` times N(0, 1), at random places."""
+    rng = np.random.default_rng(seed)
+    rows, columns = rng.integers(n, size=(2, 5 * n))
+    entries = np.where(rows == columns, 0, size * rng.standard_normal(5 * n))
+    upper = sp.csr_array((entries, (rows, columns)), (n, n))
+    return tidy(sp.eye_array(n) + upper + upper.T)

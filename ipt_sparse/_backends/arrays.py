@@ -178,9 +178,14 @@ class Backend:
         return out
 
     def project(
-        self, vectors: RowArray, images: RowArray, columns: HostArray, values: HostArray
+        self,
+        vectors: RowArray,
+        duals: RowArray,
+        images: RowArray,
+        columns: HostArray,
+        values: HostArray,
     ) -> tuple[HostArray, HostArray]:
-        """The scalar products of all vectors with `columns`, and with their residuals at `values`.
+        """The scalar products of all vectors with the `duals` and the residuals of `columns`.
 
         Residuals, unlike images, keep their accuracy however large the eigenvalues are.
         """
@@ -188,7 +193,7 @@ class Backend:
 
         def on(rows: slice) -> RowArray:
             z = vectors[:, rows]
-            own = z[index]
+            own = duals[:, rows][index]
             residuals = factors * own
             self.xp.subtract(images[:, rows][index], residuals, out=residuals)
             return self.xp.concatenate([_inner(z, own), _inner(z, residuals)], axis=1)

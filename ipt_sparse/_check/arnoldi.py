@@ -40,29 +40,31 @@ class Complement:
         self._span = replace(
             known, vectors=vectors, values=np.zeros(count), residuals=np.zeros(count)
         )
-        basis = orthonormalising(
-            self._span.gram(op.backend, np.arange(count)), 1e3 * epsilon(dtype)
-        )
+        self._duals = self._span.duals(op)
+        gram = self._span.gram(op.backend, np.arange(count)) if op.is_standard else op.gram(vectors)
+        basis = orthonormalising(gram, 1e3 * epsilon(dtype))
         self.rank, self._inverse_gram = len(basis), basis.T @ basis.conj()
 
     def __call__(self, block: RowArray) -> RowArray:
-        weights = self._inverse_gram @ self._span.overlaps(self._backend, block)
+        weights = self._inverse_gram @ self._duals.overlaps(self._backend, block)
         return block - self._span.combined(self._backend, weights)
 
 
 class ArnoldiSearch:
-    """Looks beside the `known` pairs for an eigenvalue whose key is under `edge`."""
+    """Looks beside the `known` pairs, on one `side`, for an eigenvalue with a key under `edge`."""
 
     def __init__(
-        self, op: Operator, order: Order, known: Pairs, edge: float, resolution: float
+        self, op: Operator, order: Order, known: Pairs, edge: float, resolution: float, side: Order
     ) -> None:
         self._op, self._order, self._edge = op, order, edge
-        self._dtype = complex_like(op.dtype) if isinstance(order.sigma, complex) else op.dtype
+        self._direction = side.direction if order.sigma is None else 1
+        is_complex = isinstance(order.sigma, complex) or isinstance(self._direction, complex)
+        self._dtype = complex_like(op.dtype) if is_complex else op.dtype
         self._beside = Complement(op, known, self._dtype)
         least_gap = max(diagonal_error(op, order, known), resolution)
         gaps: RowArray
         if order.sigma is None:
-            gaps = op.diagonal - edge if order.which == "SA" else -op.diagonal - edge
+            gaps = self._direction * op.diagonal - edge
             floor = least_gap
         else:
             gaps, floor = (
@@ -78,8 +80,10 @@ class ArnoldiSearch:
 
     def run(self, risk: float, steps: int, seed: int) -> Finding:
         """GMRES, which has `finished` only if it converges. A lead alone may be spurious."""
-        if self._order.sigma is not None and self._edge <= 0:
+        if not self._order.outermost and self._edge <= 0:
             return Finding()
+        if not self._order.outermost and self._order.sigma is None:
+            return Finding(finished=False)  # no S tells a strip from the rest of the plane
         op, backend = self._op, self._op.backend
         residual = self._beside(backend.noise(seed + 1)[None].astype(self._dtype))
         size, length, lead = self._norm(residual), _CYCLE, None
@@ -133,7 +137,7 @@ class ArnoldiSearch:
     def _shifted(self, vector: RowArray, image: RowArray) -> RowArray:
         order, edge = self._order, self._edge
         if order.sigma is None:
-            return (image if order.which == "SA" else -image) - edge * vector
+            return self._direction * image - edge * vector
         once = image - order.sigma * vector
         return self._op.images_of(once) - order.sigma * once - edge**2 * vector
 

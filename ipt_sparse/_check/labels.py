@@ -10,7 +10,7 @@ from .._operators.base import Operator
 def remainders(op: Operator, labels: Labels, found: Pairs) -> Pairs:
     """What `found` leaves of each label that most of is still unaccounted for."""
     backend = op.backend
-    amplitudes = found.amplitudes(backend, labels.rows)
+    amplitudes = found.duals(op).amplitudes(backend, labels.rows)
     weights = abs(amplitudes) ** 2
     unseen = np.flatnonzero(1 - weights.sum(axis=0) > MAJORITY)
     vectors = backend.spread(np.eye(len(unseen)), labels.rows[unseen], found.vectors.dtype)

@@ -64,7 +64,9 @@ def _count_within(
 ) -> tuple[int | None, int]:
     """At most how many eigenvalues have keys under `edge`; and the size of P."""
     if order.sigma is None:
-        return _count_below(op, 1 if order.which == "SA" else -1, edge, choice, limit)
+        signs = [int(side.direction.real) for side in order.sides(hermitian=True)]
+        counts, sizes = zip(*(_count_below(op, s, edge, choice, limit) for s in signs), strict=True)
+        return None if None in counts else sum(counts), max(sizes)
     if edge <= 0:
         return 0, 0
     centre = float(np.real(order.sigma))

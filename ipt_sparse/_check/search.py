@@ -9,6 +9,8 @@ residual clears the answer, and negative curvature gives a lead to the missed ei
 In numbers: for a negative eigenvector u, every residual has |u.r_j| >= |u.b|. The r_j are
 orthogonal, so |u.b|^2 <= 1 / sum |r_j|^-2, and a random b has |u.b| < t with a chance of at most
 2 t `_DENSITY`. The seeds are fixed, so that results repeat.
+
+For Av = λBv, S is A - edge B, or (A - sigma B) B^-1 (A - sigma B) - edge^2 B.
 """
 
 from dataclasses import dataclass
@@ -25,6 +27,9 @@ ROUTINE_RISK = 1e-4
 STRICT_RISK = 1e-6
 # No projection of the random vector has a probability density above this (K. Ball, 1986).
 _DENSITY = 2**-0.5
+# `_Dressing` pays once a state's spread in energy is this many times what the search resolves. It
+# takes the states within this many spreads of sigma for near.
+_DRESSING_PAYS, _NEAR = 4, 3
 
 
 @dataclass
@@ -48,11 +53,15 @@ class Search:
         self, op: Operator, order: Order, known: Pairs, edge: float, resolution: float
     ) -> None:
         self._op, self._order, self._known, self._edge = op, order, known, edge
+        self._duals = known.duals(op)
         least_gap = max(diagonal_error(op, order, known), resolution)
         floor = least_gap if order.sigma is None else least_gap * (2 * abs(edge) + least_gap)
         sizes = op.backend.xp.maximum(abs(self._of_eigenvalue(op.diagonal)), floor)
         self._sign = -1 if order.sigma is None and order.which == "LA" else 1
         self._weights = (floor / sizes).astype(np.finfo(op.dtype).dtype)
+        self._dressing = None
+        if order.sigma is not None and len(known):
+            self._dressing = _Dressing.if_needed(op, order, known, floor)
         own = self._of_eigenvalue(known.values)
         self._lifts = self._sign * (np.maximum(abs(own), floor) - own)
 
@@ -95,18 +104,19 @@ class Search:
 
     def _times(self, block: RowArray, in_single: bool) -> RowArray:
         """S times a block of one vector; for the highest eigenvalues, -S."""
-        backend, order = self._op.backend, self._order
+        backend, order, dressing = self._op.backend, self._order, self._dressing
+        block = block if dressing is None else dressing.apply(block)
         if order.sigma is None:
             image = self._less(block, self._sign * self._edge, in_single)
         else:
             centre = float(np.real(order.sigma))
-            image = self._less(self._less(block, centre, in_single), centre, in_single)
-            backend.add_multiple(image, -(self._edge**2), block)
+            once = self._op.without_metric(self._less(block, centre, in_single))
+            image = self._less(once, centre, in_single)
+            backend.add_multiple(image, -(self._edge**2), self._op.duals(block))
         if len(self._known):
-            image += self._known.combined(
-                backend, self._lifts * self._known.overlaps(backend, block)
-            )
-        return image
+            lifts = self._lifts * self._duals.overlaps(backend, block)
+            image += self._duals.combined(backend, lifts)
+        return image if dressing is None else dressing.apply_adjoint(image)
 
     def _less(self, block: RowArray, shift: float, in_single: bool) -> RowArray:
         """(A - shift) times a block of one vector."""
@@ -118,18 +128,56 @@ class Search:
             op.add_single(rounded, np.zeros(1, np.int64), image)
         else:
             image = op.images_of(block)
-            op.backend.add_multiple(image, -shift, block)
+            op.backend.add_multiple(image, -shift, op.duals(block))
         return image
 
     def _lead(self, direction: RowArray) -> RowArray:
         backend, known = self._op.backend, self._known
+        direction = direction if self._dressing is None else self._dressing.apply(direction)
         if len(known):
-            direction = direction - known.combined(backend, known.overlaps(backend, direction))
+            direction = direction - known.combined(
+                backend, self._duals.overlaps(backend, direction)
+            )
         return direction / max(_dot(self._op, direction, direction) ** 0.5, epsilon(float) ** 8)
 
 
-def diagonal_error(op: Operator, order: Order, known: Pairs) -> float:
-    """How far the diagonal lies from an eigenvalue, on average over the last known vector."""
+class _Dressing:
+    """A change of basis U that adds to the states near sigma their first-order tails far from it.
+
+    Squaring A - sigma magnifies those tails until the diagonal no longer preconditions it. U^H S U
+    has the inertia of S, and is near diagonal again. It doubles the products of a step.
+    """
+
+    def __init__(self, op: Operator, sigma: float, width: float) -> None:
+        self._op, self._sigma, self._gaps = op, sigma, op.diagonal - sigma
+        squares, real = self._gaps**2 + width**2, np.finfo(op.dtype).dtype
+        self._near, self._far = (
+            (width**2 / squares).astype(real),
+            (self._gaps / squares).astype(real),
+        )
+
+    @classmethod
+    def if_needed(
+        cls, op: Operator, order: Order, known: Pairs, floor: float
+    ) -> "_Dressing | None":
+        spread = diagonal_error(op, order, known, power=2)
+        needed = spread > _DRESSING_PAYS**2 * floor
+        return cls(op, complex(order.sigma or 0).real, _NEAR * spread**0.5) if needed else None
+
+    def apply(self, block: RowArray) -> RowArray:
+        return block - self._far * self._couplings(self._near * block)
+
+    def apply_adjoint(self, block: RowArray) -> RowArray:
+        return block - self._near * self._couplings(self._far * block)
+
+    def _couplings(self, block: RowArray) -> RowArray:
+        image = self._op.images_of(block) - self._sigma * self._op.duals(block)
+        image -= self._gaps * block
+        return image
+
+
+def diagonal_error(op: Operator, order: Order, known: Pairs, power: int = 1) -> float:
+    """The mean of |diagonal - eigenvalue| to a `power`, over the last known vector."""
     backend = op.backend
     if not len(known):
         row = backend.smallest(order.key(op.diagonal), 1)
@@ -138,7 +186,7 @@ def diagonal_error(op: Operator, order: Order, known: Pairs) -> float:
         return _dot(op, column, column) ** 0.5 / 4
     last = known.taken(backend, np.argsort(order.key(known.values))[-1:])
     vector = backend.to_device(last.dense())
-    return _dot(op, vector, abs(op.diagonal - last.values[0].item()) * vector)
+    return _dot(op, vector, abs(op.diagonal - last.values[0].item()) ** power * vector)
 
 
 def _dot(op: Operator, left: RowArray, right: RowArray) -> float:

@@ -42,8 +42,9 @@ class Block:
         The second-order corrections, summed without cancellation.
     floors
         The least gaps that the map divides by: levels are no better known than they have moved.
-    parts
-        The entries on the model rows.
+    duals, parts
+        B times the vectors, which for Av = λv are the vectors themselves; and their entries on the
+        model rows.
     weights
         The squared amplitudes of the eigenvectors on the basis states that label the wanted ones.
     schur, depths, replaced
@@ -57,6 +58,7 @@ class Block:
     def __init__(self, context: Context, vectors: RowArray, images: RowArray) -> None:
         count = len(vectors)
         self._context, self.vectors, self.images = context, vectors, images
+        self.duals = vectors if context.op.is_standard else context.op.duals(vectors)
         self.values = np.zeros(count, float if context.op.hermitian else complex)
         self.estimates = self.values.copy()
         self.residuals, self.margins, self.gross_corrections = np.full((3, count), np.inf)
@@ -138,7 +140,7 @@ class Block:
         live, values = np.flatnonzero(~locked), self.in_arithmetic(self.values)
         with np.errstate(invalid="ignore", over="ignore"):
             overlaps, projected_residuals = backend.project(
-                self.vectors, self.images, live, values[live]
+                self.vectors, self._fresh_duals(live), self.images, live, values[live]
             )
         if not np.isfinite(projected_residuals).all():
             raise not_finite("the operator's product")
@@ -166,15 +168,21 @@ class Block:
 
     def _rescale(self) -> tuple[HostArray, HostArray]:
         """All that `rotate` comes to for one column."""
-        (z,), (image,) = self.vectors, self.images
+        (z,), (dual,), (image,) = self.vectors, self._context.op.duals(self.vectors), self.images
         with np.errstate(invalid="ignore", over="ignore"):  # measuring reports a NaN
-            square, product = self._context.op.backend.dots([z, z], [z, image]).real.tolist()
+            square, product = self._context.op.backend.dots([z, z], [dual, image]).real.tolist()
             self.values[0], scale = product / square, square**-0.5
             stale, self.stale = self.stale, np.ones(1, bool)  # in case of an interrupt
             z *= scale
             image *= scale
         self.stale = stale
         return np.full((1, 1), scale), np.zeros(1, np.int64)
+
+    def _fresh_duals(self, columns: HostArray) -> RowArray:
+        if self.duals is not self.vectors:
+            index = self._context.op.backend.index(columns)
+            self.duals[index] = self._context.op.duals(self.vectors[index])
+        return self.duals
 
     def turn_to_eigenvectors(self) -> None:
         """From Schur vectors whose eigenvalues are distinct, and real if they themselves are."""
@@ -193,8 +201,8 @@ class Block:
         return np.asarray(conditions[nearest_pairing(self.values - self.schur[0, 0], values)])
 
     def normalise(self) -> None:
-        backend = self._context.op.backend
-        norms = np.sqrt(backend.dots(self.vectors, self.vectors).real)
+        op = self._context.op
+        norms = np.sqrt(op.backend.dots(self.vectors, op.duals(self.vectors)).real)
         for column, norm in enumerate(norms.tolist()):
             self.vectors[column] *= 1 / norm
             self.images[column] *= 1 / norm
@@ -229,7 +237,8 @@ class Block:
             values = self.schur.diagonal()
             images = op.backend.mix(np.diag(values) - self.schur, self.vectors)
             images += self.images
-        self.parts, image_parts = op.backend.gather(model.rows, self.vectors, images)
+        duals = self._fresh_duals(columns)
+        self.parts, image_parts = op.backend.gather(model.rows, duals, images)
         values = self.in_arithmetic(values)[columns]
         shifts = self.in_arithmetic(self.values if shifts is None else shifts)[columns]
         floors = np.maximum(self.floors[columns], self._context.tol.least_gap)
@@ -239,9 +248,7 @@ class Block:
             residuals = image_parts[columns] - values[:, None] * self.parts[columns]
             steps, gross = model.steps(residuals, model.inverse_gaps(shifts, floors, frozen))
             rule = StepRule(columns, values, shifts, floors, diagonal, model.rows, steps)
-            (sums,) = op.backend.to_host(
-                op.backend.measure(self.vectors, images, rule, history, slots)
-            )
+            (sums,) = op.backend.to_host(op.backend.measure(duals, images, rule, history, slots))
         if not np.isfinite(sums[:, RESIDUAL]).all():
             raise not_finite("the operator's product")
         self._interpret(columns, sums, gross)
@@ -249,8 +256,9 @@ class Block:
         return sums[:, DOTS:]
 
     def _interpret(self, columns: HostArray, sums: HostArray, model_gross: HostArray) -> None:
-        sums = sums / sums[:, [NORM]].real
-        offsets = sums[:, RAYLEIGH] if self.schur is None else 0 * sums[:, RAYLEIGH]
+        standard = self._context.op.is_standard  # else the sums are of B times the vectors
+        sums = sums / sums[:, [NORM]].real if standard else sums
+        offsets = sums[:, RAYLEIGH] * (standard and self.schur is None)
         residuals = np.sqrt(abs(sums[:, RESIDUAL].real - abs(offsets) ** 2))
         # However small a gap, a coupling cannot move an eigenvalue by more than its own size.
         gross = np.minimum(sums[:, GROSS_CORRECTION].real + model_gross, residuals)

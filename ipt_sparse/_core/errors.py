@@ -20,9 +20,9 @@ def is_noise(op: Operator, vector: RowArray, image: RowArray, value: float) -> b
     <r, Az> and <Ar, z> are equal for a Hermitian operator. Asymmetry or rounding that keeps the
     residual from falling makes them differ by about as much as <r, r>.
     """
-    residual = image - value * vector
+    residual = image - value * op.duals(vector)
     unit = residual / float(np.sqrt(op.backend.dots(residual, residual)[0].real))
-    pushed = op.images_of(unit) - value * unit
+    pushed = op.images_of(unit) - value * op.duals(unit)
     there, back = op.backend.dots([unit[0], pushed[0]], [residual[0], vector[0]])
     return bool(abs(there - back) > abs(there) / 10)
 

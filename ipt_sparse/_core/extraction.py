@@ -66,9 +66,9 @@ def turn_to_labels(context: Context, pairs: Pairs, images: RowArray) -> None:
     for group in close_groups(pairs.values[converged], context.goal / 4):
         members, index = converged[group], backend.to_device(converged[group])
         vectors = pairs.vectors[index]
-        if abs(backend.inner(vectors, vectors) - np.eye(len(group))).max() > _LEAST_WEIGHT:
+        if abs(context.op.gram(vectors) - np.eye(len(group))).max() > _LEAST_WEIGHT:
             continue  # a defective eigenvalue
-        (amplitudes,) = backend.gather(context.target.rows, vectors)
+        (amplitudes,) = backend.gather(context.target.rows, context.op.duals(vectors))
         weights = (abs(amplitudes) ** 2).sum(axis=0)
         labels = np.argsort(-weights, kind="stable")[: len(group)]
         labels = labels[weights[labels] > _LEAST_WEIGHT]
@@ -77,7 +77,7 @@ def turn_to_labels(context: Context, pairs: Pairs, images: RowArray) -> None:
         left[:, : len(labels)] = left[:, : len(labels)] @ right
         turned = [backend.mix(left.conj().T, array) for array in (vectors, images[index])]
         values = abs(left.T) ** 2 @ pairs.values[members]
-        residuals = backend.residual_norms(turned[0], turned[1], values)
+        residuals = context.op.residual_norms(turned[0], turned[1], values)
         if residuals.max() <= context.tol.value * context.tol.share:
             pairs.vectors[index] = turned[0]
             pairs.values[members], pairs.residuals[members] = values, residuals

@@ -277,6 +277,6 @@ class Group:
         with np.errstate(all="ignore"):
             block.normalise()
             values = block.in_arithmetic(block.values)
-            residuals = op.backend.residual_norms(block.vectors, block.images, values)
+            residuals = op.residual_norms(block.vectors, block.images, values)
         residuals[block.stale | ~np.isfinite(residuals)] = np.inf
         return Pairs(values, block.vectors, residuals, Failure.INTERRUPTED)

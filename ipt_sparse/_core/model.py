@@ -6,6 +6,7 @@ With it the D of the partition is block diagonal, and equal diagonal entries do 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from .._backends.ipt_map import inverse_gaps
 from .._operators.base import Operator, asymmetry_limit, not_hermitian
@@ -40,6 +41,8 @@ class Model:
         block = op.submatrix(rows)
         if op.hermitian:
             _check_symmetry(op, block, rows)
+            if (metric := op.metric_block(rows)) is not None:
+                return PencilModel.of(rows, block, metric)
             # Without its common offset, the block loses no digits to that.
             centre = block.diagonal().real[abs(block.diagonal()).argmin()]
             levels, states = eigenpairs(block - centre * np.eye(len(rows)), hermitian=True)
@@ -53,6 +56,11 @@ class Model:
         """The paper's own partition, in which even the target rows keep only their diagonal."""
         (levels,) = op.backend.gather(rows, op.partition)
         return cls(rows, np.diag(levels), levels, np.eye(len(rows)), np.eye(len(rows)))
+
+    @property
+    def dual_states(self) -> HostArray:
+        """B times the states."""
+        return self.states
 
     @property
     def fragile(self) -> bool:
@@ -92,6 +100,37 @@ class Model:
         moves = forces * inverses
         steps = moves @ self.states
         return (steps if residuals.dtype.kind == "c" else steps.real), abs(forces * moves).sum(1)
+
+
+@dataclass
+class PencilModel(Model):
+    """For Av = λBv. The states are orthonormal under `metric`, and `dual` expands a residual."""
+
+    metric: HostArray
+    fragile = False  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, rows: HostArray, matrix: HostArray, metric: HostArray) -> "PencilModel":
+        levels = matrix.diagonal().real / metric.diagonal().real
+        centre = levels[abs(levels).argmin()]
+        levels, states = scipy.linalg.eigh(matrix - centre * metric, metric)
+        return cls(rows, matrix, levels + centre, states.T, states.conj(), metric)
+
+    @property
+    def dual_states(self) -> HostArray:
+        return self.states @ self.metric.T
+
+    def keeps_apart(self, values: HostArray, shifts: HostArray) -> bool:
+        return False
+
+    def represented(self, parts: HostArray) -> HostArray:
+        """`parts` are those of B times the vectors, here and in `energies`."""
+        unit = np.eye(len(self.rows))
+        return Model(self.rows, unit, self.levels, unit, unit).represented(parts @ self.dual)
+
+    def energies(self, parts: HostArray) -> HostArray:
+        weights = abs(parts @ self.dual) ** 2
+        return weights @ self.levels / np.maximum(weights.sum(axis=1), 1e-300)
 
 
 def _general_states(block: HostArray) -> tuple[HostArray, HostArray, HostArray]:

@@ -28,8 +28,9 @@ class Monitor:
     def __init__(
         self, op: Operator, options: Options, listeners: Sequence[Callable[[Sweep], object]] = ()
     ) -> None:
-        self._tally, self._unit, self._listeners = op.tally, op.unit, listeners
-        requested = None if options.tol is None else float(np.real(options.tol)) / op.unit
+        self._tally, self._listeners = op.tally, listeners
+        self._units = op.unit, op.residual_unit
+        requested = None if options.tol is None else float(np.real(options.tol)) / op.residual_unit
         self.tol = Tolerance(requested, op.dtype)
         self.maxiter = options.maxiter or DEFAULT_MAXITER
         self.group = -1
@@ -60,7 +61,7 @@ class Monitor:
         self.sweeps += 1
         self.most_sweeps = max(self.most_sweeps, self.sweeps)
         converged = residuals <= self.tol.value
-        values, residuals = values * self._unit, residuals * self._unit
+        values, residuals = values * self._units[0], residuals * self._units[1]
         counts = len(self.history) + 1, self._tally.matvecs
         self.announce(Sweep(*counts, values, residuals, converged, method, max(self.group, 0)))
 

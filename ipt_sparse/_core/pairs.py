@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.arrays import Backend, selection
+from .._operators.base import Operator
 from .._types import HostArray, RowArray, able_to_hold, double
 
 
@@ -92,6 +93,10 @@ class Pairs:
         block = np.zeros(entries.shape, entries.dtype)
         block[entries.row, entries.col] = entries.data
         return block
+
+    def duals(self, op: Operator) -> "Pairs":
+        """With B times the vectors, which is what labels and other vectors are compared with."""
+        return self if op.is_standard else replace(self, vectors=op.duals(self.dense()))
 
     def amplitudes(self, backend: Backend, rows: HostArray) -> HostArray:
         if not len(rows) or not len(self):

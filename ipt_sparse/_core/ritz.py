@@ -67,7 +67,7 @@ class Ritz:
         if not added:
             # The steps lie in the basis already, and so the residuals have to serve.
             values = op.backend.to_device(block.in_arithmetic(block.values)[:, None])
-            added = self._append(block.images - values * block.vectors, columns)
+            added = self._append(block.images - values * block.duals, columns)
         new, self.stuck = np.arange(first, first + added), not added
         if self._use_single:
             self._images[first : first + added] = 0
@@ -118,7 +118,7 @@ class Ritz:
             self._basis[place] = directions[column]
         for _ in range(3):
             whole = self._basis[: first + count]
-            products = backend.inner(whole, whole[first:])
+            products = backend.inner(whole, self._context.op.duals(whole[first:]))
             scales = 1 / np.sqrt(np.maximum(np.diag(products[first:]).real, 1e-300))
             overlaps = products[:first] * scales
             gram = products[first:] * scales * scales[:, None] - overlaps.conj().T @ overlaps

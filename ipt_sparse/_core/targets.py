@@ -16,17 +16,46 @@ MAJORITY = 0.500001
 _LEAST_WEIGHT = 0.01
 
 
+# At an end of the spectrum, the key of an eigenvalue is the real part of its product with this.
+_DIRECTIONS = {"SA": 1, "LA": -1, "LI": 1j, "SI": -1j}
+
+
 @dataclass(frozen=True)
 class Order:
-    """Ranks eigenvalues by a key: lowest first, highest first, or nearest `sigma` first."""
+    """Ranks eigenvalues by a key, the most wanted lowest: by `sigma` if given, else by `which`.
+
+    "SA" and "LA" go by the real part, "SI" and "LI" by the imaginary part, and "LM" by magnitude.
+    Conjugates rank alike if the matrix is `real`, as they do in ARPACK.
+    """
 
     which: str = "SA"
     sigma: complex | None = None
+    real: bool = False
 
     def key(self, values: RowArray) -> RowArray:
         if self.sigma is not None:
             return abs(values - self.sigma)
+        if self.which == "LM":
+            return -abs(values)
+        if self.which in ("SI", "LI"):
+            heights = abs(values.imag) if self.real else values.imag
+            return heights if self.which == "SI" else -heights
         return values.real if self.which == "SA" else -values.real
+
+    @property
+    def outermost(self) -> bool:
+        """Whether the wanted eigenvalues are on the rim of the spectrum."""
+        return self.sigma is None and not (self.real and self.which == "SI")
+
+    @property
+    def direction(self) -> complex:
+        return _DIRECTIONS[self.which]
+
+    def sides(self, hermitian: bool) -> list["Order"]:
+        """The ends at which wanted eigenvalues may lie."""
+        if self.sigma is not None or self.which != "LM":
+            return [self]
+        return [Order(which) for which in list(_DIRECTIONS)[: 2 if hermitian else 4]]
 
 
 @dataclass(frozen=True)
@@ -45,7 +74,7 @@ class Span:
     @property
     def extremal(self) -> bool:
         from_end = self.window is None or self.window[0] == -np.inf
-        return self.order.sigma is None and from_end and not self.follow
+        return self.order.outermost and from_end and not self.follow
 
     @property
     def rows(self) -> HostArray:
@@ -151,6 +180,8 @@ class Labels:
             return chosen
         taken = np.zeros(len(weights), bool)
         clear = np.flatnonzero(weights.max(axis=0) > MAJORITY)
+        # In a basis that is not orthogonal, one vector can hold most of two labels.
+        clear = clear[np.unique(weights[:, clear].argmax(axis=0), return_index=True)[1]]
         chosen[clear] = weights[:, clear].argmax(axis=0)
         taken[chosen[clear]] = True
         rest, free = np.flatnonzero(chosen < 0), np.flatnonzero(~taken)

@@ -12,6 +12,8 @@ _LEAST, _HEADROOM, _ROUNDING = 16, 8, 128
 _ACCURACY = 10
 # A default that has met the noise in the products is raised to this many times that noise.
 _NOISE_MARGIN = 4
+# `tol=0` asks for this many eps of the couplings, where the products are accurate enough.
+_FINEST = 64
 
 
 class Tolerance:
@@ -40,12 +42,14 @@ class Tolerance:
     """
 
     def __init__(self, requested: float | None, dtype: Any) -> None:
-        self.is_default = requested is None
+        self.is_default = not requested
         self.value = requested or 0.0
         self.couplings = self.size = 0.0
         self.share = 1.0
         self._epsilon = epsilon(dtype)
         self._digits, self._fewest_digits = (1e-5, 1e-3) if is_single(dtype) else (1e-10, 1e-6)
+        if requested == 0:
+            self._digits = _FINEST * self._epsilon
 
     def note(self, couplings: float, size: float) -> None:
         self.couplings = max(self.couplings, float(couplings))

@@ -55,8 +55,7 @@ class Workspace:
         start = start.astype(self._dtype, copy=False)
         self._require_memory(len(start))
         for _ in range(2):  # the eigenvectors of a general matrix can be nearly parallel
-            gram = backend.inner(start, start)
-            start = backend.mix(orthonormalising(gram, 1e3 * epsilon(op.dtype)), start)
+            start = backend.mix(orthonormalising(op.gram(start), 1e3 * epsilon(op.dtype)), start)
         self.block = self._new_block(start, op.images_of(start))
         self.block.rotate()
 
@@ -122,7 +121,7 @@ class Workspace:
         self._note_scale(states)
         vectors, images = self._columns_to_keep(keep_start)
         if len(vectors):
-            (parts,) = op.backend.gather(self.model.rows, vectors)
+            (parts,) = op.backend.gather(self.model.rows, op.duals(vectors))
             states = states[~self.model.represented(parts)[states]]
             states = states[: self.columns - len(vectors)] if context.target.follow else states
         fresh = self._columns_for(states)
@@ -145,7 +144,7 @@ class Workspace:
 
     def _wanted_states(self) -> HostArray:
         target, model = self._context.target, self.model
-        weights = abs(model.states[:, np.searchsorted(model.rows, target.rows)]) ** 2
+        weights = abs(model.dual_states[:, np.searchsorted(model.rows, target.rows)]) ** 2
         if isinstance(target, Labels):
             count = int(target.contenders(model.levels, model.levels, weights).sum())
             self.columns = max(self.columns, count)
@@ -182,7 +181,7 @@ class Workspace:
                 self._measure(np.arange(len(block)))
             kept = residuals <= max(_WORTH_KEEPING * context.tol.couplings, context.goal)
         if not block.orthonormal and kept.any():
-            gram = backend.inner(block.vectors, block.vectors)
+            gram = context.op.gram(block.vectors)
             kept &= independent_factor(gram, _LEAST_NOVELTY)[0]
         if kept.all():
             return block.vectors, block.images
@@ -211,7 +210,7 @@ class Workspace:
     def _independent(self, vectors: RowArray, images: RowArray) -> tuple[RowArray, RowArray]:
         """Orthonormal columns, less those that add little to the ones before them."""
         backend = self._context.op.backend
-        gram = backend.inner(vectors, vectors)
+        gram = self._context.op.gram(vectors)
         kept, factor = independent_factor(gram, _LEAST_NOVELTY)
         weights = np.linalg.solve(factor, np.eye(len(gram))[kept]).conj()
         return backend.mix(weights, vectors), backend.mix(weights, images)
@@ -226,7 +225,7 @@ class Workspace:
     def _first_reading(self, cold: bool) -> None:
         context, block, model = self._context, self.block, self.model
         if not context.options.bare and not cold:
-            (parts,) = context.op.backend.gather(model.rows, block.vectors)
+            (parts,) = context.op.backend.gather(model.rows, context.op.duals(block.vectors))
             block.floors = abs(block.values - model.energies(parts))
         self._measure(np.arange(len(block)))
         wanted = block.wanted()

@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from .._backends.blas import serial_blas
 from .._backends.memory import available_bytes
@@ -19,7 +20,7 @@ from .._product.space import Space, States
 from .._product.terms import checked_occupations
 from .._result import Sweep
 from .._run import listeners_for
-from .._types import epsilon
+from .._types import RowArray, epsilon
 from .groups import Group, Run, columns_of
 from .growth import Limits, Wanted
 from .record import Record
@@ -105,7 +106,10 @@ def dressed_states(
     array([4.999])
     """
     if not isinstance(H, ProductOperator):
-        raise TypeError(f"H must be a ProductOperator; use eigsh_near for a {type(H).__name__}")
+        raise TypeError(
+            f"H must be a ProductOperator, not a {type(H).__name__}; write it out as terms, "
+            "or use eigsh_near"
+        )
     H._require_hermitian()
     labels = None if labels is None else _checked_labels(H, labels, k)
     options = Options(
@@ -158,6 +162,8 @@ def _attempt(
     levels, radii = space.discs(seeds.occupations)
     couplings, size = float(radii.max()), float(abs(levels).max())
     tol = options.tol or max(_DIGITS * couplings, 256 * epsilon(float) * size, 1e-300)
+    if tol < 4 * epsilon(float) * size:
+        raise ValueError(f"tol is below the rounding error of levels near {size:.3g}; raise it")
     with listeners_for(options) as listeners, np.errstate(under="ignore"):
         record = Record(space, tol, listeners)
         run = Run(space, groups, Limits(tol, options.maxiter, memory), record.note)
@@ -180,10 +186,25 @@ def _groups(H: ProductOperator, labels: Any, k: int, memory: float) -> list[Grou
     if k * k * space.dtype.itemsize > memory:
         raise MemoryError(f"{k:,} states do not fit in memory_limit; ask for fewer, or by label")
     if not quick_to_build(H):
-        return [Group(np.arange(k), Wanted(lowest_seeds(space, k + k // 4 + 4), k))]
+        seeds, start = lowest_seeds(space, k + k // 4 + 4)
+        return [Group(np.arange(k), Wanted(seeds, k), start)]
     # With all the rows, nothing can be missed.
     everything = space.numbered(np.arange(space.n))
     return [Group(np.arange(k), Wanted(everything[np.argsort(space.levels(everything))], k))]
+
+
+def _side_by_side(
+    first: tuple[States, RowArray], second: tuple[States, RowArray] | None
+) -> tuple[States, RowArray]:
+    """Vectors on two sets of states, as vectors on both."""
+    if second is None:
+        return first
+    states = States.joined([first[0], second[0]])
+    _, firsts, places = np.unique(states.keys, return_index=True, return_inverse=True)
+    blocks = scipy.linalg.block_diag(first[1], second[1])
+    vectors = np.zeros((len(firsts), blocks.shape[1]), blocks.dtype)
+    np.add.at(vectors, places, blocks)
+    return states[firsts], vectors
 
 
 def _share_out(space: Space, earlier: DressedResult, groups: list[Group]) -> None:
@@ -191,7 +212,7 @@ def _share_out(space: Space, earlier: DressedResult, groups: list[Group]) -> Non
     basis, vectors = space.states(earlier.basis), earlier.eigenvectors
     if groups[0].wanted.lowest:
         lowest = np.argsort(earlier.eigenvalues)[: groups[0].wanted.lowest]
-        groups[0].start = columns_of(basis, vectors, lowest)
+        groups[0].start = _side_by_side(columns_of(basis, vectors, lowest), groups[0].start)
         return
     by_row = vectors.tocsr()
     for group in groups:

@@ -27,6 +27,10 @@ _TIGHTENING = 0.85
 _ENTRY_BYTES, _FOLLOWED_BYTES = 32, 128
 # The vectors that are held for each pair, and the bytes for a row beside those and its occupations.
 _VECTORS, _ROW_BYTES = 14, 200
+# Up to this many rows a round is cheap enough to risk on a prediction, or on a poor trend.
+_MANY_ROWS, _MOST_FOLLOWED = 200_000, 10_000_000
+# The trend is poor if it leaves the residual this many times the tolerance when memory runs out.
+_HOPELESS = 100
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,7 @@ class Growth:
         # Guards show which of the next states may come down into the wanted range.
         guards = wanted.lowest and wanted.lowest // 8 + 2
         self._columns = min(wanted.count + guards, len(wanted.seeds))
+        self._trend: list[tuple[int, float]] = []
         self._allowed, self._entries_per_row = _OUTER_SHARE * limits.tol, 1.0
         self._row_bytes = _ROW_BYTES + 4 * len(space.dims) * space.level_type.itemsize
         self._row_bytes += _VECTORS * self._columns * space.dtype.itemsize
@@ -109,11 +114,15 @@ class Growth:
     def solve(self, start: tuple[States, RowArray] | None) -> None:
         """`start` is some states, and vectors on them."""
         self._start = start
-        # A prediction can overshoot the memory where the residuals themselves would not.
+        # A prediction can overshoot by far, where the residuals themselves would not.
         for self._predicts in (True, False):
+            entries = min(self._limits.memory / _FOLLOWED_BYTES, _MOST_FOLLOWED)
+            self._explored = Explored(self._space, entries)
+            rows = min(
+                self._room(), _MANY_ROWS + len(self._wanted.seeds) if self._predicts else np.inf
+            )
             try:
-                self._explored = Explored(self._space, self._limits.memory / _FOLLOWED_BYTES)
-                if Reach(self._explored, self._room()).grow(self._first_front(), self._round):
+                if Reach(self._explored, rows).grow(self._first_front(), self._round):
                     return
             except TooManyEntries:
                 continue
@@ -167,12 +176,24 @@ class Growth:
         if not len(short) or (residuals.outside[short] <= self._allowed).any():
             self.solution.failure = failure or (Failure.ROUNDING if len(short) else None)
             return None
+        fits &= not self._hopeless(len(rows), residuals.norms[short].max(), needed)
         if not fits or failure in (Failure.MAXITER, Failure.STALLED):
             self.solution.failure = failure if fits else Failure.NOT_LOCAL
             return None
         if residuals.outside[short].max() < 2 * self._limits.tol:
             self._allowed *= _TIGHTENING
         return self._beyond(outer.leaks(short), values)
+
+    def _hopeless(self, rows: int, residual: float, needed: float) -> bool:
+        """By the power law through this round and the last that had at most half its rows."""
+        earlier = [step for step in self._trend if 2 * step[0] <= rows]
+        self._trend.append((rows, residual))
+        if not earlier or rows + needed < _MANY_ROWS or self._space.n <= self._room():
+            return False
+        power = np.log(residual / earlier[-1][1]) / np.log(rows / earlier[-1][0])
+        return bool(
+            residual * (self._room() / rows) ** min(power, 0) > _HOPELESS * self._limits.tol
+        )
 
     def _solve_on(self, rows: RowArray, basis: States) -> tuple[EigResult, Failure | None]:
         limits, start = self._limits, None

@@ -1,11 +1,13 @@
 """What `dressed_states` returns, and putting it together from the solutions of the groups."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._operators.base import asymmetry_limit
 from .._product.operator import ProductOperator
 from .._product.space import States
 from .._result import EigResult, Sweep
@@ -46,16 +48,18 @@ class DressedResult(EigResult):
         It is real if `op` is Hermitian. Its error is of first order in the residual.
         """
         if not isinstance(op, ProductOperator):
-            raise TypeError(f"op must be a ProductOperator, not a {type(op).__name__}")
+            raise TypeError(
+                f"op must be a ProductOperator, not a {type(op).__name__}; write it out as terms"
+            )
         if op.dims != self.dims:
             raise ValueError(f"op has dims {op.dims}, but these states have dims {self.dims}")
         matrix, vectors = op._space.restricted_to(op._space.states(self.basis)), self.eigenvectors
         values = np.asarray(vectors.conj().multiply(matrix @ vectors).sum(axis=0))
-        try:
+        is_real = abs(values.imag).max() <= asymmetry_limit(float) * abs(matrix.data).max(initial=0)
+        with suppress(ValueError):
             op._require_hermitian()
-        except ValueError:
-            return values
-        return values.real
+            return values.real if is_real else values
+        return values
 
     def __repr__(self) -> str:
         rows, sites = self.basis.shape

@@ -18,10 +18,10 @@ from .._core.monitor import logger
 from .._core.pairs import Failure, Pairs
 from .._core.small import eigenpairs, orthonormalising
 from .._core.targets import Span
+from .._operators import factors
 from .._operators.base import Prices
 from .._operators.stored import Stored
 from .._types import HostArray, RowArray, able_to_hold, complex_like, epsilon
-from . import factors
 from .suitability import end_of_spectrum
 
 # Lanczos' method takes about this many steps for each unit of sqrt(width / gap) of the spectrum.
@@ -68,14 +68,14 @@ class HandOver:
             return "it runs in one process on the CPU"
         if 2 * self._target.count + 4 > op.n:
             return "it needs k under half of n"
-        return None if self._target.extremal else self._obstacle_to_factors
+        if self._target.order.sigma is not None:
+            return self._obstacle_to_factors
+        return None if self._target.extremal else "it finds eigenvalues on the rim of the spectrum"
 
     @cached_property
     def _obstacle_to_factors(self) -> str | None:
-        if not isinstance(self._op, Stored):
-            return "inside the spectrum it needs a stored matrix to factorise"
         if not self._op.storable:
-            return "the matrix is too large to build and factorise"
+            return "inside the spectrum it needs a stored matrix to factorise"
         size = self._factors.entries * (self._dtype.itemsize + 4)
         try:
             require_memory(int(2 * size), "", "")
@@ -89,14 +89,14 @@ class HandOver:
     def inverts(self) -> bool:
         if not self._target.extremal:
             return True
-        if not self._op.hermitian or self._obstacle_to_factors:
+        one_end = isinstance(self._op, Stored) and self._target.order.which != "LM"
+        if not (one_end and self._op.hermitian) or self._obstacle_to_factors:
             return False
         return self._price_with_factors < _SLOW_STEPS * self._step_price(self._op.prices.product)
 
     @cached_property
     def _factors(self) -> factors.Estimate:
-        assert isinstance(self._op, Stored)
-        return factors.estimate(self._op.matrix)
+        return factors.estimate(self._op.pattern())
 
     @cached_property
     def _dtype(self) -> np.dtype[Any]:
@@ -107,7 +107,14 @@ class HandOver:
     def _width(self) -> float:
         """About how far the spectrum reaches from its most wanted diagonal entry."""
         op, (row,) = self._op, self._target.nearest_rows(self._op.backend, self._op.diagonal, 1)
-        return float(abs(op.diagonal - op.diagonal[row]).max()) + 2 * self._context.tol.couplings
+        origin = 0 if self._unshifted else op.diagonal[row]
+        return float(abs(op.diagonal - origin).max()) + 2 * self._context.tol.couplings
+
+    @property
+    def _unshifted(self) -> bool:
+        """Whether zero is already as unwanted as an eigenvalue can be."""
+        order = self._target.order
+        return order.sigma is None and (order.which == "LM" or (order.which == "LI" and order.real))
 
     def price(self, values: HostArray) -> float:
         """In the unit of `Prices`, if these are about the wanted eigenvalues."""
@@ -166,8 +173,9 @@ class HandOver:
             if vectors is None:
                 return Finding(finished=False)
             images = op.images_of(vectors)
-            values = op.backend.dots(vectors, images)
-            error = op.backend.residual_norms(vectors, images, values)[0] if rough else 0.0
+            duals = op.duals(vectors)
+            values = op.backend.dots(vectors, images) / op.backend.dots(vectors, duals).real
+            error = op.backend.residual_norms(duals, images, values)[0] if rough else 0.0
             if self._nearest_unseen(values[0]) - error >= edge:
                 return Finding()
         if self._target.order.key(values)[0] < edge:
@@ -191,7 +199,7 @@ class HandOver:
         """The Ritz pairs of the span of these vectors."""
         op, backend = self._op, self._op.backend
         for _ in range(2):
-            weights = orthonormalising(backend.inner(vectors, vectors), 1e3 * epsilon(op.dtype))
+            weights = orthonormalising(op.gram(vectors), 1e3 * epsilon(op.dtype))
             vectors = backend.mix(weights, vectors)
         images = op.images_of(vectors)
         weights = eigenpairs(backend.inner(vectors, images), op.hermitian)[1]
@@ -205,7 +213,7 @@ class HandOver:
         images = op.images_of(vectors) if images is None else images
         values = op.backend.dots(vectors, images)
         values = values.real if op.hermitian else values
-        pairs = Pairs(values, vectors, op.backend.residual_norms(vectors, images, values))
+        pairs = Pairs(values, vectors, op.residual_norms(vectors, images, values))
         wanted = self._target.pick(values, np.empty(0))
         context.monitor.record("arpack", values[wanted], pairs.residuals[wanted])
         # ARPACK's rounding errors follow the whole spectrum, not the wanted part of it.
@@ -240,7 +248,8 @@ class HandOver:
         require_memory(
             2 * size * op.n * self._dtype.itemsize, "ARPACK's basis", "ask for fewer pairs"
         )
-        symmetric = op.hermitian and self._dtype.kind != "c"
+        real_vectors = op.hermitian and self._dtype.kind != "c"
+        symmetric = real_vectors and op.is_standard
         start = op.backend.noise(100 + self._runs)[None].astype(self._dtype)
         try:
             _, vectors = (eigsh if symmetric else eigs)(
@@ -254,6 +263,9 @@ class HandOver:
             )
         except ArpackError:
             return None
+        if real_vectors and vectors.imag.any():  # rounding has split a repeated eigenvalue
+            parts = np.hstack([vectors.real, vectors.imag])
+            vectors = np.linalg.svd(parts, full_matrices=False)[0][:, :count]
         vectors = vectors if vectors.imag.any() or self._dtype.kind == "c" else vectors.real
         return np.ascontiguousarray(vectors.T / np.linalg.norm(vectors, axis=0)[:, None])
 
@@ -267,23 +279,25 @@ class HandOver:
         op, order, width = self._op, self._target.order, self._width
         if self.inverts:
             solve = self._factorised()
-            return (lambda block: width * solve(block[0])[None]), "LM"
-        sign = 1 if order.which == "LA" else -1
-        origin = float(sign * ((sign * op.diagonal.real).max() - width))
-        return (lambda block: sign / width * (op.images_of(block) - origin * block)), "LR"
+            return (lambda block: width * solve(op.duals(block)[0])[None]), "LM"
+        if self._unshifted:
+            return (lambda block: op.standard_images(block) / width), order.which
+        turn = -order.direction
+        origin = float((turn * op.diagonal).real.max() - width)
+        return (lambda block: (turn * op.standard_images(block) - origin * block) / width), "LR"
 
     def _factorised(self) -> factors.Solver:
         op, order = self._op, self._target.order
-        assert isinstance(op, Stored)
         nudge = self._nudge
         if order.sigma is not None:
-            return factors.solver(op.matrix, order.sigma + nudge, self._dtype)
+            return factors.solver(op.shifted(order.sigma + nudge, self._dtype))
+        assert isinstance(op, Stored)
         sign = 1 if order.which == "SA" else -1
         safe = float((order.key(op.diagonal) - op.radius).min()) - nudge
         key, residual = end_of_spectrum(op, order)
         near = key - residual - nudge
-        solve = factors.definite_solver(op.matrix, sign * near, sign) if near > safe else None
-        return solve or factors.solver(op.matrix, sign * safe, self._dtype)
+        solve = near > safe and factors.definite_solver(op.shifted(sign * near, op.dtype), sign)
+        return solve or factors.solver(op.shifted(sign * safe, op.dtype))
 
 
 def _basis_size(count: int) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from .._core.policy import LARGEST_MODEL, WHOLE_MATRIX
-from .._core.targets import Order, Target
+from .._core.targets import Order, Span, Target
 from .._operators.base import Operator
 from .._operators.stored import Stored
 
@@ -26,6 +26,8 @@ def too_crowded(op: Operator, target: Target, crowd: int) -> bool:
 def far_from_diagonal(op: Operator, target: Target) -> bool:
     """Whether a typical wanted state mixes strongly with more states than a model could hold."""
     backend = op.backend
+    if isinstance(target, Span) and target.order.real and target.order.which == "LI":
+        return op.n > WHOLE_MATRIX  # a real diagonal says nothing of imaginary parts
     if op.n <= max(WHOLE_MATRIX, LARGEST_CROWD):
         return False
     row = target.nearest_rows(backend, op.diagonal, target.count // 2 + 1)[-1:]

@@ -12,6 +12,7 @@ from .._core.context import Context
 from .._core.monitor import joined_methods
 from .._core.pairs import Failure, Pairs
 from .._core.targets import MAJORITY, Labels
+from .._operators.pencil import Pencil
 from .._options import DEFAULT_MAXITER, Options
 from .._result import AmbiguousLabelWarning, Checked, ConvergenceWarning, EigResult, NoConvergence
 from .._types import HostArray, complex_like
@@ -61,14 +62,19 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
     if not converged.all():
         failure = failure or (Failure.MAXITER if monitor.exhausted else Failure.STALLED)
     pairs = pairs.taken(backend, chosen)
-    labels = context.target.rows if len(context.target.rows) else pairs.peaks(backend)
-    amplitudes = _own_amplitudes(context, pairs, labels)
+    duals = pairs.duals(op)
+    labels = context.target.rows if len(context.target.rows) else duals.peaks(backend)
+    amplitudes = _own_amplitudes(context, duals, labels)
     pairs.scale(np.divide(abs(amplitudes), amplitudes, 1 + 0 * amplitudes, where=amplitudes != 0))
 
+    if isinstance(op, Pencil):
+        pairs.vectors, pairs.residuals = op.restored(pairs.dense(), pairs.values, pairs.residuals)
+        converged = pairs.residuals <= tol.value
+        failure = None if converged.all() and failure is Failure.ROUNDING else failure
+
     real = np.finfo(op.dtype).dtype
-    vectors = pairs.vectors
-    if not op.hermitian:
-        vectors = pairs.vectors = vectors.astype(complex_like(op.dtype), copy=False)
+    dtype = op.result_dtype if op.hermitian else complex_like(op.dtype)
+    vectors = pairs.vectors = pairs.vectors.astype(dtype, copy=False)
     vectors = backend.sparse_columns(vectors) if context.options.sparse_output else pairs.dense().T
     values = (pairs.values * op.unit).astype(real if op.hermitian else complex_like(real))
     weights = abs(amplitudes) ** 2
@@ -77,13 +83,13 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
     result = EigResult(
         eigenvalues=backend.to_device(values),
         eigenvectors=vectors,
-        residual_norms=backend.to_device((pairs.residuals * op.unit).astype(real)),
+        residual_norms=backend.to_device((pairs.residuals * op.residual_unit).astype(real)),
         converged=backend.to_device(converged),
         indices=backend.to_device(labels.copy()),
         weights=backend.to_device(np.minimum(weights, 1).astype(real)),
         complete=True if checked == "proved" else None,
         checked=checked,
-        tol=tol.value * op.unit,
+        tol=tol.value * op.residual_unit,
         matvecs=op.tally.matvecs,
         iterations=monitor.most_sweeps,
         history=tuple(monitor.history),
@@ -95,7 +101,7 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
 def _choose(context: Context, pairs: Pairs) -> tuple[Pairs, HostArray]:
     """The positions of the k wanted pairs, in order. Basis vectors stand in for missing ones."""
     op, target, backend = context.op, context.target, context.op.backend
-    chosen = target.pick(pairs.values, abs(pairs.amplitudes(backend, target.rows)) ** 2)
+    chosen = target.pick(pairs.values, abs(pairs.duals(op).amplitudes(backend, target.rows)) ** 2)
     if len(chosen) < target.count or (chosen < 0).any():
         chosen = np.pad(chosen, (0, target.count - len(chosen)), constant_values=-1)
         if isinstance(target, Labels):

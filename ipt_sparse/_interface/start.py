@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from .._backends.gpu import on_gpu
 from .._core.pairs import Pairs
 from .._operators.base import Operator, not_finite
+from .._operators.pencil import Pencil
 from .._types import HostArray, RowArray, able_to_hold, double, namespace, working_dtype
 
 
@@ -39,6 +40,8 @@ def start_pairs(op: Operator, v0: Any) -> Pairs | None:
     """`checked_columns` as unit vectors of the operator's type, with eigenvalues not known yet."""
     if v0 is None:
         return None
+    if isinstance(op, Pencil):
+        v0 = op.scaled((v0.toarray() if sp.issparse(v0) else v0).T).T
     block = _sparse_block(op, v0) if sp.issparse(v0) else _dense_block(op, v0)
     if block is None:
         return None

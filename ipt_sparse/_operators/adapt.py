@@ -11,8 +11,9 @@ from .._backends.cpu import cpu_backend
 from .._backends.gpu import GpuBackend, on_gpu
 from .._types import RowArray, working_dtype
 from .base import Operator, not_finite
+from .foreign import foreign_matrix
 from .gpu import GpuSparseMatrix, canonical_csr, check_current_device
-from .host import HostSparseMatrix
+from .host import HostSparseMatrix, csr_on
 from .opaque import Opaque
 from .products import Products
 from .scipy_wrappers import inner_matrix
@@ -21,6 +22,7 @@ from .stored import DenseMatrix
 
 def unwrapped(op: Any) -> Any:
     """`op` as a matrix if it is one in disguise. Raises unless it is usable and 2-D."""
+    op = foreign_matrix(op)
     if isinstance(op, list | tuple):
         op = np.asarray(op)
     if not hasattr(op, "shape") or not any(
@@ -79,6 +81,18 @@ def as_operator(op: Any, hermitian: bool, diag: Any, columns: int) -> Operator:
     dense = DenseMatrix(backend, matrix, hermitian, diagonal)
     dense.prefer_single(columns)
     return dense
+
+
+def real_if_possible(op: Any) -> Any:
+    """A matrix on the host without its imaginary part, if that is zero. QuTiP stores all so."""
+    if not (sp.issparse(op) or isinstance(op, np.ndarray)) or op.dtype.kind != "c":
+        return op
+    if not sp.issparse(op):
+        return op if op.imag.any() else np.ascontiguousarray(op.real)
+    op = as_csr(op)
+    if op.data.imag.any():
+        return op
+    return csr_on(np.ascontiguousarray(op.data.real), op.indices, op.indptr, op.shape[1])
 
 
 def as_csr(matrix: Any) -> Any:

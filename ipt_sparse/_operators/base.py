@@ -1,5 +1,6 @@
 """What the solver needs of an operator, whatever form the user gave it in."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -91,6 +92,8 @@ def asymmetry_limit(dtype: Any) -> float:
 class Operator:
     """A square operator on the vectors of a backend.
 
+    For Av = λBv, `Pencil` overrides the methods that mention B, which here is the identity.
+
     Attributes
     ----------
     diagonal
@@ -104,19 +107,25 @@ class Operator:
     n_whole
         The size of the user's operator, which exceeds `n` if this one was cut out of it.
     unit
-        The user's operator is this one times `unit`, a power of two.
+        The user's eigenvalues are ours times `unit`, and the user's residuals at most ours times
+        `residual_unit`.
+    storable
+        Whether the whole matrix may be asked for.
+    result_dtype
+        That of the user's operator. It may be complex where `dtype` has no need to be.
     """
 
     diagonal: RowArray
     partition: RowArray
     prices: Prices
-    has_single = False
+    has_single = storable = False
+    is_standard = True
     unit = 1.0
 
     def __init__(self, backend: Backend, dtype: np.dtype[Any], hermitian: bool) -> None:
         self.backend = backend
         self.n = self.n_whole = backend.n
-        self.dtype = dtype
+        self.dtype = self.result_dtype = dtype
         self.hermitian = hermitian
         self.tally = Tally()
 
@@ -158,6 +167,39 @@ class Operator:
         """The products with a `block` that is known to be `values` on `rows`, else zero."""
         return self.images_of(block)
 
+    def duals(self, block: RowArray) -> RowArray:
+        """B times a block, which may be the block itself."""
+        return block
+
+    def gram(self, block: RowArray) -> HostArray:
+        return self.backend.inner(block, self.duals(block))
+
+    def residual_norms(self, block: RowArray, images: RowArray, values: HostArray) -> HostArray:
+        return self.backend.residual_norms(self.duals(block), images, values)
+
+    def without_metric(self, block: RowArray) -> RowArray:
+        """The inverse of B times a block."""
+        return block
+
+    def standard_images(self, block: RowArray) -> RowArray:
+        return self.without_metric(self.images_of(block))
+
+    def metric_block(self, rows: HostArray) -> HostArray | None:
+        """B's `submatrix`; None for the identity."""
+        return None
+
+    @property
+    def residual_unit(self) -> float:
+        return self.unit
+
+    def pattern(self) -> Any:
+        """A matrix with entries where `shifted` has them. Both need the operator `storable`."""
+        raise NotImplementedError
+
+    def shifted(self, shift: complex, dtype: Any) -> Any:
+        """A new A - shift B, to factorise."""
+        raise NotImplementedError
+
     def column(self, row: HostArray) -> RowArray:
         """The column of the one basis state in `row`, as a block."""
         one = np.ones((1, 1))
@@ -183,6 +225,13 @@ class Operator:
         dense = (1 if self.hermitian else 10) * (3 if self.dtype.kind == "c" else 1)
         sharers = self.backend.processes
         self.prices = Prices(self.n, self.n / sharers, product / sharers, row / sharers, dense)
+
+    def private_copy(self) -> "Operator":
+        """One that shares the entries, but no work space, with those of other threads."""
+        own = copy.copy(self)
+        own.backend, own.tally = copy.copy(self.backend), Tally()
+        own.release()
+        return own
 
     def release(self) -> None:
         """Drop whatever was kept to make `images_of_start` cheap."""

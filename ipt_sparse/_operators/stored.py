@@ -9,6 +9,7 @@ from .._backends.arrays import Backend
 from .._backends.cpu import PlainBackend
 from .._backends.survey import Survey, survey_dense
 from .._types import HostArray, RowArray, double, epsilon, is_single, single
+from . import factors
 from .base import Operator, asymmetry_limit, not_finite, not_hermitian
 
 # A dense block product is this many times faster than a sparse one, entry for entry.
@@ -35,8 +36,7 @@ class Couplings:
 class Stored(Operator):
     """`diagonal` and `radius` are exact Gershgorin discs.
 
-    Subclasses supply the survey, the product and the slices of `matrix`. Unless it is `storable`,
-    only those may be asked for, and not `matrix` itself.
+    Subclasses supply the survey, the product and the slices of `matrix`.
     """
 
     storable = True
@@ -74,6 +74,12 @@ class Stored(Operator):
 
     def coupling_norm(self, rows: HostArray) -> float:
         return float(self.backend.gather(rows, self.radius)[0].max())
+
+    def pattern(self) -> Any:
+        return self.matrix
+
+    def shifted(self, shift: complex, dtype: Any) -> Any:
+        return factors.shifted(self.matrix, shift, dtype)
 
     def _check_symmetry(self, diagonal: RowArray, skew: float) -> bool:
         """Raise if the asymmetry is beyond rounding; return whether there is none to speak of."""

@@ -66,7 +66,14 @@ def in_threads(work: Callable[[int], T], count: int) -> list[T]:
             results[number] = work(number)
 
     for offset in range(0, count, 64):
-        run_chunks(run, min(64, count - offset), offset)
+        try:
+            run_chunks(run, min(64, count - offset), offset)
+        except SystemError as error:
+            # Numba garbles an interrupt that arrives while a kernel returns several arrays.
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__ is not None:
+                cause = cause.__cause__
+            raise cause from None
     return results
 
 

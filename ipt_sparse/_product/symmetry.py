@@ -63,6 +63,8 @@ def _weighted_tables(moves: Moves, steps: Any, owners: HostArray) -> HostArray:
     _, examples, places = np.unique(kinds, axis=1, return_index=True, return_inverse=True)
     rng = np.random.default_rng(0)
     draws = [rng.standard_normal((_TRIALS, 2 * size)).view(complex) for size in moves.dims]
+    # As unit vectors they keep a product over many sites from dwarfing the other products.
+    draws = [draw / np.linalg.norm(draw, axis=1, keepdims=True) for draw in draws]
     sums = np.zeros((len(examples), _TRIALS), complex)
     for kind, factor in enumerate(examples.tolist()):
         draw, table = draws[moves.factor_sites[factor]], moves.table(factor)

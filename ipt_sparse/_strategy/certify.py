@@ -125,13 +125,20 @@ class Certifier:
         if self._arpack and (self._arpack.inverts or not op.hermitian):
             return self._arpack.search(known, edge)
         steps = max(LEAST_STEPS, _STEPS_PER_PRODUCT * op.tally.matvecs)
-        kind = Search if op.hermitian else ArnoldiSearch
-        search = kind(op, target.order, known, edge, max(margin, context.tol.least_gap))
         if self._fits_lapack:
             # Beyond that, reading the whole matrix is cheaper.
             steps = min(steps, max(op.n, LEAST_STEPS // 5))
         risk, steps = (STRICT_RISK, _STRICT_PATIENCE * steps) if verify else (ROUTINE_RISK, steps)
-        finding = search.run(risk, steps, 2**attempt)
+        resolution, sides = max(margin, context.tol.least_gap), target.order.sides(op.hermitian)
+        for side in sides:
+            search = (
+                Search(op, side, known, edge, resolution)
+                if op.hermitian
+                else ArnoldiSearch(op, target.order, known, edge, resolution, side)
+            )
+            finding = search.run(risk / len(sides), steps, 2**attempt)
+            if finding.lead is not None or not finding.finished:
+                break
         # The more repairs it has taken, the more may be missing: each gets twice the leads.
         for seed in range(2**attempt + 1, 2**attempt + min(2**attempt, target.count)):
             if finding.lead is None or (more := search.run(risk, steps, seed).lead) is None:

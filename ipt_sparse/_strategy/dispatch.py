@@ -50,7 +50,8 @@ def run_job(context: Context, job: Job) -> Pairs:
     if monitor.interruption is None:
         try:
             pairs = _with_labels_accounted_for(replace(context, target=job.target), job)
-            if context.options.sparse_output and isinstance(pairs.vectors, op.backend.xp.ndarray):
+            dense = isinstance(pairs.vectors, op.backend.xp.ndarray)
+            if context.options.sparse_output and dense and op.is_standard:
                 pairs.vectors = pruned(op, pairs, monitor.tol.value)
             return pairs
         except (Exception, KeyboardInterrupt) as error:

@@ -37,6 +37,11 @@ class Driver:
         self.check_matvecs = 0
         self.pairs = Pairs.none(op.backend, op.dtype, Failure.STALLED)
 
+    @property
+    def obstacle(self) -> str | None:
+        """Why ARPACK could not take over, if it could not."""
+        return self.hand_over.obstacle
+
     def solve(self, job: Job) -> Checked:
         """Never raises: an exception is left with the monitor."""
         context = self._context

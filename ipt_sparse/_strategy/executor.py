@@ -45,7 +45,7 @@ class _Task(Remote):
         self._far = context.far_from_diagonal
 
     def work(self) -> list[_Report]:
-        op = _private_copy(self._op)
+        op = self._op.private_copy()
         return [self._run(op, job) for job in self._jobs if not self.abandoned.is_set()]
 
     def _run(self, op: Operator, job: Job) -> _Report:
@@ -58,14 +58,6 @@ class _Task(Remote):
         failure = None if error is None else Parcel(error, "a worker")
         seen = monitor.history, monitor.methods, monitor.tol
         return _Report(pairs, op.tally.matvecs, *seen, failure)
-
-
-def _private_copy(op: Operator) -> Operator:
-    """One that shares the entries, but no work space, with those of other threads."""
-    own = copy.copy(op)
-    own.backend = copy.copy(op.backend)
-    own.release()
-    return own
 
 
 def farm_out(context: Context, jobs: list[Job], solve: Solver, executor: Any) -> list[Pairs]:

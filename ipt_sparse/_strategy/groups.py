@@ -192,7 +192,9 @@ def solve_labels(context: Context, job: Job, target: Labels, groups: list[HostAr
         starts = [_start_for(context, job, np.isin(owners, group)) for group in groups]
         jobs = [Job(*pair) for pair in zip(labels, starts, strict=True)]
         for group, own, pairs in zip(groups, labels, run_jobs(context, jobs, True), strict=True):
-            chosen = own.pick(pairs.values, abs(pairs.amplitudes(backend, own.rows)) ** 2)
+            chosen = own.pick(
+                pairs.values, abs(pairs.duals(context.op).amplitudes(backend, own.rows)) ** 2
+            )
             done.append((group, pairs.taken(backend, chosen[chosen >= 0])))
         joined = Pairs.joined(backend, [pairs for _, pairs in done])
         if context.monitor.interruption is not None:

@@ -129,6 +129,8 @@ def diagnose(
     if diag is not None or not isinstance(probe.operator, Stored):
         probe = replace(probe, operator=as_operator(probe.source, probe.hermitian, diag, options.k))
     operator = probe.operator
+    if options.which == "BE":
+        raise ValueError("diagnose takes one end at a time: which='SA', then which='LA'")
     target, monitor = target_of(operator, options), Monitor(operator, options)
     context = Context(operator, target, options, Settings(), monitor)
     rows = context.target.nearest_rows(operator.backend, operator.diagonal, options.k)

@@ -44,22 +44,20 @@ def estimate(matrix: Any) -> Estimate:
     return Estimate(min(2 * widths.sum(), dissected), min(widths @ widths, _WORK * (s**3 + n * s)))
 
 
-def solver(matrix: Any, shift: complex, dtype: Any) -> Solver:
-    """A function that applies the inverse of `matrix` - `shift` to a vector."""
-    shifted = _shifted(matrix, shift, dtype)
+def solver(matrix: Any) -> Solver:
+    """A function that applies the inverse of a matrix from `shifted` to a vector."""
     if not sp.issparse(matrix):
-        return partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(shifted, overwrite_a=True))
-    return _superlu(shifted, _PIVOT).solve  # type: ignore[no-any-return]
+        return partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(matrix, overwrite_a=True))
+    return _superlu(matrix, _PIVOT).solve  # type: ignore[no-any-return]
 
 
-def definite_solver(matrix: Any, shift: float, sign: int) -> Solver | None:
-    """As `solver`, if `sign` * (`matrix` - `shift`) is positive definite; else None."""
-    shifted = _shifted(matrix, shift, matrix.dtype)
+def definite_solver(matrix: Any, sign: int = 1) -> Solver | None:
+    """As `solver`, if `sign` * `matrix` is positive definite; else None."""
     try:
         if not sp.issparse(matrix):
-            factor = scipy.linalg.cho_factor(sign * shifted, overwrite_a=True)
+            factor = scipy.linalg.cho_factor(sign * matrix, overwrite_a=True)
             return lambda vector: sign * scipy.linalg.cho_solve(factor, vector)
-        factors = _superlu(shifted, 0.0)
+        factors = _superlu(matrix, 0.0)
     except (np.linalg.LinAlgError, RuntimeError):
         return None
     # With pivots from the diagonal alone, their signs are those of the eigenvalues.
@@ -67,14 +65,15 @@ def definite_solver(matrix: Any, shift: float, sign: int) -> Solver | None:
     return factors.solve if on_diagonal and (sign * factors.U.diagonal().real > 0).all() else None
 
 
-def _shifted(matrix: Any, shift: complex, dtype: Any) -> Any:
+def shifted(matrix: Any, shift: complex, dtype: Any) -> Any:
+    """A new `matrix` - `shift`, in the layout that is factorised."""
     n = matrix.shape[0]
     if sp.issparse(matrix):
         own = matrix.tocsc(copy=True).astype(dtype, copy=False)
         return sp.csc_matrix(own - shift * sp.eye_array(n, dtype=dtype, format="csc"), dtype=dtype)
-    shifted = matrix.astype(dtype, order="F")
-    shifted[np.diag_indices(n)] -= shift
-    return shifted
+    own = matrix.astype(dtype, order="F")
+    own[np.diag_indices(n)] -= shift
+    return own
 
 
 def _superlu(matrix: Any, pivot: float) -> Any:

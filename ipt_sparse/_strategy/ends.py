@@ -1,0 +1,55 @@
+"""`which="BE"`: a solve at each end of the spectrum."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.context import Context
+from .._core.pairs import Failure, Pairs
+from .._core.targets import Order, Span
+from .._result import Checked
+from .driver import Driver
+from .job import Job
+
+_WEAKEST_FIRST: tuple[Checked, ...] = ("unchecked", "searched", "proved")
+# Eigenvalues within this many tolerances may be one, whose vectors need not be orthogonal.
+_SAME_LEVEL = 1e3
+
+
+class BothEnds:
+    """It stands in for a `Driver`."""
+
+    def __init__(self, context: Context) -> None:
+        self._context, self.check_matvecs = context, 0
+        self._checks: list[Checked] = []
+        self.obstacle: str | None = None
+        self.pairs = Pairs.none(context.op.backend, context.op.dtype, Failure.STALLED)
+
+    def solve(self, job: Job) -> Checked:
+        context, count = self._context, job.target.count
+        high = self._end("LA", count - count // 2, job)
+        parts = [high]
+        if count > 1 and context.monitor.interruption is None:
+            low = self._end("SA", count // 2, job)
+            # Where the two meet, only one solve can make the vectors of a level orthogonal.
+            level = low.values.max(initial=-np.inf)
+            while (met := high.values <= level + _SAME_LEVEL * context.tol.value).any():
+                level, high = (
+                    high.values[met].max(),
+                    high.taken(context.op.backend, np.flatnonzero(~met)),
+                )
+            if len(high) < len(parts[0]):
+                low = self._end("SA", count - len(high), job)
+            parts = [low, high]
+        self.pairs = Pairs.joined(context.op.backend, parts)
+        return min(self._checks, key=_WEAKEST_FIRST.index)
+
+    def _end(self, which: str, count: int, job: Job) -> Pairs:
+        target, backend = Span(Order(which), count), self._context.op.backend
+        self._context.monitor.next_group()
+        driver = Driver(replace(self._context, target=target))
+        self._checks.append(driver.solve(replace(job, target=target)))
+        self.check_matvecs += driver.check_matvecs
+        if driver.pairs.failure is Failure.STALLED:
+            self.obstacle = driver.obstacle
+        return driver.pairs.taken(backend, target.pick(driver.pairs.values, np.empty(0)))
