@@ -8,7 +8,7 @@ import pytest
 
 pytest.importorskip("pyscf")
 
-from pyscf import ao2mo, fci, gto, lib, mcscf, scf  # noqa: E402
+from pyscf import ao2mo, fci, gto, mcscf, scf  # noqa: E402
 
 from bench_vs_primme.fci_problems import SMALL_WATER, diatomic, integrals  # noqa: E402
 from bench_vs_primme.problems.fci_stress import lattice  # noqa: E402
@@ -111,13 +111,23 @@ def test_single_precision_error_ignores_a_huge_diagonal(compiled):
     assert abs(space.matmat_single(x) - space.matmat(x.astype(float))).max() < 1e-3
 
 
-def test_product_is_the_same_bit_for_bit_on_any_number_of_threads():
-    space = Hamiltonian(random_h2e((0,) * 10), (4, 4)).sectors()[0]
-    x = noise((space.shape[0], 1))
-    with lib.with_omp_threads(1):
-        alone = space.matmat(x)
-    with lib.with_omp_threads(2):
-        assert np.array_equal(space.matmat(x), alone)
+@pytest.mark.parametrize("by_columns", [False, True])
+@pytest.mark.parametrize(("orbsym", "nelec"), [((0,) * 10, (4, 4)), ((0, 1) * 5, (5, 4))])
+def test_product_is_the_same_bit_for_bit_on_any_number_of_threads(
+    orbsym, nelec, by_columns, monkeypatch
+):
+    from ipt_sparse.pyscf._fci import product
+
+    def image(threads):
+        monkeypatch.setattr(product, "thread_limit", lambda: threads)
+        space = Hamiltonian(random_h2e(orbsym), nelec).sectors()[0]
+        return space.matmat(noise((space.shape[0], 1)))
+
+    alone = image(1)
+    monkeypatch.setattr(product, "threads_share_columns", lambda *_: by_columns)
+    monkeypatch.setattr(product, "_BAND_ROWS", 50)
+    monkeypatch.setattr("ipt_sparse._backends.threads.thread_count", lambda: 3)
+    assert all(np.array_equal(image(threads), alone) for threads in (1, 2, 7))
 
 
 def test_same_spin_tables_do_not_outgrow_pyscfs_links():

@@ -101,7 +101,7 @@ def ranks(quick: bool) -> Iterator[Row]:
 
 
 def _work_of_a_rank(strings: Strings, nodes: int, rank: int) -> tuple[float, float]:
-    """The slowest thread's multiply-adds with idle lanes, and the bytes received, in a product."""
+    """A thread's multiply-adds with idle lanes, and the bytes received, in a product."""
     holder = Ranks(SimpleNamespace(rank=rank, size=nodes))
     sector, count, electrons = holder.sector(strings, strings, 0, 1), len(strings), strings.nelec
     own, lengths = sector.rows.string, np.diff(sector.rows.starts)
@@ -110,15 +110,12 @@ def _work_of_a_rank(strings: Strings, nodes: int, rank: int) -> tuple[float, flo
         block_of[block] = number
     filled, emptied, result, _ = (table[own] for table in strings.excitations)
     pairs, holes = comb(strings.norb + 1, 2), strings.norb - electrons
-    threads = _CORES * sector.rows.starts[:-1] // sector.rows.starts[-1]
-    panels = (block_of[result] * _CORES + threads[:, None]) * pairs
-    panels = (panels + tables.pair_index(filled, emptied)).ravel()
-    shape = (len(blocks) + 1, _CORES, pairs)
-    lanes, reach = np.bincount(panels, minlength=np.prod(shape)), np.zeros(np.prod(shape))
+    panels = (block_of[result] * pairs + tables.pair_index(filled, emptied)).ravel()
+    lanes, reach = np.bincount(panels), np.zeros(panels.max() + 1)
     np.maximum.at(reach, panels, np.repeat(lengths, result.shape[1]))
-    padded = np.maximum(tables.round_up(lanes, tables.LANES), _LEAST_LANES) * reach
-    opposite = padded.reshape(shape).sum(axis=2).max(axis=1).sum() * (electrons * holes + 1)
-    same_rows = tables.round_up(len(own), 2 * _LEAST_LANES * _CORES) / _CORES
+    padded = np.maximum(tables.round_up(lanes, tables.LANES), _LEAST_LANES)
+    opposite = padded @ reach * (electrons * holes + 1) / _CORES  # threads share the columns
+    same_rows = max(len(own) / _CORES, _LEAST_LANES)
     same = same_rows * count * comb(electrons, 2) * comb(holes + 2, 2)
     return opposite + same, 4.0 * count * (sum(map(len, blocks)) + 2 * len(own))
 
@@ -146,10 +143,12 @@ def cluster(quick: bool) -> Iterator[Row]:
         for nodes in _NODES:
             sample = np.linspace(0, nodes - 1, _SAMPLED_RANKS, dtype=int)
             work, sent = np.max([_work_of_a_rank(strings, nodes, r) for r in sample], axis=0)
+            block = Ranks(SimpleNamespace(rank=0, size=nodes)).most_rows(len(strings))
+            share = (state_bytes * len(strings) / 2 / nodes + 8 * block) * len(strings)
             yield {
                 "model": f"{norb} orbitals",
                 "nodes": nodes,
-                "GB a node": (fixed + state_bytes * len(strings) ** 2 / 2 / nodes) / 1e9,
+                "GB a node": (fixed + share) / 1e9,
                 "GB received a product": sent / 1e9,
                 "computing_s": work / rate,
                 "messages_s": sent / _BYTES_A_SECOND,

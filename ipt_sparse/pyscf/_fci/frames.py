@@ -7,7 +7,7 @@ import numpy as np
 from .strings import Strings
 from .tables import LANES, round_up
 
-_CACHE_LINE = 64
+CACHE_LINE = 64
 
 
 class Frame(NamedTuple):
@@ -54,6 +54,6 @@ def zero_matrix(frame: Frame, dtype: Any) -> Matrix:
 
 def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    spare = np.zeros(size + _CACHE_LINE, dtype=dtype)
-    start = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
+    spare = np.zeros(size + CACHE_LINE, dtype=dtype)
+    start = -spare.ctypes.data % CACHE_LINE // spare.itemsize
     return spare[start : start + size]

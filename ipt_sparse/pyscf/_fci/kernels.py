@@ -11,11 +11,11 @@ import numpy as np
 from numba.extending import register_jitable
 
 from ..._services import kernel
+from .frames import CACHE_LINE
 from .simd import add_panel, add_sums, fill_panel, set_sums, widest_panel
-from .tables import LANES
+from .tables import LANES, OUTPUTS
 
 _ROOT_TWO = 2**0.5
-_OUTPUTS = 64  # rows of a panel that are computed and added to the matrix while they are in cache
 _FLIPPED = 64  # rows that are transposed together
 
 
@@ -81,16 +81,17 @@ def same_spin(
 ) -> None:
     """Add to `out` the part of H that moves only the electrons which index the columns."""
     source, frame = matrix
-    widest, piece = widest_panel(source), 0
+    step, piece = len(scratch) // 2, 0
+    widest = min(widest_panel(source), -(-frame.heights.sum() // (step * LANES)) * LANES)
     starts, signs = np.empty(widest, np.intp), np.empty(widest, source.dtype)
-    panel, result = scratch[first, 0], scratch[first, 1]
+    panel, result = scratch[2 * first], scratch[2 * first + 1]
     for a in range(len(frame.heights)):
         b, length = a ^ symmetry, frame.strides[a]
         work = (families.sums, families.starts[b], families.starts[b + 1], families.terms)
-        most = _even_width(frame.heights[a], widest)
+        most = _even_width(frame.heights[a], max(widest, LANES))
         for row in range(0, frame.heights[a], most):
             piece += 1
-            if first <= piece % len(scratch) < last:
+            if first <= piece % step < last:
                 width = _take_rows(starts, signs, frame, a, row, most)
                 fill_panel(panel, 0, width, source, starts[:width], signs, length)
                 result[: length * width] = 0
@@ -99,60 +100,99 @@ def same_spin(
 
 
 @kernel
-def opposite_spin(
-    chunk: int,
-    low: int,
-    high: int,
-    total: Any,
-    matrix: Any,
-    sector: Any,
-    tables: Any,
-    integrals: Any,
-    scratch: Any,
-) -> None:
-    """Add to `total` the part of H that moves one electron of each spin, from the rows at hand.
+def list_panels(low: int, high: int, total: Any, matrix: Any, sector: Any, links: Any) -> Any:
+    """The panels of the opposite-spin term, from the rows at hand to rows `low` to `high`.
 
     All α links of one pair of orbitals meet the same operator on the β strings. So the rows that
-    they come from make a panel, and no multiplication is spent on an integral that cannot act.
-    Rows `low` to `high` are written, with arbitrary numbers beyond the sector's part of each.
+    they come from make panels, and no multiplication is spent on an integral that cannot act.
     """
-    (out, new), (source, frame) = total, matrix
-    (symmetry, lengths), (links, singles, occupied) = sector, tables
-    n_irreps, n_codes = len(frame.strides), integrals.shape[1]
-    room = high - low + LANES
-    targets, starts = np.empty(room, np.intp), np.empty(room, np.intp)
-    signs, reach = np.empty(room, source.dtype), np.empty(room, np.intp)
-    table = np.empty((1, n_codes + occupied.shape[1]), source.dtype)
-    panel, result = scratch[chunk, 0], scratch[chunk, 1]
-    for pair in range(len(integrals)):
-        g = links.irreps[pair]
-        tabulated = False
-        for a in range(n_irreps if integrals[pair].any() else 0):
-            count = 0
-            for link in _links_within(links, pair * n_irreps + a, low, high):
-                string, at = links.string[link], frame.at[links.result[link]]
-                if lengths[string] and at >= 0:
-                    targets[count], starts[count] = new.at[string], at
-                    signs[count], reach[count] = links.sign[link], lengths[string]
-                    count += 1
-            if not count:
+    (_, new), (source, frame), (symmetry, lengths) = total, matrix, sector
+    n_irreps, n_groups = len(frame.strides), len(links.starts) - 1
+    room = 0
+    for group in range(n_groups):
+        room += len(_links_within(links, group, low, high)) + LANES
+    targets, starts, reach = (
+        np.empty(room, np.intp),
+        np.empty(room, np.intp),
+        np.empty(room, np.intp),
+    )
+    signs, panels = np.empty(room, source.dtype), np.empty((room // LANES, 6), np.intp)
+    used = count = 0
+    for group in range(n_groups):
+        first, pair, a = used, group // n_irreps, group % n_irreps
+        for link in _links_within(links, group, low, high):
+            string, at = links.string[link], frame.at[links.result[link]]
+            if lengths[string] and at >= 0:
+                targets[used], starts[used] = new.at[string], at
+                signs[used], reach[used] = links.sign[link], lengths[string]
+                used += 1
+        while used % LANES:
+            targets[used], starts[used] = targets[used - 1], starts[used - 1]
+            signs[used], reach[used] = 0, reach[used - 1]
+            used += 1
+        g, most = links.irreps[pair], _even_width(used - first, widest_panel(source))
+        for lane in range(first, used, most):
+            width, sums = min(most, used - lane), g * n_irreps + (a ^ symmetry)
+            panels[count] = lane, width, frame.strides[a ^ g], reach[lane + width - 1], pair, sums
+            count += 1
+    return panels[:count], (targets, starts, signs)
+
+
+@kernel
+def fill_panels(first: int, last: int, panels: Any, lanes: Any, source: Any, slots: Any) -> None:
+    """Here a chunk is a panel, and goes into the slot of the same number."""
+    _, starts, signs = lanes
+    for number in range(first, last):
+        lane, width, height = panels[number, 0], panels[number, 1], panels[number, 2]
+        own = starts[lane : lane + width]
+        fill_panel(slots[number], 0, width, source, own, signs[lane:], height)
+
+
+@kernel
+def apply_panels(
+    first: int,
+    last: int,
+    step: int,
+    panels: Any,
+    lanes: Any,
+    source: Any,
+    slots: Any,
+    filled: bool,
+    out: Any,
+    operator: Any,
+) -> None:
+    """Add the panels' terms to `out`, and arbitrary numbers beyond the sector's part of a row.
+
+    A chunk has every `step`-th stretch of columns. Panels that are not `filled` take turns in one
+    slot, which keeps it in cache.
+    """
+    (targets, starts, signs), (singles, occupied, beta_starts, integrals) = lanes, operator
+    n_irreps, n_codes = len(beta_starts) - 1, integrals.shape[1]
+    table = np.empty((1, n_codes + OUTPUTS), source.dtype)
+    unmoved = table[0, n_codes:]
+    result = _aligned(np.zeros((OUTPUTS + 1) * widest_panel(source), source.dtype))
+    for number in range(len(panels)):
+        lane, width, height = panels[number, 0], panels[number, 1], panels[number, 2]
+        length, pair, group = panels[number, 3], panels[number, 4], panels[number, 5]
+        panel, own = slots[number if filled else 0], targets[lane:]
+        if not filled:
+            fill_panel(panel, 0, width, source, starts[lane : lane + width], signs[lane:], height)
+        for code in range(n_codes):
+            table[0, code] = integrals[pair, code]
+        for j in range(0, length, OUTPUTS):
+            if not first <= j // OUTPUTS % step < last:
                 continue
-            if not tabulated:
-                _tabulate(table[0], integrals[pair], occupied, g)
-                tabulated = True
-            for lane in range(count, count + LANES):
-                targets[lane], starts[lane], signs[lane] = targets[count - 1], starts[0], 0
-            most, group = _even_width(count, widest_panel(source)), g * n_irreps + (a ^ symmetry)
-            for lane in range(0, count, most):
-                end = min(lane + most, count)
-                width, length = -((lane - end) // LANES) * LANES, reach[end - 1]
-                lanes, own = starts[lane : lane + width], targets[lane:]
-                fill_panel(panel, 0, width, source, lanes, signs[lane:], frame.strides[a ^ g])
-                for j in range(0, length, _OUTPUTS):
-                    start, outputs = singles.starts[group] + j, min(_OUTPUTS, length - j)
-                    work = (singles.sums, start, start + outputs, singles.terms)
-                    set_sums(result, -j * width, panel, width, table, work)
-                    add_panel(out, own, j, result, width, outputs)
+            start, outputs = singles.starts[group] + j, min(OUTPUTS, length - j)
+            if group < n_irreps:
+                _sum_occupied(unmoved[:outputs], table[0], occupied, beta_starts[group] + j)
+            work = (singles.sums, start, start + outputs, singles.terms)
+            set_sums(result, -j * width, panel, width, table, work)
+            add_panel(out, own, j, result, width, outputs)
+
+
+@register_jitable
+def _aligned(array: Any) -> Any:
+    return array[-np.intp(array.ctypes.data) % CACHE_LINE // array.itemsize :]
 
 
 @register_jitable
@@ -164,17 +204,13 @@ def _links_within(links: Any, group: int, low: int, high: int) -> Any:
 
 
 @register_jitable
-def _tabulate(table: Any, integrals: Any, occupied: Any, irrep: int) -> None:
-    """Fill in the codes of `tables.single_sums` for one α pair."""
-    for code in range(len(integrals)):
-        table[code] = integrals[code]
-    if not irrep:
-        unmoved = table[len(integrals) :]
-        unmoved[:] = 0
-        for orbital in range(len(occupied)):
-            factor, line = integrals[orbital * (orbital + 3)], occupied[orbital]
-            for j in range(len(line)):
-                unmoved[j] += factor * line[j]
+def _sum_occupied(out: Any, integrals: Any, occupied: Any, first: int) -> None:
+    """For the strings from `first` on, the sum of the integrals of their own orbitals."""
+    out[:] = 0
+    for orbital in range(len(occupied)):
+        factor, line = integrals[orbital * (orbital + 3)], occupied[orbital, first:]
+        for j in range(len(out)):
+            out[j] += factor * line[j]
 
 
 @kernel

@@ -19,6 +19,7 @@ from .strings import Strings
 _THREADED_FROM = 8000  # basis states; below this, waking a thread costs more than it saves
 _PANEL_BYTES = 512  # in a row of the widest panel on any processor
 _BAND_ROWS = 384
+_COLUMNS_A_THREAD = 512  # which repay waking it twice for a batch of panels
 ALPHA, BETA = 0, 1
 
 
@@ -63,6 +64,11 @@ def _same_spin_table(h2e: np.ndarray, hopping: np.ndarray, nelec: int) -> np.nda
 def thread_limit() -> int:
     """PySCF's setting counts too, so that `solver.threads` and `lib.num_threads` are obeyed."""
     return int(min(thread_count(), lib.num_threads()))
+
+
+def threads_share_columns(threads: int, rows: int, columns: int) -> bool:
+    """Whether rows are too few to share out, and long enough to be cut instead."""
+    return rows / _BAND_ROWS < threads and 1 < threads <= columns / _COLUMNS_A_THREAD
 
 
 class Product:
@@ -144,7 +150,7 @@ class Product:
     def _add_same_spin(self, total: Matrix, matrix: Matrix, spin: int, integrals: Any) -> None:
         families, scratch = tables.family_sums(self.spins[spin]), self._scratch(matrix)
         arguments = (matrix, self.sector.symmetry, families, integrals[spin], scratch)
-        run_chunks(kernels.same_spin, len(scratch), total.values, *arguments)
+        run_chunks(kernels.same_spin, len(scratch) // 2, total.values, *arguments)
 
     def _add_opposite_spin(
         self, total: Matrix, matrix: Matrix, integrals: Coefficients | None, exchange: float
@@ -155,22 +161,37 @@ class Product:
         sector, beta = self.sector, self.sector.beta
         edges = np.append(self.rows.string, len(sector.alpha))[self._edges()]
         links, shape = self.holder.links(sector.alpha), (sector.symmetry, self._lengths)
+        chunks, scratch = len(edges) - 1, self._scratch(matrix)
         for rows in self._sources(matrix):
-            common = (len(edges) - 1, edges, total, rows, shape)
+            plan = (total, rows, shape)
             if integrals is not None and mixes:
-                of_both = (links, tables.single_sums(beta), beta.by_orbital)
-                arguments = (of_both, integrals.mixed, self._scratch(matrix))
-                run_chunks(self._by_bands, *common, *arguments)
+                operator = (tables.single_sums(beta), beta.by_orbital, beta.starts, integrals.mixed)
+                if threads_share_columns(chunks, len(self.rows.string), beta.sizes.max()):
+                    self._by_columns(plan, links, operator, scratch)
+                else:
+                    run_chunks(self._by_bands, chunks, edges, plan, links, operator, scratch)
             if exchange:
                 swaps = (links, tables.links(beta), beta.rank)
-                run_chunks(kernels.exchange_spins, *common, swaps, float(exchange))
-            del rows, common  # before the next block arrives
+                run_chunks(kernels.exchange_spins, chunks, edges, *plan, swaps, float(exchange))
+            del rows, plan  # before the next block arrives
 
-    def _by_bands(self, first: int, last: int, edges: np.ndarray, *arguments: Any) -> None:
+    def _by_columns(self, plan: Any, links: Any, operator: Any, slots: np.ndarray) -> None:
+        """Threads share the panels, which would be left narrow if many shared the rows."""
+        (out, _), (source, _), chunks = plan[0], plan[1], len(slots) // 2
+        panels, lanes = kernels.list_panels(0, len(self.sector.alpha), *plan, links)
+        for first in range(0, len(panels), len(slots)):
+            batch = (panels[first : first + len(slots)], lanes, source, slots)
+            run_chunks(kernels.fill_panels, len(batch[0]), *batch)
+            run_chunks(kernels.apply_panels, chunks, chunks, *batch, True, out, operator)
+
+    def _by_bands(
+        self, first: int, last: int, edges: Any, plan: Any, links: Any, operator: Any, slots: Any
+    ) -> None:
         """Each pair of orbitals adds to half of the rows, so take few enough to stay in cache."""
-        low, high = edges[first], edges[last]
+        (out, _), (source, _), low, high = plan[0], plan[1], edges[first], edges[last]
         for band in pairwise([low, *(cut for cut in self._cuts if low < cut < high), high]):
-            kernels.opposite_spin(first, *band, *arguments)
+            listed = (*kernels.list_panels(*band, *plan, links), source, slots[first:])
+            kernels.apply_panels(0, 1, 1, *listed, False, out, operator)
 
     @cached_property
     def _cuts(self) -> list[int]:
@@ -199,4 +220,4 @@ class Product:
             _PANEL_BYTES // dtype.itemsize, tables.round_up(frame.heights.max(), tables.LANES)
         )
         size = lanes * frame.strides.max()
-        return aligned_zeros(2 * chunks * size, dtype).reshape(chunks, 2, size)
+        return aligned_zeros(2 * chunks * size, dtype).reshape(2 * chunks, size)

@@ -15,6 +15,7 @@ from .strings import Strings, strings_for
 
 TILE_ROWS = 4
 LANES = 8  # panels and work matrices are padded to multiples of this
+OUTPUTS = 64  # rows of a panel that are computed and added to the matrix while they are in cache
 
 
 def round_up(size: Any, unit: int) -> Any:
@@ -92,13 +93,14 @@ def family_sums(strings: Strings) -> Sums:
 def single_sums(strings: Strings) -> Sums:
     """The single excitations of each string, grouped by their irrep and then by the string's.
 
-    The excitations that change nothing make one term, whose code is 2 · pairs + the string.
+    The excitations that change nothing make one term, whose code follows those of the pairs, and
+    counts within each stretch of OUTPUTS strings.
     """
     filled, emptied, result, sign = strings.excitations
     count, own = len(strings), np.arange(len(strings))
     moved = np.nonzero(filled != emptied)
     codes = 2 * pair_index(filled, emptied)[moved] + (sign[moved] < 0)
-    codes = np.append(codes, strings.norb * (strings.norb + 1) + own)
+    codes = np.append(codes, strings.norb * (strings.norb + 1) + strings.rank % OUTPUTS)
     owner, result = np.append(moved[0], own), np.append(result[moved], own)
     keys = (strings.irreps[owner] ^ strings.irreps[result]) * count + owner
     terms = np.column_stack([strings.rank[result], codes])[np.argsort(keys, kind="stable")]
