@@ -75,7 +75,7 @@ def product_operator(hilbert_space: Any) -> ProductOperator:
 
     Site i is subsystem i, in its own lowest `truncated_dim` levels, as in
     ``hilbert_space.hamiltonian()``. An interaction that is given as a string is built on the
-    subsystems that it names, and no others.
+    subsystems that it names, and no others; a trace or a norm within it is over those alone.
     """
     if not isinstance(hilbert_space, scqubits.HilbertSpace):
         raise TypeError(f"expected a scqubits.HilbertSpace, not a {type(hilbert_space).__name__}")

@@ -178,6 +178,21 @@ def test_the_calls_have_default_options():
     assert used == {"k", "which", "sigma", "indices", "diag"}
 
 
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        ("hubbard", 94),
+        ("hopping", 351),
+        ("ring", 815),
+        ("liouvillian", 3251),
+        ("hidden-pairs", 4097),
+    ],
+)
+def test_problems_at_the_limits_of_the_checks(family, seed):
+    (trial,) = stress.run_seeds([seed], families=[family])
+    assert trial["verdict"] == stress.SOLVED
+
+
 def test_a_slice_of_the_stress_run():
     trials = stress.run_seeds(range(0, 448), families=FAMILIES)
     unsolved = [trial for trial in trials if trial["verdict"] != stress.SOLVED]

@@ -193,3 +193,10 @@ def test_the_hand_over_does_not_depend_on_units(unit):
     result = eigsh_near(opaque(unit * matrix), 3)
     expected = scipy.linalg.eigvalsh_tridiagonal(matrix.diagonal(), -np.ones(2499))[:3]
     assert_allclose(result.eigenvalues / unit, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_a_vacuum_has_no_scale_but_hides_nothing(unit):
+    matrix = unit * hard_core_ring(8, 0.02, 0.02)
+    result = eigsh_near(opaque(matrix), 1, diag=matrix.diagonal())
+    assert_allclose(result.eigenvalues / unit, -0.02953545, atol=1e-8)

@@ -177,3 +177,14 @@ def test_that_search_still_finds_what_the_diagonal_hides():
     a = sp.block_diag([a, [[3000, 999.6], [999.6, 3000]]], format="csr")
     b = sp.block_diag([b, sp.eye_array(2)], format="csr")
     check_pencil(a, b, eigsh_near(a, 4, M=b, sigma=2000.3), expected)
+
+
+def test_hydrogen_on_a_graded_mesh():
+    r = np.geomspace(1e-6, 60, 2502)
+    h, inner = np.diff(r), r[1:-1]
+    kinetic = sp.diags_array(
+        [1 / h[1:] + 1 / h[:-1], -1 / h[1:-1], -1 / h[1:-1]], offsets=[0, 1, -1]
+    )
+    b = sp.diags_array([2 * (h[1:] + h[:-1]), h[1:-1], h[1:-1]], offsets=[0, 1, -1]) / 6
+    a = kinetic / 2 - sp.diags_array((h[1:] + h[:-1]) / 2 / inner)
+    assert_allclose(eigsh_near(a, 3, M=b).eigenvalues, -0.5 / np.arange(1, 4) ** 2, rtol=1e-3)

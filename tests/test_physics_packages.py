@@ -35,6 +35,7 @@ def test_a_qobj_is_a_stored_matrix(qutip, layout):
     check(before, result, spectrum(before)[:4])
     assert result.complete and result.eigenvectors.dtype == complex
     assert_array_equal(hamiltonian.full(), before)
+    assert_allclose(eigsh_near(hamiltonian, 1, v0=qutip.basis(300, 0))[0], result.eigenvalues[0])
     assert diagnose(qutip.QobjEvo(hamiltonian), 4).hermitian
 
 

@@ -134,3 +134,23 @@ def test_keywords_of_the_other_solver_or_of_none():
         eigs_near(morgan(50), which="BE")
     with pytest.raises(TypeError, match="did you mean 'sigma'"):
         eigsh_near(morgan(50), sigam=3)
+
+
+def test_each_end_of_a_wide_spectrum_is_resolved():
+    levels = np.hstack([np.arange(300.0), 1e13 * np.arange(1, 101)])
+    beside = np.hstack([np.full(299, 0.4), 0, np.full(99, 1e12)])
+    matrix = sp.diags_array([levels, beside, beside], offsets=[0, 1, -1], format="csr")
+    result = eigsh_near(matrix, 4, which="BE")
+    assert_allclose(result.eigenvalues[:2], spectrum(matrix[:300, :300])[:2], atol=1e-9)
+
+
+@every_form
+@pytest.mark.parametrize("unit", [1.0, 1e7, 1e10])
+def test_damped_oscillators_in_si_units(unit, form):
+    rng = np.random.default_rng(0)
+    stiffness = morgan(80) / 3
+    blocks = [[None, sp.eye_array(80)], [-stiffness, -sp.diags_array(rng.uniform(0.01, 0.5, 80))]]
+    values = np.linalg.eigvals(sp.block_array(blocks).toarray())
+    blocks[1] = [unit**2 * blocks[1][0], unit * blocks[1][1]]
+    found = eigs_near(as_form(sp.block_array(blocks, format="csr"), form), 4, which="LR")[0]
+    assert_allclose(np.sort(found.real) / unit, np.sort(values.real)[-4:], atol=1e-6)

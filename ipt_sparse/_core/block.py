@@ -18,8 +18,9 @@ from .model import Model
 from .projection import Projection, Ranking, hermitian_projection, schur_projection
 from .small import eigenpairs, nearest_pairing, schur_eigenpairs
 
-# An estimated eigenvalue is trusted to within this many times its second-order correction.
-_SECOND_ORDER_MARGIN = 2.0
+# An estimated eigenvalue is trusted to within this many times its second-order correction; that of
+# a general matrix, whose condition number is not known, to within this many times its residual.
+_SECOND_ORDER_MARGIN, _FIRST_ORDER_MARGIN = 2.0, 10.0
 # Eigenvalues are not told apart while that would leave under this share of a residual.
 _CLUSTER_SHARE = 0.03
 # Columns that are more nearly dependent than this lose digits in being made orthonormal.
@@ -272,7 +273,8 @@ class Block:
         else:
             # Without left eigenvectors the error is of first order in the residual.
             self.values[columns] += offsets
-            self.estimates[columns], self.margins[columns] = self.values[columns], residuals
+            self.estimates[columns] = self.values[columns]
+            self.margins[columns] = _FIRST_ORDER_MARGIN * residuals
             if self.vectors.dtype.kind != "c":
                 # Half of a conjugate pair, at the end of the block, can never converge.
                 self.margins[~np.isin(self.values.conj(), self.values)] = 0

@@ -42,6 +42,10 @@ class Context:
     def tol(self) -> Tolerance:
         return self.monitor.tol
 
+    def note_scale(self, couplings: float, size: float) -> None:
+        """Let the default tolerance follow these couplings, and eigenvalues of this size."""
+        self.tol.note(self.op.effective(couplings), size)
+
     @property
     def variational(self) -> bool:
         """Whether a larger subspace can only bring the Ritz values nearer the wanted ones."""

@@ -35,7 +35,7 @@ def dense_pairs(context: Context) -> Pairs:
     values += centre
     off_diagonal = abs(matrix - np.diag(matrix.diagonal()))
     couplings = np.maximum(off_diagonal.sum(axis=0), off_diagonal.sum(axis=1))
-    context.tol.note(couplings[abs(vectors).argmax(axis=1)].max(), abs(values).max())
+    context.note_scale(couplings[abs(vectors).argmax(axis=1)].max(), abs(values).max())
     # Undoing the scaling can magnify a vector's rounding errors.
     residuals = np.linalg.norm(vectors @ matrix.T - values[:, None] * vectors, axis=1)
     for j in np.flatnonzero(residuals > context.goal):

@@ -165,7 +165,7 @@ class Workspace:
         couplings = max(
             np.linalg.norm(inside, axis=0).max(), context.op.coupling_norm(model.rows[peaks])
         )
-        context.tol.note(couplings, abs(values[wanted]).max())
+        context.note_scale(couplings, abs(values[wanted]).max())
 
     def _columns_to_keep(self, keep_start: bool) -> tuple[RowArray, RowArray]:
         context, block, backend = self._context, self.block, self._context.op.backend
@@ -230,7 +230,7 @@ class Workspace:
         self._measure(np.arange(len(block)))
         wanted = block.wanted()
         couplings = block.residuals[wanted].max(initial=0) if cold else 0.0
-        context.tol.note(couplings, abs(block.values[wanted]).max(initial=0))
+        context.note_scale(couplings, abs(block.values[wanted]).max(initial=0))
         if not context.options.bare:
             unheld = abs(block.values - block.in_arithmetic(block.values))
             block.floors = np.maximum(np.maximum(block.floors, block.gross_corrections), unheld)

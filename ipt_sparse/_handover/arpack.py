@@ -35,6 +35,8 @@ _MOST_WORK = 1e12
 # The shift of the factors lies off sigma, which may itself be an eigenvalue, by this share of the
 # spacing that n levels have in a band as wide as the couplings. No round number will do.
 _NUDGE = 0.0137
+# A shift that may fail is worth a factorisation if it would be this many times nearer.
+_FAR_BETTER = 30
 
 
 class HandOver:
@@ -89,8 +91,7 @@ class HandOver:
     def inverts(self) -> bool:
         if not self._target.extremal:
             return True
-        one_end = isinstance(self._op, Stored) and self._target.order.which != "LM"
-        if not (one_end and self._op.hermitian) or self._obstacle_to_factors:
+        if self._target.order.which == "LM" or not self._op.hermitian or self._obstacle_to_factors:
             return False
         return self._price_with_factors < _SLOW_STEPS * self._step_price(self._op.prices.product)
 
@@ -108,7 +109,12 @@ class HandOver:
         """About how far the spectrum reaches from its most wanted diagonal entry."""
         op, (row,) = self._op, self._target.nearest_rows(self._op.backend, self._op.diagonal, 1)
         origin = 0 if self._unshifted else op.diagonal[row]
-        return float(abs(op.diagonal - origin).max()) + 2 * self._context.tol.couplings
+        width = float(abs(op.diagonal - origin).max()) + 2 * self._context.tol.couplings
+        return (
+            width
+            or float(abs(op.images_of(op.backend.noise(0)[None].astype(op.dtype))).max())
+            or 1.0
+        )
 
     @property
     def _unshifted(self) -> bool:
@@ -217,7 +223,7 @@ class HandOver:
         wanted = self._target.pick(values, np.empty(0))
         context.monitor.record("arpack", values[wanted], pairs.residuals[wanted])
         # ARPACK's rounding errors follow the whole spectrum, not the wanted part of it.
-        context.tol.note(0.0, abs(values[wanted]).max())
+        context.note_scale(0.0, abs(values[wanted]).max())
         worst = float(pairs.residuals[wanted].max())
         if worst > context.tol.value and not context.tol.try_loosening(worst):
             pairs.failure = Failure.ROUNDING if worst <= context.tol.negligible else Failure.STALLED
@@ -228,7 +234,7 @@ class HandOver:
         row = self._target.nearest_rows(op.backend, op.diagonal, 1)
         column = op.column(row)[0]
         size, column[row] = abs(column[row[0]]), 0
-        self._context.tol.note(max(float(np.linalg.norm(column)), op.coupling_norm(row)), size)
+        self._context.note_scale(max(float(np.linalg.norm(column)), op.coupling_norm(row)), size)
 
     def _run(
         self, count: int, beside: Complement | None = None, rough: bool = False
@@ -291,13 +297,27 @@ class HandOver:
         nudge = self._nudge
         if order.sigma is not None:
             return factors.solver(op.shifted(order.sigma + nudge, self._dtype))
-        assert isinstance(op, Stored)
-        sign = 1 if order.which == "SA" else -1
-        safe = float((order.key(op.diagonal) - op.radius).min()) - nudge
+        sign = int(order.direction.real)
+        for key in self._keys_before_the_first():
+            if solve := factors.definite_solver(op.shifted(sign * (key - nudge), op.dtype), sign):
+                return solve
+        raise ValueError("no shift makes the operator definite; is it Hermitian, and finite?")
+
+    def _keys_before_the_first(self) -> list[float]:
+        """Guesses at a key just under the first eigenvalue's, the nearest first."""
+        op, order, tol = self._op, self._target.order, self._context.tol
+        first = float(order.key(op.diagonal).min())
+        drops = max(tol.couplings, abs(first), tol.least_gap) * 10.0 ** np.arange(-2, 20)
+        # Zero is under a stiffness matrix, whose diagonal is far above its lowest eigenvalue.
+        guesses = [0.0] * (first > 0) + (min(first, 0) - drops).tolist()
+        if not isinstance(op, Stored):
+            return guesses
         key, residual = end_of_spectrum(op, order)
-        near = key - residual - nudge
-        solve = near > safe and factors.definite_solver(op.shifted(sign * near, op.dtype), sign)
-        return solve or factors.solver(op.shifted(sign * safe, op.dtype))
+        safe = float((order.key(op.diagonal) - op.radius).min())
+        near = max(key - residual, safe)
+        # Lanczos' estimate is good to a share of the width, which is useless if that is huge.
+        better = [guess for guess in guesses if _FAR_BETTER * (first - guess) < first - near]
+        return [*better, near, safe]
 
 
 def _basis_size(count: int) -> int:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,9 @@ _ROTATION_WORK, _RITZ_WORK = 0.25, 1.2
 _NARROWEST = 8
 # The time that Python takes for a pass, beside that for a sweep.
 _PASS_OVERHEAD = 0.1
+# Couplings up to this many times the extent of the spectrum are taken at face value. That extent
+# is measured over this many products, after as many to settle.
+_NEAR_NORMAL, _POWER_STEPS = 10, 4
 
 
 @dataclass(frozen=True)
@@ -215,6 +219,38 @@ class Operator:
         It is the 1-norm for a stored matrix, and the 2-norm for an opaque operator.
         """
         return 0.0
+
+    def effective(self, couplings: float) -> float:
+        """Couplings, as far as they can move an eigenvalue.
+
+        A mere scaling of the basis can make those of a general matrix dwarf its whole spectrum, as
+        with positions and velocities in SI units.
+        """
+        if self.hermitian or couplings <= _NEAR_NORMAL * self._diagonal_reach:
+            return couplings
+        return min(
+            couplings, _NEAR_NORMAL * max(self._diagonal_reach, self._spectral_reach) or np.inf
+        )
+
+    @cached_property
+    def _centre(self) -> complex:
+        return self.backend.gather(np.zeros(1, np.int64), self.diagonal)[0].item()  # type: ignore[no-any-return]
+
+    @cached_property
+    def _diagonal_reach(self) -> float:
+        return self.backend.largest(abs(self.diagonal))
+
+    @cached_property
+    def _spectral_reach(self) -> float:
+        """By the power method. Its first steps show only the scaling."""
+        vector, growths = self.backend.noise(0)[None].astype(self.dtype), []
+        for _ in range(2 * _POWER_STEPS):
+            vector = self.images_of(vector) - self._centre * vector
+            growths.append(self.backend.largest(abs(vector[0])))
+            if not 0 < growths[-1] < np.inf:
+                return 0.0
+            vector /= growths[-1]
+        return float(np.exp(np.log(growths[_POWER_STEPS:]).mean()))
 
     def revise_diagonal(self, rows: HostArray) -> bool:
         """Check an untrusted diagonal against the block on `rows`; say if it had to change."""

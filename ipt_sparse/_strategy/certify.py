@@ -35,6 +35,8 @@ _LEAD_ROWS = 64
 _PROOF_SIZES = (1000, 3000)
 # Factorising a block of m rows costs about m^3 over this.
 _FACTORISING_SPEED = 5
+# Levels that differ by this share of the operator's least scale count as tied.
+_LEAST_SHARE = 1e-10
 
 
 class Certifier:
@@ -115,8 +117,7 @@ class Certifier:
     def _look_for_more(self, target: Span, known: Pairs, last: float, attempt: int) -> Finding:
         """Look for an eigenvalue that comes before the key `last`, and does not merely tie."""
         context, op, verify = self._context, self._context.op, self._context.options.verify
-        # A matrix of zeros has no scale of its own.
-        margin = self._margin(known) if context.tol.size else 1e-10
+        margin = self._margin(known) if context.tol.size else _LEAST_SHARE * self._least_scale()
         edge = float(last - margin)
         if verify is False:
             return Finding(
@@ -145,6 +146,15 @@ class Certifier:
                 break
             finding.lead = op.backend.xp.concatenate([finding.lead, more])
         return finding
+
+    def _least_scale(self) -> float:
+        """For pairs that have none, such as a vacuum: an eigenvalue of zero with no couplings."""
+        op, backend = self._context.op, self._context.op.backend
+        sizes = abs(op.diagonal)
+        if backend.count(sizes > 0):
+            row = backend.smallest(backend.xp.where(sizes > 0, sizes, np.inf), 1)
+            return float(backend.gather(row, sizes)[0][0])
+        return backend.largest(abs(op.images_of(backend.noise(0)[None].astype(op.dtype))[0])) or 1.0
 
     def _repair(self, target: Span, known: Pairs, lead: RowArray) -> Pairs:
         logger.info("an eigenvalue was missed; solving again from a lead to it")

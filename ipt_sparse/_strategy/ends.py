@@ -1,5 +1,6 @@
 """`which="BE"`: a solve at each end of the spectrum."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,7 @@ class BothEnds:
 
     def __init__(self, context: Context) -> None:
         self._context, self.check_matvecs = context, 0
+        self._first_tolerance = copy(context.tol)
         self._checks: list[Checked] = []
         self.obstacle: str | None = None
         self.pairs = Pairs.none(context.op.backend, context.op.dtype, Failure.STALLED)
@@ -47,8 +49,12 @@ class BothEnds:
     def _end(self, which: str, count: int, job: Job) -> Pairs:
         target, backend = Span(Order(which), count), self._context.op.backend
         self._context.monitor.next_group()
+        # The ends of a wide spectrum need default tolerances of their own.
+        monitor, overall = self._context.monitor, self._context.tol
+        monitor.tol = copy(self._first_tolerance)
         driver = Driver(replace(self._context, target=target))
         self._checks.append(driver.solve(replace(job, target=target)))
+        monitor.tol.merge(overall)
         self.check_matvecs += driver.check_matvecs
         if driver.pairs.failure is Failure.STALLED:
             self.obstacle = driver.obstacle

@@ -63,7 +63,7 @@ def solve_in_groups(context: Context, job: Job) -> Pairs:
         return run_jobs(context, [job], fresh=False)[0]
     op = context.op
     rows = target.nearest_rows(op.backend, op.diagonal, target.count)
-    context.tol.note(op.coupling_norm(rows), abs(op.backend.gather(rows, op.diagonal)[0]).max())
+    context.note_scale(op.coupling_norm(rows), abs(op.backend.gather(rows, op.diagonal)[0]).max())
     if isinstance(target, Labels):
         ranking = np.argsort(target.levels.real, kind="stable")
         groups = np.split(ranking, _cuts(target.levels.real[ranking], width)[1:-1])

@@ -75,7 +75,7 @@ def rows_of_one_state(context: Context) -> int:
         return op.n
     row = target.nearest_rows(op.backend, op.diagonal, target.count)[-1:]
     level = op.diagonal[row]
-    context.tol.note(op.coupling_norm(row), abs(level[0]))
+    context.note_scale(op.coupling_norm(row), abs(level[0]))
     front = Front(row, np.ones(1), Labels(row, level).distance(level), context.tol.value * _CUTOFF)
     reach = _reach(op, 1)
     return reach.size if reach.spread(front) else op.n
@@ -150,7 +150,7 @@ class _OnFewRows:
         size = target.count + guard_count(context)
         rows = target.nearest_rows(op.backend, op.diagonal, size)
         wanted = rows[: target.count]
-        context.tol.note(op.coupling_norm(wanted), abs(op.diagonal[wanted]).max())
+        context.note_scale(op.coupling_norm(wanted), abs(op.diagonal[wanted]).max())
         return np.union1d(rows, self._job.rows), target.distance(op.diagonal[wanted])
 
     def _with_start(self, start: Pairs, sources: HostArray) -> tuple[HostArray, HostArray]:
