@@ -211,6 +211,9 @@ def check_casscf_from_different_orbitals():
     assert ours.converged and np.array_equal(mf.mo_coeff, given)
     assert all(np.array_equal(ours.mo_coeff, other) for other in comm.allgather(ours.mo_coeff))
     assert ours.e_tot == pytest.approx(comm.bcast(mcscf.CASSCF(mf, 4, 4).kernel()[0]), abs=1e-6)
+    ours.fcisolver.ipt_gather = False
+    with pytest.raises(ValueError, match="needs whole CI vectors"):
+        ours.kernel()
     if comm.size > 1:
         mc.fcisolver = with_ipt(mc.fcisolver, comm=comm)
         with pytest.raises(ValueError, match=r"with_ipt\(mc, comm=comm\)"):

@@ -108,6 +108,8 @@ def kernel(solver: Any, stock: Callable[..., Any], args: Any, kwargs: Any) -> tu
     """Takes what the `stock` kernel takes, and leaves what it leaves."""
     with together(solver.comm) as ranks:
         refuse_unless_distributable(solver)
+        if not solver.ipt_gather and is_within_casscf():
+            raise ValueError("CASSCF needs whole CI vectors; leave ipt_gather=True")
         bound = inspect.signature(stock).bind(*args, **kwargs)
         bound.apply_defaults()
         given = bound.arguments | bound.arguments.pop("kwargs", {})
@@ -228,13 +230,18 @@ def _agreed_symmetry(solver: Any, given: dict[str, Any], request: Request, ranks
     """The irrep to solve for. The solver is left with the first rank's `orbsym`."""
     if not isinstance(solver, _request.POINT_GROUP):
         return None
-    found = None if ranks.rank else _symmetry(solver, given, request)
-    orbsym, tags, wfnsym = ranks.first(found)
-    solver.orbsym = lib.tag_array(orbsym, **tags)
-    return wfnsym
+    orbsym, wfnsym = (None, None) if ranks.rank else _symmetry(solver, given, request)
+    solver.orbsym = _first_with_tags(ranks, orbsym)
+    return ranks.first(wfnsym)
 
 
-def _symmetry(solver: Any, given: dict[str, Any], request: Request) -> tuple[Any, Any, int]:
+def _first_with_tags(ranks: Ranks, array: Any) -> Any:
+    """PySCF's tags on an array do not survive being pickled."""
+    plain, tags = ranks.first((np.asarray(array), getattr(array, "__dict__", {})))
+    return lib.tag_array(plain, **tags) if tags else plain
+
+
+def _symmetry(solver: Any, given: dict[str, Any], request: Request) -> tuple[Any, int]:
     orbsym, wfnsym = (
         getattr(solver, name) if given.get(name) is None else given[name]
         for name in ("orbsym", "wfnsym")
@@ -257,7 +264,7 @@ def _symmetry(solver: Any, given: dict[str, Any], request: Request) -> tuple[Any
         start, wfnsym = None, start[0].wfnsym if wfnsym is None else wfnsym
     labels = lib.tag_array(orbsym, **tags)
     wfnsym = solver.guess_wfnsym(request.norb, request.nelec, start, labels, wfnsym)
-    return np.asarray(orbsym), tags, int(wfnsym)
+    return labels, int(wfnsym)
 
 
 class InStep(_Base):
@@ -271,10 +278,9 @@ class InStep(_Base):
             own = self.mo_coeff if mo_coeff is None else mo_coeff
             if own is None:
                 own = self._scf.run().mo_coeff
-            orbitals, tags = ranks.first((np.asarray(own), getattr(own, "__dict__", {})))
-            self.mo_coeff = lib.tag_array(orbitals, **tags) if tags else orbitals
+            self.mo_coeff = _first_with_tags(ranks, own)
             if getattr(self.fcisolver, "orbsym", None) is not None:
-                self.fcisolver.orbsym = ranks.first(np.asarray(self.fcisolver.orbsym))
+                self.fcisolver.orbsym = _first_with_tags(ranks, self.fcisolver.orbsym)
             return super().kernel(self.mo_coeff, *args, **kwargs)
 
     def rotate_orb_cc(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
