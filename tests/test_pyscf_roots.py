@@ -292,3 +292,15 @@ def test_broken_bonds_are_solved_in_localised_orbitals(product, request):
         assert np.linalg.norm(image - energy * ci) < 1e-6
     solver.kernel(*integrals, nroots=2, ci0=vectors)
     assert solver.ipt_report.iterations <= 2
+
+
+def test_deep_core_levels_cost_no_digits_in_single_precision(compiled):
+    h1, *rest = in_orbitals(model("H7"), "canonical")
+    solver, shift = plain(), -1000
+    energies, vectors = solver.kernel(h1 + shift * np.eye(7), *rest, nroots=3)
+    h2e = solver.absorb_h1e(h1, *rest, 0.5)
+    for energy, ci in zip(energies - 7 * shift, vectors, strict=True):
+        image = fci.direct_spin1.contract_2e(h2e, ci, *rest[1:])
+        assert abs(np.vdot(ci, image) - energy) < 1e-9
+        assert np.linalg.norm(image - energy * ci) < 1e-5
+    assert solver.converged.all()

@@ -79,8 +79,10 @@ class Opaque(Operator):
         moves = block[self.backend.index(active)].astype(single(self.dtype))
         with users_blas():
             products = self._products.multiply_single(moves)
-        for column, product in zip(active.tolist(), products, strict=True):
+        for column, move, product in zip(active.tolist(), moves, products, strict=True):
             images[column] += product if self.unit == 1 else product * (1 / self.unit)
+            if move.dtype != block.dtype:  # a large diagonal would magnify what was rounded off
+                images[column] += self.diagonal * (block[column] - move)
 
     def _check_symmetry(self, z: RowArray, image: RowArray) -> None:
         """Compare <x, Az> with <Ax, z>, for the first x that the operator was applied to."""
