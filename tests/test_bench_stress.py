@@ -183,6 +183,8 @@ def test_the_calls_have_default_options():
     [
         ("hubbard", 94),
         ("hopping", 351),
+        ("bosons", 6302),
+        ("birth-death", 1352),
         ("ring", 815),
         ("liouvillian", 3251),
         ("hidden-pairs", 4097),

@@ -27,7 +27,7 @@ class Tolerance:
     goal            value - 8 eps s            what the iteration aims at
     rounding        128 eps s                  residuals that rounding may explain
     negligible      max(1e-6 c, rounding)      the most noise that the default gives way to
-    accuracy        10 value                   the error allowed in a general eigenvalue
+    accuracy        10 value, before noise     the error allowed in a general eigenvalue
     least_gap       max(1e-9 c, eps s)         levels that count as equal
     ==============  =========================  ==============================================
 
@@ -43,7 +43,7 @@ class Tolerance:
 
     def __init__(self, requested: float | None, dtype: Any) -> None:
         self.is_default = not requested
-        self.value = requested or 0.0
+        self.value = self._before_noise = requested or 0.0
         self.couplings = self.size = 0.0
         self.share = 1.0
         self._epsilon = epsilon(dtype)
@@ -56,7 +56,8 @@ class Tolerance:
         self.size = max(self.size, float(size), self.couplings)
         if self.is_default:
             least = _LEAST * self._epsilon * self.size
-            self.value = max(self.value, self._digits * self.couplings, least)
+            self._before_noise = max(self._digits * self.couplings, least)
+            self.value = max(self.value, self._before_noise)
 
     def merge(self, other: "Tolerance") -> None:
         self.note(other.couplings, other.size)
@@ -98,7 +99,7 @@ class Tolerance:
 
     @property
     def accuracy(self) -> float:
-        return _ACCURACY * self.value
+        return max(_ACCURACY * self._before_noise, self.value)
 
     @property
     def least_gap(self) -> float:

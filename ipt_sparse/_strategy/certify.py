@@ -19,7 +19,7 @@ from .._core.targets import Span
 from .._handover.arpack import HandOver
 from .._operators.stored import Stored
 from .._result import Checked
-from .._types import HostArray, RowArray
+from .._types import HostArray, RowArray, epsilon
 from .groups import solve_in_groups
 from .job import Job
 
@@ -94,8 +94,12 @@ class Certifier:
 
     def _margin(self, known: Pairs) -> float:
         """Orthonormal vectors have distinct eigenvalues within the norm of all their residuals."""
-        tol = self._context.tol
-        margin = 1.01 * np.linalg.norm(known.residuals) + 4 * tol.least_rounding + 1e-300
+        tol, target = self._context.tol, self._context.target
+        assert isinstance(target, Span)
+        rounding = max(
+            tol.least_rounding, epsilon(self._context.op.dtype) * abs(target.order.sigma or 0)
+        )
+        margin = 1.01 * np.linalg.norm(known.residuals) + 4 * rounding + 1e-300
         margin = max(margin, min(tol.value, tol.least_gap))
         return float(margin if self._context.op.hermitian else margin + tol.accuracy + known.error)
 
