@@ -12,7 +12,7 @@ from pyscf import fci, gto, mcscf, scf  # noqa: E402
 
 from bench_vs_primme.problems import WATER, fci_stress  # noqa: E402
 from bench_vs_primme.problems.fci_stress import lattice, lowest_levels, molecule  # noqa: E402
-from bench_vs_primme.problems.molecules import chain, diatomic  # noqa: E402
+from bench_vs_primme.problems.molecules import chain, diatomic, integrals, rotated  # noqa: E402
 from ipt_sparse.pyscf import with_ipt  # noqa: E402
 
 MODELS = {
@@ -294,13 +294,10 @@ def test_broken_bonds_are_solved_in_localised_orbitals(product, request):
     assert solver.ipt_report.iterations <= 2
 
 
-def test_deep_core_levels_cost_no_digits_in_single_precision(compiled):
-    h1, *rest = in_orbitals(model("H7"), "canonical")
-    solver, shift = plain(), -1000
-    energies, vectors = solver.kernel(h1 + shift * np.eye(7), *rest, nroots=3)
-    h2e = solver.absorb_h1e(h1, *rest, 0.5)
-    for energy, ci in zip(energies - 7 * shift, vectors, strict=True):
-        image = fci.direct_spin1.contract_2e(h2e, ci, *rest[1:])
-        assert abs(np.vdot(ci, image) - energy) < 1e-9
-        assert np.linalg.norm(image - energy * ci) < 1e-5
-    assert solver.converged.all()
+def test_core_levels_cost_no_digits_in_single_precision():
+    space, solver = rotated(integrals(diatomic("N", "N", 2.0))), plain()
+    energies, vectors = solver.kernel(*space[:4], nroots=6)
+    h2e = solver.absorb_h1e(*space[:4], 0.5)
+    images = [fci.direct_spin1.contract_2e(h2e, ci, *space[2:4]) for ci in vectors]
+    np.testing.assert_allclose(energies, list(map(np.vdot, vectors, images)), atol=5e-10, rtol=0)
+    assert solver.converged.all() and solver.ipt_report.product == "compiled"
