@@ -1,4 +1,4 @@
-"""Run by test_pyscf_mpi.py under mpiexec. Every rank runs every check, and notes how each ended."""
+"""Run by test_pyscf_mpi.py under mpiexec. Every rank runs the named checks, and notes each end."""
 
 import io
 import json
@@ -292,17 +292,16 @@ def check_resuming_with_other_ranks():
 
 def main():
     endings = {}
-    for name, check in list(globals().items()):
-        if name.startswith("check_"):
-            try:
-                check()
-                endings[name] = "passed"
-            except BaseException:
-                endings[name] = traceback.format_exc()
-            (FOLDER / f"{comm.rank}.json").write_text(json.dumps(endings))
-            if endings[name] != "passed":
-                time.sleep(2)  # for the others to write their reports
-                comm.Abort(1)  # they may be waiting for this rank
+    for name in sys.argv[2:]:
+        try:
+            globals()[name]()
+            endings[name] = "passed"
+        except BaseException:
+            endings[name] = traceback.format_exc()
+        (FOLDER / f"{comm.rank}.json").write_text(json.dumps(endings))
+        if endings[name] != "passed":
+            time.sleep(2)  # for the others to write their reports
+            comm.Abort(1)  # they may be waiting for this rank
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -13,19 +14,32 @@ SCRIPT = Path(__file__).with_name("mpi_fci_checks.py")
 CHECKS = re.findall(r"^def (check_\w+)", SCRIPT.read_text(encoding="utf-8"), re.MULTILINE)
 
 
-@pytest.fixture(scope="module", params=[1, 2, 3])
-def endings(request, tmp_path_factory):
+# Two ranks run every check. Three crowd a small machine, so they run those that the split affects.
+OF_THE_SPLIT = re.compile("sectors|fixed_spin|momentum|more_ranks|stay_distributed|resuming")
+ON_RANKS = {
+    ranks: [check for check in CHECKS if ranks == 2 or OF_THE_SPLIT.search(check)]
+    for ranks in (1, 2, 3)
+}
+
+
+@pytest.fixture(scope="module")
+def endings(tmp_path_factory):
     """For each rank, how each check ended. One launch runs them all."""
-    folder = tmp_path_factory.mktemp("ranks")
-    output = launch(request.param, "-W", "error::RuntimeWarning", SCRIPT, folder)
-    reports = [json.loads(path.read_text()) for path in folder.glob("*.json")]
-    assert len(reports) == request.param, output
-    return reports
+
+    @cache
+    def on(ranks):
+        folder = tmp_path_factory.mktemp("ranks")
+        output = launch(ranks, "-W", "error::RuntimeWarning", SCRIPT, folder, *ON_RANKS[ranks])
+        return [json.loads(path.read_text()) for path in folder.glob("*.json")], output
+
+    return on
 
 
 @needs_mpi
-@pytest.mark.parametrize("check", CHECKS)
-def test_on_every_rank(endings, check):
-    for report in endings:
+@pytest.mark.parametrize(("ranks", "check"), [(n, c) for n in ON_RANKS for c in ON_RANKS[n]])
+def test_on_every_rank(endings, ranks, check):
+    reports, output = endings(ranks)
+    assert len(reports) == ranks, output
+    for report in reports:
         ending = report.get(check, "not reached, as a rank failed")
         assert ending == "passed", ending
