@@ -183,6 +183,7 @@ def test_the_calls_have_default_options():
     [
         ("hubbard", 94),
         ("hopping", 351),
+        ("synthetic", 9852),
         ("bosons", 6302),
         ("birth-death", 1352),
         ("ring", 815),

@@ -8,6 +8,7 @@ from .._backends.threads import OptionalThreads, thread_count
 from .._check.labels import remainders
 from .._core.context import Context
 from .._core.pairs import Failure, Pairs
+from .._core.policy import LARGEST_MODEL
 from .._core.targets import Labels
 from .._operators.stored import DenseMatrix
 from .executor import farm_out
@@ -17,6 +18,8 @@ from .locality import pruned, solve_group
 # Each round finds an eigenvector for every open label. A label that needs more is spread too widely
 # to name any.
 _LABEL_ROUNDS = 6
+# After a round that finds nothing, the model grows by this factor, from this many rows.
+_GROWTH, _FIRST_ROWS = 4, 32
 
 
 def run_jobs(context: Context, jobs: list[Job], fresh: bool) -> list[Pairs]:
@@ -74,5 +77,11 @@ def _with_labels_accounted_for(context: Context, job: Job) -> Pairs:
         more = solve_group(context, replace(job, start=start, keep_start=True))
         if more.failure is not None:
             break
+        if len(more) <= len(pairs):
+            # The leads have drifted off to other states, which a wider model keeps apart.
+            size = min(op.n, _GROWTH * max(len(job.rows), 2 * target.count, _FIRST_ROWS))
+            if op.prices.row or size > LARGEST_MODEL or size == len(job.rows):
+                return more
+            job = replace(job, rows=target.nearest_rows(op.backend, op.diagonal, size))
         pairs = more
     return pairs
