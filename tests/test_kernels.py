@@ -139,11 +139,11 @@ def test_parts_of_a_matrix(n, dtype):
 
 
 def test_projecting_and_combining(n, dtype):
-    (vectors, images), values = random((2, COLUMNS, n), dtype), np.arange(4.0)
+    (vectors, duals, images), values = random((3, COLUMNS, n), dtype), np.arange(4.0)
     backend, weights = PlainBackend(n), random((4, COLUMNS), wide(dtype))
-    overlaps, forces = backend.project(vectors, images, ACTIVE, values)
-    assert_close(overlaps, vectors.conj() @ vectors[ACTIVE].T, dtype)
-    residuals = images[ACTIVE] - values[:, None] * vectors[ACTIVE]
+    overlaps, forces = backend.project(vectors, duals, images, ACTIVE, values)
+    assert_close(overlaps, vectors.conj() @ duals[ACTIVE].T, dtype)
+    residuals = images[ACTIVE] - values[:, None] * duals[ACTIVE]
     assert_close(forces, vectors.conj() @ residuals.T, dtype)
     expected = vectors.copy()
     expected[ACTIVE] = weights @ vectors
