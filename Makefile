@@ -20,8 +20,10 @@ help:
 demo: $(VENV)/.has-pyscf
 	$(PY) examples/water_fci.py
 
+# Idle BLAS and OpenMP threads of one worker would spin on the other's core.
 test: $(VENV)/.has-test
-	$(PY) -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=2 \
+	    $(PY) -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 bench: $(VENV)/.has-bench
 	$(PY) -m bench_vs_primme $(ARGS)
