@@ -149,8 +149,7 @@ def _beyond_spectrum(op: Operator, sigma: complex) -> bool:
     if reach <= max(op.backend.largest(abs(op.diagonal)), abs(sigma.imag)):
         return False
     # The diagonal alone says nothing of the size of the other entries.
-    image = op.images_of(op.backend.noise(0)[None].astype(op.dtype))
-    return reach > (op.backend.largest(abs(image[0])) or np.inf)
+    return reach > (op.rough_size() or np.inf)
 
 
 @contextmanager

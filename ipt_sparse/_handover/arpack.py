@@ -110,11 +110,7 @@ class HandOver:
         op, (row,) = self._op, self._target.nearest_rows(self._op.backend, self._op.diagonal, 1)
         origin = 0 if self._unshifted else op.diagonal[row]
         width = float(abs(op.diagonal - origin).max()) + 2 * self._context.tol.couplings
-        return (
-            width
-            or float(abs(op.images_of(op.backend.noise(0)[None].astype(op.dtype))).max())
-            or 1.0
-        )
+        return width or op.rough_size() or 1.0
 
     @property
     def _unshifted(self) -> bool:

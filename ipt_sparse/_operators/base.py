@@ -220,6 +220,11 @@ class Operator:
         """
         return 0.0
 
+    def rough_size(self) -> float:
+        """The largest entry of the product with a random vector. It costs that product."""
+        image = self.images_of(self.backend.noise(0)[None].astype(self.dtype))
+        return self.backend.largest(abs(image[0]))
+
     def effective(self, couplings: float) -> float:
         """Couplings, as far as they can move an eigenvalue.
 

@@ -158,7 +158,7 @@ class Certifier:
         if backend.count(sizes > 0):
             row = backend.smallest(backend.xp.where(sizes > 0, sizes, np.inf), 1)
             return float(backend.gather(row, sizes)[0][0])
-        return backend.largest(abs(op.images_of(backend.noise(0)[None].astype(op.dtype))[0])) or 1.0
+        return op.rough_size() or 1.0
 
     def _repair(self, target: Span, known: Pairs, lead: RowArray) -> Pairs:
         logger.info("an eigenvalue was missed; solving again from a lead to it")
