@@ -18,7 +18,7 @@ from ._core.targets import Labels, Order, Span, Target
 from ._extras import require
 from ._interface.output import Outcome, assemble
 from ._interface.start import checked_columns, start_pairs
-from ._operators.adapt import as_operator, real_if_possible, square_size, unwrapped
+from ._operators.adapt import as_operator, as_real_operator, square_size, unwrapped
 from ._operators.base import Operator
 from ._operators.gpu import check_gpu_options
 from ._operators.pencil import Pencil
@@ -71,9 +71,10 @@ def _attempt_here(op: Any, options: Options, settings: Settings) -> Outcome:
 
 def _adapted(op: Any, options: Options, settings: Settings) -> Operator:
     # Vectors that are followed may have phases to keep.
-    own = real_if_possible(op) if options.hermitian and not settings.follow else op
-    operator = as_operator(own, options.hermitian, options.diag, options.k)
-    operator.result_dtype = operator.dtype if own is op else working_dtype(op.dtype)
+    if options.hermitian and not settings.follow:
+        operator = as_real_operator(op, options.diag, options.k)
+    else:
+        operator = as_operator(op, options.hermitian, options.diag, options.k)
     if options.M is None:
         return operator
     return Pencil(operator, checked_metric(options.M, operator, options.k))

@@ -8,10 +8,10 @@ from .._backends.gpu import on_gpu
 from .._core.pairs import Pairs
 from .._core.targets import Order
 from .._operators import factors
-from .._operators.adapt import as_operator, real_if_possible, square_size, unwrapped
+from .._operators.adapt import as_real_operator, square_size, unwrapped
 from .._operators.base import Operator
 from .._operators.stored import Stored
-from .._types import epsilon, working_dtype
+from .._types import epsilon
 from .search import STRICT_RISK, Search
 
 # Conjugate gradients get this far on a condition number of 100, and then of 10^6.
@@ -28,9 +28,7 @@ def checked_metric(matrix: Any, a: Operator, columns: int) -> Operator:
             raise TypeError("generalised problems run on the CPU; move both operators there")
         if square_size(matrix) != a.n:
             raise ValueError(f"it has {matrix.shape[0]} rows, and the operator has {a.n}")
-        own = real_if_possible(matrix)
-        b = as_operator(own, True, None, columns)
-        b.result_dtype = b.dtype if own is matrix else working_dtype(matrix.dtype)
+        b = as_real_operator(matrix, None, columns)
         if np.finfo(b.dtype).bits != np.finfo(a.dtype).bits:
             raise TypeError(f"it is {b.dtype} and the operator {a.dtype}; use one precision")
         _require_definite(b)

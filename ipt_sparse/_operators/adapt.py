@@ -83,6 +83,14 @@ def as_operator(op: Any, hermitian: bool, diag: Any, columns: int) -> Operator:
     return dense
 
 
+def as_real_operator(op: Any, diag: Any, columns: int) -> Operator:
+    """A Hermitian operator in real arithmetic if it can be. Its results keep the user's type."""
+    own = real_if_possible(op)
+    operator = as_operator(own, True, diag, columns)
+    operator.result_dtype = operator.dtype if own is op else working_dtype(op.dtype)
+    return operator
+
+
 def real_if_possible(op: Any) -> Any:
     """A matrix on the host without its imaginary part, if that is zero. QuTiP stores all so."""
     if not (sp.issparse(op) or isinstance(op, np.ndarray)) or op.dtype.kind != "c":
