@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -23,6 +24,7 @@ from bench_vs_primme.problems.excitations import (  # noqa: E402
 )
 from bench_vs_primme.problems.molecules import SMALL_WATER, System, chain, diatomic  # noqa: E402
 from ipt_sparse.pyscf import with_ipt  # noqa: E402
+from ipt_sparse.pyscf._excitations import roots  # noqa: E402
 
 NAMED = {system.name: system for system in MOLECULES}
 NITROGEN, OXYGEN = NAMED["N2 1.098"], NAMED["O2 1.208"]
@@ -65,6 +67,31 @@ def test_the_search_finds_a_missed_root_and_can_be_switched_off():
     assert abs(solve(solver.set(ipt_verify=False), 3) - expected).max() > 1e-3
     assert (solver.ipt_report.check, solver.ipt_report.search_matvecs) == ("skipped", 0)
     assert solver.ipt_report.matvecs == checked.matvecs - checked.search_matvecs
+
+
+@pytest.mark.parametrize(("length", "kind", "nroots"), [(1.8, "EOM-SF", 6), (2.0, "EOM-EE", 4)])
+def test_a_broken_bond_on_which_the_iteration_stalls(length, kind, nroots):
+    system = diatomic("N", "N", length)
+    solver = with_ipt(method(system, kind))
+    energies = solve(solver, nroots)
+    np.testing.assert_allclose(energies, reference(system, kind)[:nroots], atol=3e-5, rtol=0)
+    assert solver.converged.all() and solver.ipt_report.check == "searched"
+
+
+@pytest.mark.parametrize("kind", ["TDA", "EOM-IP"])
+def test_an_unfinished_search_gets_the_whole_matrix_or_is_not_converged(kind, monkeypatch):
+    def unfinished(*args, solve=roots.solve, **kwargs):
+        solution = solve(*args, **kwargs)
+        return solution._replace(result=replace(solution.result, checked="unchecked"))
+
+    monkeypatch.setattr(roots, "solve", unfinished)
+    solver = logged(method(SMALL_WATER, kind))
+    counter = count_products(solver)
+    assert_roots(solver, solve(solver, 3), reference(SMALL_WATER, kind)[:3])
+    assert solver.ipt_report.method == "ritz+dense" and solver.ipt_report.matvecs == counter.count
+    solve(solver.set(max_memory=0), 3)
+    assert solver.ipt_report.residual_norms.max() < 1e-4 and not solver.converged.any()
+    assert solver.ipt_report.check == "unfinished" and "max_cycle" in solver.stdout.getvalue()
 
 
 @pytest.mark.parametrize("kind", ["TDA", "CISD", "EOM-IP", "EOM-EE"])

@@ -118,7 +118,7 @@ def test_a_search_that_cannot_finish_is_reported():
     energy, ci = solver.kernel(*integrals, max_cycle=300)
     assert solver.ipt_report.check == "searched" and not solver.stdout.getvalue()
     assert solver.kernel(*integrals, ci0=ci, max_cycle=1)[0] == pytest.approx(energy)
-    assert solver.ipt_report.check == "unfinished"
+    assert solver.ipt_report.check == "unfinished" and not solver.converged
     assert "could not finish its search" in solver.stdout.getvalue()
 
 

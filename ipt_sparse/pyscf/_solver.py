@@ -189,7 +189,7 @@ class IPTSolver(CompiledMethods, IPTMixin):
     def _ipt_note(self, solve: Solve, roots: list[Root], threshold: float) -> None:
         eigensolver = solve.eigensolver
         residuals = np.array([root.residual for root in roots]) + solve.leak
-        converged = residuals <= threshold
+        converged = (residuals <= threshold) & (solve.check != "unfinished")
         converged &= [root.value <= solve.missed_under for root in roots]
         self.converged = bool(converged[0]) if solve.nroots == 1 else converged
         self._ipt_irreps = solve.irreps

@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._services import Solution, solve
+from ..._services import solve
 from .._report import Report, sweep_listener
 from .amplitudes import Amplitudes
+from .whole import WHOLE_COPIES, Spectrum, whole_spectrum
+
+# A solve that falls short may be followed by this many times the products that it was allowed.
+_PATIENCE = 10
 
 
 class Root(NamedTuple):
@@ -31,6 +35,10 @@ class Part:
         How many roots its last solve was for, and the last of them, accepted or not.
     roots
         The accepted ones.
+    converged, searched, missed
+        Whether that solve converged, showed that it had left no root out, or found that it had.
+    whole
+        All its roots, once the iteration has fallen short and LAPACK has had the matrix.
     """
 
     name: str
@@ -40,7 +48,10 @@ class Part:
     asked: int = 0
     highest: float = -np.inf
     roots: list[Root] = field(default_factory=list)
-    last: Solution | None = None
+    converged: bool = True
+    searched: bool = True
+    missed: bool = False
+    whole: Spectrum | None = None
 
 
 @dataclass
@@ -103,12 +114,11 @@ class RootFinder:
 
     def conclude(self, parts: list[Part], roots: list[Root]) -> tuple[np.ndarray, Report]:
         """Which roots have converged, and the report. Whatever is in doubt goes to the log."""
-        solutions = [part.last for part in parts if part.last]
         residuals = np.array([root.residual for root in roots])
-        searched = all(solution.result.checked != "unchecked" for solution in solutions)
+        searched = all(part.searched for part in parts)
         check = "skipped" if not self.verify else "searched" if searched else "unfinished"
         check = "followed" if self.followed else check
-        missed = any(solution.missed for solution in solutions)
+        missed = any(part.missed for part in parts)
         if missed:
             self.log.warn("IPT found that it had missed a root, and could not converge it")
         elif check == "unfinished":
@@ -128,40 +138,66 @@ class RootFinder:
             search_matvecs=self.check_matvecs,
         )
         self.log.debug("IPT %s", report)
-        return (residuals <= self.threshold) & (not missed), report
+        return (residuals <= self.threshold) & (not missed and check != "unfinished"), report
 
     def _can_go_on(self, part: Part) -> bool:
-        converged = part.last is None or part.last.result.converged.all()
-        return bool(converged) and part.asked < part.operator.shape[0]
+        return part.converged and part.asked < part.operator.shape[0]
 
     def _solve(self, part: Part, count: int) -> None:
-        listen, part.asked = sweep_listener(self.log, None), min(count, part.operator.shape[0])
-        part.last = solve(
+        part.asked = min(count, part.operator.shape[0])
+        if part.whole is None:
+            found = self._iterate(part)
+            if not (part.converged and (part.searched or not self.verify)):
+                self._read_whole_if_affordable(part)
+        if part.whole is not None:
+            found = part.whole.lowest(part.asked)
+        part.highest = float(found.values.real.max())
+        kept = self.accepts(found.values) | self.followed
+        if not kept.all():
+            self.log.warn("IPT passes over the roots %s, as PySCF does", found.values[~kept])
+        pairs = zip(found.values, found.residuals, found.vectors.T, strict=True)
+        roots = [Root(float(value.real), float(norm), x, part) for value, norm, x in pairs]
+        part.roots = sorted(compress(roots, kept), key=lambda root: root.value)
+        if part.operator.dtype.kind != "c":
+            part.roots = self._made_real(part.roots)
+
+    def _iterate(self, part: Part) -> Spectrum:
+        listen = sweep_listener(self.log, None)
+        result, part.missed, check_matvecs = solve(
             part.operator,
             part.asked,
             hermitian=self.hermitian,
-            start=part.last.result.eigenvectors if part.last else part.start,
+            start=part.start,
             tol=self.tol,
-            maxiter=max(1, int(self.max_cycle)),
+            maxiter=self.max_cycle,
             verify=self.verify,
             follow=self.followed,
             max_bytes=self.max_bytes,
             callback=lambda sweep: listen(part.name, sweep),
         )
-        result = part.last.result
+        part.start, part.converged = result.eigenvectors, bool(result.converged.all())
+        part.searched = result.checked != "unchecked"
         self.matvecs += result.matvecs
-        self.check_matvecs += part.last.check_matvecs
+        self.check_matvecs += check_matvecs
         self.iterations = max(self.iterations, result.iterations)
-        self.methods += [name for name in result.method.split("+") if name not in self.methods]
-        part.highest = float(result.eigenvalues.real.max())
-        kept = self.accepts(result.eigenvalues) | self.followed
-        if not kept.all():
-            self.log.warn("IPT passes over the roots %s, as PySCF does", result.eigenvalues[~kept])
-        pairs = zip(result.eigenvalues, result.residual_norms, result.eigenvectors.T, strict=True)
-        roots = [Root(float(value.real), float(norm), x, part) for value, norm, x in pairs]
-        part.roots = sorted(compress(roots, kept), key=lambda root: root.value)
-        if part.operator.dtype.kind != "c":
-            part.roots = self._made_real(part.roots)
+        self._note_methods(result.method)
+        return Spectrum(result.eigenvalues, result.residual_norms, result.eigenvectors)
+
+    def _read_whole_if_affordable(self, part: Part) -> None:
+        """Far from the diagonal the iteration can stall, but a small matrix need not defeat it."""
+        size = part.operator.shape[0]
+        needed = WHOLE_COPIES * size**2 * part.operator.dtype.itemsize
+        too_dear = size > _PATIENCE * self.max_cycle * part.asked or needed > self.max_bytes
+        if self.followed or too_dear:
+            return
+        self.log.info("IPT fell short on %s, and diagonalises all its %d states", part.name, size)
+        part.whole = whole_spectrum(part.operator, self.hermitian)
+        part.converged, part.searched, part.missed = True, True, False
+        self.matvecs += size
+        self._note_methods("dense")
+
+    def _note_methods(self, names: str) -> None:
+        self.methods += [name for name in names.split("+") if name not in self.methods]
 
     def _made_real(self, roots: list[Root]) -> list[Root]:
         """Errors can split a degenerate level into a conjugate pair, whose span is still real."""

@@ -17,7 +17,7 @@ def root_finder(method: Any, threshold: float, margin: float, hermitian: bool) -
         hermitian=hermitian,
         tol=margin * threshold,
         threshold=threshold,
-        max_cycle=method.max_cycle,
+        max_cycle=max(1, int(method.max_cycle)),
         max_bytes=1e6 * max(0, method.max_memory - lib.current_memory()[0]),
         verify=bool(method.ipt_verify),
         log=logger.new_logger(method),
