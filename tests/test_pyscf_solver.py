@@ -302,7 +302,7 @@ def test_a_converged_ci0_costs_only_the_search():
     solve(solver, space, ci0=solve(solver, space)[1])
     report = solver.ipt_report
     assert report.matvecs - report.search_matvecs <= 2 and solver.converged
-    assert report.sectors <= report.search_matvecs <= 15 * report.sectors
+    assert report.check == "searched" and report.search_matvecs <= 15 * report.sectors
 
 
 def test_short_or_useless_ci0_is_made_up():

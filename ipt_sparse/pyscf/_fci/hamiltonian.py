@@ -58,7 +58,8 @@ class SpinPenalty:
 class Hamiltonian:
     """H = Σ h2e[p, q, r, s] E_pq E_rs, the form that PySCF's `absorb_h1e` gives with factor ½.
 
-    The symmetries are those of `orbsym`, and any more that only `negligible` integrals break.
+    The symmetries are those of `orbsym`, and any more that only `negligible` integrals break; or,
+    without `find_symmetry`, those of `irreps` if they are known.
     With `turn` the sectors are in the orbitals that are its columns, though CI vectors are not.
     """
 
@@ -72,6 +73,7 @@ class Hamiltonian:
         find_symmetry: bool = True,
         turn: np.ndarray | None = None,
         holder: Holder = ALONE,
+        irreps: tuple[int, ...] = (),
     ) -> None:
         self.holder = holder
         h2e, self.turn = h2e if turn is None else turned_integrals(h2e, turn), turn
@@ -80,7 +82,7 @@ class Hamiltonian:
         self.given_mask = irrep_count(given) - 1 if given else 0
         if negligible is None:
             negligible = _ROUNDING * np.abs(h2e).max()
-        self.irreps = given or (0,) * self.norb
+        self.irreps = irreps or given or (0,) * self.norb
         if find_symmetry:
             self.irreps = find_irreps(h2e, negligible, given)
         self.alpha, self.beta = (strings_for(self.irreps, count) for count in nelec)

@@ -9,15 +9,16 @@ decide only the order of the work, never the answer.
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from .eigensolver import Eigensolver, Root, ascending, columns, is_small
 from .guesses import Share, holds_most_of, share_out
-from .hamiltonian import SectorUnion
+from .hamiltonian import SectorOperator, SectorUnion
 from .quantum_numbers import IMPURITY, QuantumNumber
+from .valence import ValenceBound
 
 # An energy is accurate to about residual² / gap. Roots closer than that count as degenerate.
 _TYPICAL_GAP = 0.1
@@ -85,6 +86,7 @@ class RootSearch:
         self._eigensolver, self._numbers, self._checkpoint = eigensolver, numbers, checkpoint
         self._holder = eigensolver.holder
         self._sectors = [_Sector(space) for space in spaces]
+        self._valence_bound = cache(ValenceBound.under)
         self.check, self.missed_under = "unfinished", np.inf
 
     def find(
@@ -213,12 +215,35 @@ class RootSearch:
         """Clear the sector up to the energy `last`, or return a lead to a root that was missed."""
         self._save()
         edge = self._just_under(last)
+        if self._is_clear_by_valence(sector, last):
+            sector.cleared = edge
+            return None
         lead, finished, _ = self._eigensolver.search(sector.space, edge, self._known(sector, last))
         if lead is None and finished:
             sector.cleared = edge
         elif lead is None:
             sector.stuck = edge
         return lead
+
+    def _is_clear_by_valence(self, sector: _Sector, last: float) -> bool:
+        """Whether a lower bound, on far fewer determinants, has room for no root but those found.
+
+        It may have, just over `last`, even if none was missed. The full test then decides.
+        """
+        space, tol = sector.space, self._eigensolver.tol
+        found = [root for root in sector.roots if root.value <= last + tol]
+        compiled = isinstance(space, SectorOperator) and space.hamiltonian.compiled
+        usable = compiled and not is_small(space) and self._holder.team is None
+        if not usable or any(root.residual > tol for root in found):
+            return False
+        above = last + tol * (1 + len(found) ** 0.5)  # the eigenvalues of all those found
+        if (bound := self._valence_bound(space.hamiltonian, above)) is None:
+            return False
+        if (valence := bound.space_for(space)) is None:
+            return True
+        known = [root._replace(vector=bound.part_of(space, root.vector)) for root in found]
+        lead, finished, _ = self._eigensolver.search(valence, above, known)
+        return lead is None and finished
 
     def _test_together(self, sectors: list[_Sector], last: float) -> None:
         """The plain product serves all sectors at once, so that one search may clear them all."""
