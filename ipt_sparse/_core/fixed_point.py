@@ -15,7 +15,7 @@ from .context import Context
 from .history import History
 from .model import Model
 from .precision import Drift
-from .series import StepSeries
+from .series import series_for
 from .small import match
 from .targets import Span
 
@@ -38,13 +38,12 @@ class BlockMap:
 
     def __init__(self, context: Context, model: Model, block: Block) -> None:
         self._context, self._model, self._block = context, model, block
-        accelerator = _accelerator(context, block)
+        self._series = series_for(context, model, block)
+        accelerator = _accelerator(context, block, self._series is not None)
         self.name, self.stuck = accelerator.name, False
         self._history = History(context.op.backend, accelerator, len(block), block.vectors.dtype)
         self._drift = Drift(len(block))
         self._use_single = context.op.has_single and context.options.method == "auto"
-        sums_series = _sums_series(context, block)
-        self._series = StepSeries(context, model, block) if sums_series else None
         self._start()
 
     def _start(self) -> None:
@@ -60,9 +59,8 @@ class BlockMap:
         op, block, goal = self._context.op, self._block, self._context.goal
         history, single = self._history, np.zeros(len(columns), bool)
         if self._series is not None:
-            if self._series.passes:
-                steps = history.slots[history.step_slots[-1]]
-                self._series.improve(steps, columns, self._frozen_for(columns))
+            steps = history.slots[history.step_slots[-1]]
+            self._series.improve(steps, columns, self._frozen_for(columns))
             history.note(columns, op.backend.step_dots(history.slots, columns, history.step_slots))
         if self._use_single:
             error_scales = self._context.tol.couplings * history.step_sizes(columns)
@@ -145,11 +143,7 @@ def map_for(context: Context, model: Model, block: Block) -> BlockMap:
     return (ColumnMap if apart or context.options.bare else BlockMap)(context, model, block)
 
 
-def _sums_series(context: Context, block: Block) -> bool:
-    return context.options.method == "auto" and context.op.prices.passes(len(block)) > 0
-
-
-def _accelerator(context: Context, block: Block) -> Picard:
+def _accelerator(context: Context, block: Block, sums_series: bool) -> Picard:
     method, budget = context.options.method, context.settings.max_bytes
     if method in ("picard", "acx"):
         return Picard() if method == "picard" else ACX()
@@ -157,7 +151,7 @@ def _accelerator(context: Context, block: Block) -> Picard:
     slot_bytes = len(block) * backend.n * backend.history_dtype(dtype).itemsize
     # A history in full precision is kept one step shorter, for the sake of memory.
     depth = _DEPTH - (backend.history_dtype(dtype) == dtype)
-    if _sums_series(context, block):
+    if sums_series:
         depth = _SERIES_DEPTH
     if slot_bytes <= _TINY_BYTES:
         depth = _TINY_DEPTH

@@ -37,6 +37,7 @@ class Group:
             hopeless=context.far_from_diagonal,
             hand_over_price=lambda: context.hand_over_price(space.block.values),
             short_of_memory=self.space.short_of_memory(),
+            spent_before=context.monitor.spent,
         )
         self._errors = EigenvalueErrors()
         self._stuck = self._swept = self._keep_start = False
@@ -55,6 +56,7 @@ class Group:
             self._context.monitor.interruption = error
             return self._salvage()
         finally:
+            self._context.monitor.spent = self.policy.spent
             self._context.op.release()
 
     def open(self, start: RowArray | None, rows: HostArray, keep_start: bool) -> bool:

@@ -21,6 +21,8 @@ class Monitor:
     ----------
     sweeps
         The sweeps that the present group of columns has used.
+    spent
+        The price of the work of all finished groups.
     interruption
         The exception that ended the solve. It is raised again once the pairs are gathered.
     """
@@ -36,6 +38,7 @@ class Monitor:
         self.group = -1
         self.sweeps = 0
         self.most_sweeps = 0
+        self.spent = 0.0
         self.history: list[Sweep] = []
         self.methods: list[str] = []
         self.interruption: BaseException | None = None

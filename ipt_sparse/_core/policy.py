@@ -25,6 +25,8 @@ _GROWTH = 1.5
 _SAVING = 0.3
 # When nothing else is left to try, a model may cost this many times all the work before it.
 _LAST_RESORT = 30
+# A change of solver is not worth weighing for less than this many sweeps of one column.
+_LEAST_SAVING = 30
 # The map expands in the size of its steps, so it needs them smaller than the vectors.
 _LARGEST_STEP = 0.7
 
@@ -60,6 +62,12 @@ MOVING_IF_VARIATIONAL = Pace(0.01, 50)
 MOVING_IF_NAMED = Pace(0.001, 100)
 # Residuals that rounding could account for get little time.
 AT_ROUNDING = Pace(0.2, 3)
+
+
+def slow_solve_price(prices: Prices, columns: int) -> float:
+    """That of eight digits by Rayleigh-Ritz, at the least pace that is put up with."""
+    sweeps = np.log(1e8) / STEADY.gain
+    return float(sweeps * (prices.overhead + prices.sweep(columns, columns, ritz=True)))
 
 
 class Progress:
@@ -127,6 +135,8 @@ class Policy:
         Gives the estimated price of a solve by ARPACK, or infinity if there can be none.
     short_of_memory
         Whether a wider model or Rayleigh-Ritz would break a budget, and so are for need, not speed.
+    spent_before
+        The price of the work that earlier groups of this solve have done.
     """
 
     def __init__(
@@ -138,7 +148,9 @@ class Policy:
         hopeless: bool = False,
         hand_over_price: Callable[[], float] = lambda: np.inf,
         short_of_memory: bool = False,
+        spent_before: float = 0.0,
     ) -> None:
+        self._spent_before = spent_before
         self._map_pace = STEADY if short_of_memory else BRISK
         self._prices, self._variational, self._fixed_model = prices, variational, fixed_model
         self._automatic, self._hand_over_price = method == "auto", hand_over_price
@@ -148,6 +160,10 @@ class Policy:
         self._columns = 0
         self.model_size = 0
         self.progress = Progress()
+
+    @property
+    def spent(self) -> float:
+        return self._spent_before + self._on_sweeps + self._on_models
 
     def first_model_size(self, columns: int) -> int:
         """As many rows as cost one sweep, which is about the least that they can save."""
@@ -187,13 +203,15 @@ class Policy:
         if self._automatic and self._method is Action.MAP:
             return self._after_map(status)
         if not status.stuck and self.progress.keeps(STEADY):
-            return self._method
+            return Action.HAND_OVER if self._overdue(status) else self._method
         return self._when_slow(status)
 
     def _after_map(self, status: Status) -> Action:
         contracts = status.largest_step < _LARGEST_STEP and not status.stuck
         if contracts and self.progress.keeps(self._map_pace):
             return Action.MAP
+        if self._overdue(status):
+            return Action.HAND_OVER
         if self._try_widening(
             self._credit(self._work_left(status, BRISK) if contracts else np.inf)
         ):
@@ -210,7 +228,7 @@ class Policy:
             pace = MOVING_IF_NAMED
         stalled = status.stuck or not self.progress.keeps(pace)
         work_left = self._work_left(status, STEADY)
-        if self._hand_over_price() < work_left:
+        if self._arpack_costs_under(work_left):
             return Action.HAND_OVER
         if self._try_widening(self._credit(work_left)):
             return Action.WIDEN
@@ -222,10 +240,23 @@ class Policy:
             return Action.WIDEN
         return Action.GIVE_UP
 
+    def _overdue(self, status: Status) -> bool:
+        """Whether IPT has already cost what ARPACK would, and looks like costing as much again.
+
+        The groups that are still to come are taken to cost what the earlier ones did.
+        """
+        ahead = self._work_left(status, BRISK) + self._spent_before
+        return self._arpack_costs_under(min(self.spent, ahead))
+
+    def _arpack_costs_under(self, budget: float) -> bool:
+        least = _LEAST_SAVING * (self._prices.product + self._prices.overhead)
+        return budget > least and budget > self._hand_over_price()
+
     def _work_left(self, status: Status, missed: Pace) -> float:
         """The price of going on as slowly as in the sweeps that `missed` this pace."""
         gain = 0.0 if status.stuck else self.progress.gain(missed.sweeps)
-        return self._sweep_price(status.to_gain / max(gain, MOVING_IF_VARIATIONAL.gain))
+        products = status.to_gain / max(gain, MOVING_IF_VARIATIONAL.gain)
+        return self._sweep_price(products) + self._prices.overhead * products / self._columns
 
     def _credit(self, work_left: float) -> float:
         """What a new model may cost.

@@ -12,6 +12,7 @@ from .block import Block
 from .context import Context
 from .model import Model
 from .precision import SINGLE_ERROR, TRUSTED_DRIFT
+from .series import series_for
 from .small import orthonormalising
 
 # Up to this many bytes the basis is as long as is useful; beyond, as short as is workable.
@@ -35,6 +36,7 @@ class Ritz:
         self._steps = op.backend.empty(1, count, dtype=op.backend.history_dtype(dtype))
         self._projected = np.zeros((self._capacity, self._capacity), double(dtype))
         self._size, self.stuck = 0, False
+        self._series = series_for(context, model, block)
         # The residuals of a stored matrix are cheap enough to keep exact.
         self._use_single = op.has_single and context.options.method == "auto"
         self._use_single &= op.prices.relaxation == np.inf
@@ -63,6 +65,8 @@ class Ritz:
         if self._size + len(columns) > self._capacity:
             self._restart(self._capacity - len(columns))
         first, self._previous = self._size, self._columns[columns]
+        if self._series is not None:
+            self._series.improve(self._steps[0], columns, self._model.represented(block.parts))
         added = self._append(self._steps[0], columns)
         if not added:
             # The steps lie in the basis already, and so the residuals have to serve.

@@ -29,6 +29,8 @@ class StepSeries:
 
     def improve(self, steps: RowArray, columns: HostArray, frozen: HostArray) -> None:
         """Replace the plain `steps` of these columns, where the series converges."""
+        if not self.passes:
+            return
         op, block, model = self._op, self._block, self._model
         shifts, residuals = block.values[columns], block.residuals[columns]
         floors = np.maximum(block.floors[columns], self._context.tol.least_gap)
@@ -50,3 +52,8 @@ class StepSeries:
                 series.store(steps, columns, converging)
         if 2 * np.count_nonzero(converging) < len(columns):
             self.passes = 0
+
+
+def series_for(context: Context, model: Model, block: Block) -> StepSeries | None:
+    pays = context.options.method == "auto" and context.op.prices.passes(len(block)) > 0
+    return StepSeries(context, model, block) if pays else None

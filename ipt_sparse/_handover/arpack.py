@@ -16,13 +16,14 @@ from .._check.search import ROUTINE_RISK, Finding
 from .._core.context import Context
 from .._core.monitor import logger
 from .._core.pairs import Failure, Pairs
+from .._core.policy import slow_solve_price
 from .._core.small import eigenpairs, orthonormalising
 from .._core.targets import Span
 from .._operators import factors
 from .._operators.base import Prices
 from .._operators.stored import Stored
 from .._types import HostArray, RowArray, able_to_hold, complex_like, epsilon
-from .suitability import end_of_spectrum
+from .suitability import comes_from_afar, end_of_spectrum, far_from_diagonal
 
 # Lanczos' method takes about this many steps for each unit of sqrt(width / gap) of the spectrum.
 _STEPS = 10
@@ -118,6 +119,17 @@ class HandOver:
         order = self._target.order
         return order.sigma is None and (order.which == "LM" or (order.which == "LI" and order.real))
 
+    def too_far(self) -> bool:
+        """Whether the problem is not worth trying by IPT. The tests cost at most one sweep."""
+        op, target = self._op, self._context.target
+        if far_from_diagonal(op, target):
+            return True
+        if not target.extremal or self.obstacle or not comes_from_afar(op, target, target.count):
+            return False
+        self._note_scale()
+        levels = op.diagonal[target.nearest_rows(op.backend, op.diagonal, target.count)]
+        return self.price(levels) < slow_solve_price(op.prices, target.count)
+
     def price(self, values: HostArray) -> float:
         """In the unit of `Prices`, if these are about the wanted eigenvalues."""
         if self.obstacle:
@@ -133,7 +145,7 @@ class HandOver:
 
     def _step_price(self, product: float) -> float:
         """ARPACK orthogonalises against its whole basis, and calls back into Python."""
-        return product + 2 * _basis_size(self._target.count) * self._op.n + Prices.overhead / 10
+        return product + _basis_size(self._target.count) * self._op.n + Prices.overhead / 30
 
     @property
     def _price_with_factors(self) -> float:

@@ -3,10 +3,13 @@
 import numpy as np
 import scipy.linalg
 
+from .._check.search import Search
+from .._core.pairs import Pairs
 from .._core.policy import LARGEST_MODEL, WHOLE_MATRIX
 from .._core.targets import Order, Span, Target
 from .._operators.base import Operator
 from .._operators.stored import Stored
+from .._types import HostArray, RowArray, epsilon
 
 # A first-order correction above this norm means that couplings compete with gaps.
 STRONG = 0.3
@@ -14,6 +17,8 @@ STRONG = 0.3
 LARGEST_CROWD = LARGEST_MODEL // 4
 # Enough to place the end of a spectrum to about a thousandth of its width.
 _LANCZOS_STEPS = 30
+# The chance of overlooking a state that comes from afar. That would cost only time.
+_ROUGH_RISK = 0.1
 
 
 def too_crowded(op: Operator, target: Target, crowd: int) -> bool:
@@ -31,18 +36,53 @@ def far_from_diagonal(op: Operator, target: Target) -> bool:
     if op.n <= max(WHOLE_MATRIX, LARGEST_CROWD):
         return False
     row = target.nearest_rows(backend, op.diagonal, target.count // 2 + 1)[-1:]
-    gaps = abs(op.diagonal - backend.gather(row, op.diagonal)[0].item())
+    gaps = _gaps_to(op, row)
     if isinstance(op, Stored) and not too_crowded(
         op, target, backend.count(gaps < op.coupling_norm(row))
     ):
         return False
-    couplings = abs(op.column(row)[0])
-    backend.assign(couplings, row, 0.0)
-    ratios = couplings / backend.xp.maximum(gaps, couplings + np.finfo(float).tiny)
-    spread, correction = np.sqrt(backend.dots([couplings, ratios], [couplings, ratios]))
+    spread, correction = _mixing(op, row, gaps)
     if not (correction > STRONG and too_crowded(op, target, backend.count(gaps < spread))):
         return False
     return not op.revise_diagonal(row) or far_from_diagonal(op, target)
+
+
+def comes_from_afar(op: Operator, target: Target, steps: int) -> bool:
+    """Whether an eigenvalue lies further beyond the diagonal than a wanted state's couplings reach.
+
+    The diagonal then points to the wrong rows, as it does past a phase transition. The test takes
+    at most `steps` products, and next to none unless a typical wanted state mixes strongly.
+    """
+    if not (isinstance(target, Span) and target.extremal and op.hermitian):
+        return False
+    backend, order = op.backend, target.order
+    if order.which == "LM" or op.n <= LARGEST_CROWD:
+        return False
+    rows = target.nearest_rows(backend, op.diagonal, target.count // 2 + 1)
+    first, row = float(order.key(backend.gather(rows, op.diagonal)[0][0])), rows[-1:]
+    if isinstance(op, Stored) and not backend.count(
+        order.key(op.diagonal) - op.radius < first - op.coupling_norm(row)
+    ):
+        return False
+    if _mixing(op, row, _gaps_to(op, row))[1] <= STRONG:
+        return False
+    reach = op.coupling_norm(row)
+    resolution = epsilon(op.dtype) * (abs(first) + reach)
+    search = Search(op, order, Pairs.none(backend, op.dtype), first - reach, resolution)
+    return search.run(_ROUGH_RISK, steps, seed=0).lead is not None
+
+
+def _gaps_to(op: Operator, row: HostArray) -> RowArray:
+    return abs(op.diagonal - op.backend.gather(row, op.diagonal)[0].item())  # type: ignore[no-any-return]
+
+
+def _mixing(op: Operator, row: HostArray, gaps: RowArray) -> tuple[float, float]:
+    """The spread in energy of a basis state, and the norm of its first-order correction."""
+    backend, couplings = op.backend, abs(op.column(row)[0])
+    backend.assign(couplings, row, 0.0)
+    ratios = couplings / backend.xp.maximum(gaps, couplings + np.finfo(float).tiny)
+    spread, correction = np.sqrt(backend.dots([couplings, ratios], [couplings, ratios]))
+    return spread, correction
 
 
 def end_of_spectrum(op: Operator, order: Order) -> tuple[float, float]:

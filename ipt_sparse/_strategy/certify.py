@@ -101,7 +101,7 @@ class Certifier:
         )
         margin = 1.01 * np.linalg.norm(known.residuals) + 4 * rounding + 1e-300
         margin = max(margin, min(tol.value, tol.least_gap))
-        return float(margin if self._context.op.hermitian else margin + tol.accuracy + known.error)
+        return float(margin if self._context.op.hermitian else margin + tol.value + 2 * known.error)
 
     def _proves(self, target: Span, known: Pairs, keys: HostArray) -> bool:
         op = self._context.op

@@ -10,7 +10,6 @@ from .._core.context import Context
 from .._core.pairs import Failure, Pairs
 from .._core.targets import Labels
 from .._handover.arpack import HandOver
-from .._handover.suitability import far_from_diagonal
 from .._result import Checked
 from .certify import LEAST_STEPS, Certifier
 from .dispatch import run_job
@@ -46,11 +45,8 @@ class Driver:
         """Never raises: an exception is left with the monitor."""
         context = self._context
         try:
-            context.far_from_diagonal = far = (
-                self._automatic
-                and job.start is None
-                and far_from_diagonal(context.op, context.target)
-            )
+            far = self._automatic and job.start is None and self.hand_over.too_far()
+            context.far_from_diagonal = far
             skips_ipt = far and not self.hand_over.obstacle
             if skips_ipt or not self._settles(partial(solve_in_groups, context, job)):
                 any(map(self._settles, self._fallbacks(job)))

@@ -136,7 +136,11 @@ class _OnFewRows:
             return None  # a row that the vectors hardly reach could move an eigenvalue
         short = np.flatnonzero(pairs.residuals > tol.value)
         self._finished = not len(short) or context.monitor.exhausted
-        self._finished |= inner.failure not in (None, Failure.STALLED)
+        if inner.failure is Failure.STALLED:
+            # The policy has asked for a hand-over if there can be one.
+            self._finished |= context.hand_over_price(inner.values) < np.inf
+        else:
+            self._finished |= inner.failure is not None
         if self._finished or inner.failure is not None or self._rounds == _ROUNDS:
             return None
         distance = context.target.distance(pairs.values)

@@ -11,9 +11,8 @@ import scipy.sparse as sp
 from .._core.context import Context
 from .._core.monitor import Monitor
 from .._core.policy import LARGEST_MODEL, WHOLE_MATRIX
-from .._core.targets import Span
 from .._handover.arpack import HandOver
-from .._handover.suitability import LARGEST_CROWD, STRONG, end_of_spectrum, far_from_diagonal
+from .._handover.suitability import LARGEST_CROWD, STRONG, comes_from_afar
 from .._operators.adapt import as_operator
 from .._operators.base import Operator
 from .._operators.stored import Stored
@@ -26,6 +25,7 @@ from .probe import Probe
 _TABLE_ROWS = 8
 _BATCH_ELEMENTS = 1 << 22
 _FEW = 64
+_SEARCH_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -230,7 +230,7 @@ def _crowds(op: Operator, couplings: _Couplings) -> HostArray:
 def _judge(context: Context, couplings: _Couplings) -> tuple[str, str]:
     """The verdict "unsuitable" is the solver's own test, after which it does not try IPT first."""
     crowds, strong = _crowds(context.op, couplings), couplings.corrections > STRONG
-    far = far_from_diagonal(context.op, context.target)
+    far = HandOver(context).too_far()
     if far or strong.any():
         return _judge_strong(context, max(2, int(crowds[strong].max(initial=0))), far)
     if crowds.max() <= _FEW:
@@ -261,7 +261,7 @@ def _judge_strong(context: Context, crowd: int, far: bool) -> tuple[str, str]:
             f"{state}, so the operator is not near diagonal there, and {ours} {fate}. Use {others}."
         )
     fate = "fails" if obstacle else "hands over to ARPACK"
-    if crowd <= LARGEST_CROWD // 2 and not _comes_from_afar(context):
+    if crowd <= LARGEST_CROWD // 2 and not comes_from_afar(op, context.target, _SEARCH_STEPS):
         return "suitable", (
             f"{state}. The bare map may fail, but method='auto' treats such states exactly, so "
             f"{ours} should converge."
@@ -271,16 +271,6 @@ def _judge_strong(context: Context, crowd: int, far: bool) -> tuple[str, str]:
         f"converge, by Rayleigh-Ritz and at the pace of Davidson's method, and else {fate}. "
         f"Compare it with {others}."
     )
-
-
-def _comes_from_afar(context: Context) -> bool:
-    """Whether the first eigenvalue lies beyond the discs of the states that it should grow from."""
-    op, target = context.op, context.target
-    if not (isinstance(op, Stored) and isinstance(target, Span) and context.variational):
-        return False
-    rows = target.nearest_rows(op.backend, op.diagonal, target.count + 1)
-    reach = (target.order.key(op.diagonal[rows]) - op.radius[rows]).min()
-    return bool(end_of_spectrum(op, target.order)[0] < reach)
 
 
 def _alternative(context: Context, dense: str) -> str:
