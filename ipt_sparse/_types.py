@@ -17,6 +17,9 @@ shape (columns, rows): the transpose of the paper's Z, so that each vector is co
 leave the iteration without any copying.
 """
 
+# Sorting an entry takes as long as scanning this many slots of a table.
+_TABLE_PAYS = 32
+
 
 def namespace(array: RowArray) -> Any:
     """NumPy or CuPy, whichever `array` belongs to."""
@@ -63,3 +66,14 @@ def able_to_hold(dtype: Any, values: Any) -> np.dtype[Any]:
 def among(rows: HostArray, ordered: HostArray) -> HostArray:
     """Which of `rows` are in the sorted and non-empty `ordered`."""
     return ordered[np.minimum(np.searchsorted(ordered, rows), len(ordered) - 1)] == rows
+
+
+def distinct(rows: HostArray) -> tuple[HostArray, HostArray]:
+    """`np.unique(rows, return_inverse=True)`, without its sort where a table is quicker."""
+    if not len(rows) or (size := int(rows.max()) + 1) > _TABLE_PAYS * len(rows):
+        return np.unique(rows, return_inverse=True)
+    present = np.zeros(size, bool)
+    present[rows] = True
+    found, places = np.flatnonzero(present), np.empty(size, np.intp)
+    places[found] = np.arange(len(found))
+    return found, places[rows]

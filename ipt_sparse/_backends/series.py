@@ -103,7 +103,14 @@ class CompiledSeries(Series):
         return np.sqrt(squares[: len(terms.sizes)])
 
     def times(self, strip: Any) -> HostArray:
-        return np.vstack([(strip @ panel).T for panel in self._sum])[: len(self._terms.sizes)]
+        products = np.empty((self._count, self._width, strip.shape[0]), self._sum.dtype)
+
+        def multiply(first: int, last: int) -> None:
+            for panel in range(first, last):
+                products[panel] = (strip @ self._sum[panel]).T
+
+        run_chunks(multiply, self._count)
+        return products.reshape(-1, strip.shape[0])[: len(self._terms.sizes)]
 
     def set_model_rows(self, values: HostArray) -> None:
         for first, panel in zip(range(0, len(values), self._width), self._sum, strict=True):

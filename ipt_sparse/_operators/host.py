@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._backends.cpu import PlainBackend
 from .._backends.series import Series, Terms
-from .._types import HostArray, RowArray, among, is_single, single
+from .._types import HostArray, RowArray, among, distinct, is_single, single
 from .stored import SparseMatrix, csr_entries
 
 # Transposing a matrix costs about as much as picking this many sets of columns from it.
@@ -73,7 +73,7 @@ class HostSparseMatrix(SparseMatrix):
             return self.images_of(block)
         self.tally.matvecs += len(block)
         strip = self.adjoint(rows)[rows]
-        reached, places = np.unique(strip.indices, return_inverse=True)
+        reached, places = distinct(strip.indices)
         strip = csr_on(
             strip.data.conj(), places.astype(strip.indptr.dtype), strip.indptr, len(reached)
         )
@@ -118,9 +118,9 @@ class HostSparseMatrix(SparseMatrix):
     def felt(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Felt:
         """The other rows on which amplitudes of these `sizes` put a force over `cutoff`."""
         owners, reached, values = self._column_entries(rows)
-        couplings = abs(values)
-        felt = np.flatnonzero((couplings * sizes[owners] > cutoff) & (reached != rows[owners]))
-        return Felt(reached[felt], couplings[felt], sizes[owners[felt]])
+        couplings, amplitudes = abs(values), sizes[owners]
+        felt = np.flatnonzero((couplings * amplitudes > cutoff) & (reached != rows[owners]))
+        return Felt(reached[felt], couplings[felt], amplitudes[felt])
 
     def _column_entries(self, rows: HostArray) -> tuple[HostArray, HostArray, HostArray]:
         return csr_entries(self.adjoint(rows), rows)

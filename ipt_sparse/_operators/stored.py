@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._backends.arrays import Backend
 from .._backends.cpu import PlainBackend
 from .._backends.survey import Survey, survey_dense
-from .._types import HostArray, RowArray, double, epsilon, is_single, single
+from .._types import HostArray, RowArray, among, distinct, double, epsilon, is_single, single
 from . import factors
 from .base import Operator, asymmetry_limit, not_finite, not_hermitian
 
@@ -132,7 +132,7 @@ def csr_entries(matrix: Any, rows: HostArray) -> tuple[HostArray, HostArray, Hos
     starts = matrix.indptr[rows].astype(np.int64)
     lengths = matrix.indptr[rows + 1] - starts
     owners = np.repeat(np.arange(len(rows)), lengths)
-    entries = np.arange(len(owners)) + (starts - np.cumsum(lengths) + lengths)[owners]
+    entries = np.arange(len(owners)) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
     return owners, matrix.indices[entries], matrix.data[entries]
 
 
@@ -146,8 +146,8 @@ class SparseCouplings(Couplings):
         values: HostArray,
     ) -> None:
         self._backend = backend
-        self._reached, places = np.unique(columns, return_inverse=True)
-        values = np.where(np.isin(self._reached, rows)[places], 0, values)
+        self._reached, places = distinct(columns)
+        values = np.where(among(self._reached, rows)[places], 0, values)
         shape = (len(rows), len(self._reached))
         small = shape[0] ** 2 * shape[1] < _QUICK_SQUARE
         if small or _SPARSE_SLOWNESS * len(values) > shape[0] * shape[1]:

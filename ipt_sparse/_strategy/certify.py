@@ -25,7 +25,9 @@ from .job import Job
 
 # The steps of a search: at least so many, and else so many for each product of the solve.
 LEAST_STEPS, _STEPS_PER_PRODUCT = 1000, 10
-# `verify=True` multiplies both by this.
+# A search of a near-diagonal matrix takes about this many.
+_USUAL_STEPS = 25
+# `verify=True` multiplies the limits by this.
 _STRICT_PATIENCE = 5
 # With ever more leads, this many repairs can replace any number of eigenvalues.
 _MOST_REPAIRS = 12
@@ -109,12 +111,9 @@ class Certifier:
             return True
         if not (isinstance(op, Stored) and op.hermitian):
             return False
-        # As large as takes no longer than the solve did, unless more is asked for.
-        size = (
-            np.inf
-            if self._context.options.verify
-            else np.cbrt(_FACTORISING_SPEED * op.prices.product * op.tally.matvecs)
-        )
+        # As large as takes no longer than a search would, unless more is asked for.
+        search = _USUAL_STEPS * op.prices.sweep(1, len(known))
+        size = np.inf if self._context.options.verify else np.cbrt(_FACTORISING_SPEED * search)
         limit = int(np.clip(size, *_PROOF_SIZES))
         return prove(op, target.order, keys, target.count, self._margin(known), limit)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.targets import Distance
 from .._operators.host import Felt
-from .._types import HostArray, RowArray
+from .._types import HostArray, RowArray, distinct
 
 # The price of following one entry, and of a round of that in Python.
 _ENTRY_PRICE, _ROUND_PRICE = 200, 1e5
@@ -90,7 +90,7 @@ class Reach:
 
 def strongest(rows: HostArray, sizes: HostArray) -> tuple[HostArray, HostArray]:
     """Each row once, with the largest of its sizes."""
-    distinct, places = np.unique(rows, return_inverse=True)
-    largest = np.zeros(len(distinct))
+    rows, places = distinct(rows)
+    largest = np.zeros(len(rows))
     np.maximum.at(largest, places, sizes)
-    return distinct, largest
+    return rows, largest
