@@ -48,6 +48,9 @@ class Block:
         model rows.
     weights
         The squared amplitudes of the eigenvectors on the basis states that label the wanted ones.
+    wanted, contenders
+        The columns that are wanted as things stand; and a mask of those that may yet turn out to
+        be, or that such columns need.
     schur, depths, replaced
         As in `Projection`.
     stale
@@ -66,6 +69,7 @@ class Block:
         self.step_sizes, self.floors = np.zeros((2, count))
         self.parts = np.zeros((count, 0))
         self.weights = np.zeros((count, len(context.target.rows)))
+        self.wanted, self.contenders = np.arange(count), np.ones(count, bool)
         self.schur: HostArray | None = None
         self.depths = np.arange(count)
         self.replaced = np.empty(0, np.int64)
@@ -78,19 +82,6 @@ class Block:
     def in_arithmetic(self, values: HostArray) -> HostArray:
         """Real columns take the real part of a complex eigenvalue."""
         return values if self.vectors.dtype.kind == "c" else values.real
-
-    def contenders(self) -> HostArray:
-        """Which columns may yet turn out to be wanted, or are needed by those that may."""
-        target = self._context.target
-        contenders = target.contenders(self.estimates, self.margins, self.weights)
-        contenders[self.wanted()] = True
-        if self.schur is None:
-            return contenders
-        return np.asarray(self.depths <= self.depths[contenders].max(initial=-1))
-
-    def wanted(self) -> HostArray:
-        chosen = self._context.target.pick(self.values, self.weights)
-        return chosen[chosen >= 0]
 
     def project(
         self,
@@ -254,6 +245,7 @@ class Block:
             raise not_finite("the operator's product")
         self._interpret(columns, sums, gross)
         self._weigh_labels(model)
+        self._choose()
         return sums[:, DOTS:]
 
     def _interpret(self, columns: HostArray, sums: HostArray, model_gross: HostArray) -> None:
@@ -287,6 +279,15 @@ class Block:
             values, vectors = schur_eigenpairs(self.schur.T)
             amplitudes = vectors[nearest_pairing(self.values, values)] @ amplitudes
         self.weights = abs(amplitudes) ** 2
+
+    def _choose(self) -> None:
+        target = self._context.target
+        chosen = target.pick(self.values, self.weights)
+        self.wanted = chosen[chosen >= 0]
+        self.contenders = target.contenders(self.estimates, self.margins, self.weights)
+        self.contenders[self.wanted] = True
+        if self.schur is not None:
+            self.contenders = self.depths <= self.depths[self.contenders].max(initial=-1)
 
 
 def _bordered(matrix: HostArray, live: HostArray, columns: HostArray) -> HostArray:

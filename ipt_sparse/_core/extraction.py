@@ -16,9 +16,9 @@ _LEAST_WEIGHT = 0.1
 def pairs_of(context: Context, block: Block) -> Pairs:
     """The pairs that are or may be wanted, and any others that have converged."""
     op, backend = context.op, context.op.backend
-    kept = block.contenders()
+    kept = block.contenders
     if block.schur is None:
-        kept |= (block.residuals <= context.goal) & ~block.stale
+        kept = kept | ((block.residuals <= context.goal) & ~block.stale)
     columns = np.flatnonzero(kept)
     leading = np.array_equal(columns, np.arange(len(columns)))
     index = slice(len(columns)) if leading else backend.to_device(columns)

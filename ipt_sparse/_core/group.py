@@ -139,11 +139,11 @@ class Group:
     def _shortfalls(self) -> HostArray:
         """For each column, the factor by which it misses its goal; at most one if it is done."""
         context, block = self._context, self.space.block
-        contenders = block.contenders()
+        contenders = block.contenders
         shortfalls = contenders * block.residuals / max(context.goal, 1e-300)
         if context.op.hermitian or shortfalls.max() > 1:
             return shortfalls
-        errors = self._eigenvalue_errors()[block.wanted()].max(initial=0)
+        errors = self._eigenvalue_errors()[block.wanted].max(initial=0)
         shortfall = max(
             errors / max(context.tol.accuracy, 1e-300), 2 * (not self._errors.confirmed)
         )
@@ -199,7 +199,7 @@ class Group:
             self._stuck |= space.populate(keep_start=context.options.bare) > 0
             policy.note_columns(len(space.block))
         # If the work goes on, the guards take part in it.
-        while (inexact := space.block.stale & (space.block.contenders() | going_on)).any():
+        while (inexact := space.block.stale & (space.block.contenders | going_on)).any():
             space.refresh(inexact)
         self._stuck &= action is not Action.RITZ
         pending = self.status().to_gain
@@ -237,9 +237,9 @@ class Group:
     def _record(self, method: str) -> None:
         context, block = self._context, self.space.block
         if not context.op.hermitian:
-            worst = block.residuals[block.contenders()].max(initial=0)
+            worst = block.residuals[block.contenders].max(initial=0)
             self._errors.note(block.values, max(worst, context.tol.least_rounding))
-        wanted = block.wanted()
+        wanted = block.wanted
         if not len(context.target.rows):
             wanted = wanted[np.argsort(block.values[wanted].real, kind="stable")]
         context.monitor.record(method, block.values[wanted], block.residuals[wanted])
@@ -259,7 +259,7 @@ class Group:
         conditions = np.linalg.norm(
             space.model.dual[:, space.model.represented(block.parts)], axis=0
         )
-        error = self._eigenvalue_errors()[block.wanted()].max(initial=0)
+        error = self._eigenvalue_errors()[block.wanted].max(initial=0)
         return replace(pairs, error=float(error), condition=float(conditions.max(initial=1)))
 
     def _by_lapack(self) -> Pairs:

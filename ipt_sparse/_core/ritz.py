@@ -40,7 +40,7 @@ class Ritz:
         # The residuals of a stored matrix are cheap enough to keep exact.
         self._use_single = op.has_single and context.options.method == "auto"
         self._use_single &= op.prices.relaxation == np.inf
-        drift = self._use_single * SINGLE_ERROR * block.residuals[block.contenders()].max(initial=0)
+        drift = self._use_single * SINGLE_ERROR * block.residuals[block.contenders].max(initial=0)
         # Images that are only ever combined collect rounding errors too.
         self._inexact = drift > TRUSTED_DRIFT * context.goal or context.tol.rounding > context.goal
         self.floor = drift / 10
@@ -85,7 +85,7 @@ class Ritz:
         self._columns = _padded(self._columns, size)
         spare = max(0, self._capacity // 3 - len(block))
         # A converged column that is no longer wanted has to make way for a better one.
-        locked = block.converged() & (block.contenders() | (not self._context.target.extremal))
+        locked = block.converged() & (block.contenders | (not self._context.target.extremal))
         centre = float(block.values[0].real)
         matrix = self._projected[:size, :size] - centre * np.eye(size)
         new = block.project(matrix, centre, self._columns, self._rank, locked, spare)

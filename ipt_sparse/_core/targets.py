@@ -178,13 +178,10 @@ class Labels:
         chosen = np.full(self.count, -1)
         if not len(weights):
             return chosen
-        taken = np.zeros(len(weights), bool)
-        clear = np.flatnonzero(weights.max(axis=0) > MAJORITY)
-        # In a basis that is not orthogonal, one vector can hold most of two labels.
-        clear = clear[np.unique(weights[:, clear].argmax(axis=0), return_index=True)[1]]
-        chosen[clear] = weights[:, clear].argmax(axis=0)
-        taken[chosen[clear]] = True
-        rest, free = np.flatnonzero(chosen < 0), np.flatnonzero(~taken)
+        heaviest = weights.argmax(axis=0)
+        if len(set(heaviest.tolist())) == self.count:
+            return heaviest
+        rest, free = np.arange(self.count), np.arange(len(weights))
         while len(rest) and len(free):
             # A label and a candidate that prefer each other have no heavier rival to wait for.
             remaining = weights[np.ix_(free, rest)].round(12)

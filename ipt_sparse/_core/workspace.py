@@ -228,7 +228,7 @@ class Workspace:
             (parts,) = context.op.backend.gather(model.rows, context.op.duals(block.vectors))
             block.floors = abs(block.values - model.energies(parts))
         self._measure(np.arange(len(block)))
-        wanted = block.wanted()
+        wanted = block.wanted
         couplings = block.residuals[wanted].max(initial=0) if cold else 0.0
         context.note_scale(couplings, abs(block.values[wanted]).max(initial=0))
         if not context.options.bare:
@@ -256,7 +256,7 @@ class Workspace:
         if not guard_count(context):
             return 0
         shifts = abs(block.estimates - model.energies(block.parts))
-        reach = np.maximum(shifts, block.gross_corrections)[block.contenders()].max(initial=0)
+        reach = np.maximum(shifts, block.gross_corrections)[block.contenders].max(initial=0)
         distance, op = context.target.distance(block.estimates), context.op
         outside = distance(op.diagonal)
         op.backend.assign(outside, model.rows, np.inf)

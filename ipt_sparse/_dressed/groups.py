@@ -76,9 +76,12 @@ class Run:
         workers.run(lambda share: _Task(self._space, groups[share], limits), collect)
 
     def _join_clashing(self, most_overlap: float) -> None:
-        if len(self.groups) == 1:
-            return
         solutions = self.solutions()
+        gaps = np.diff(np.sort(np.hstack([own.values for own in solutions])))
+        # Two vectors overlap by at most the sum of their residuals over the gap between them.
+        residual = max(own.residuals.max() for own in solutions)
+        if len(solutions) == 1 or most_overlap * gaps.min() > 2 * residual:
+            return
         basis, vectors, _ = on_one_basis(solutions)
         owners = np.repeat(np.arange(len(solutions)), [len(own.values) for own in solutions])
         # Entries that are this small cannot add up to a fifth of the overlap.

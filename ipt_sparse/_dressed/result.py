@@ -76,16 +76,16 @@ def on_one_basis(solutions: list[Solution]) -> tuple[States, Any, RowArray]:
     # The states stay in the order in which they were met, which begins with the first label.
     numbers, is_first = np.argsort(np.argsort(firsts)), np.zeros(len(places), bool)
     is_first[firsts] = True
-    states, blocks, labels, offset = [], [], [], 0
+    states, entries, labels, offset = [], [], [], 0
     for own, mask in zip(solutions, used, strict=True):
         kept = np.flatnonzero(mask)
         rows, share = np.zeros(len(mask), np.int64), slice(offset, offset + len(kept))
         rows[kept], offset = numbers[places[share]], share.stop
         states.append(own.basis[kept[is_first[share]]])
-        block = sp.csc_array(own.vectors)
-        arrays = block.data, rows[block.indices], block.indptr
-        blocks.append(sp.csc_array(arrays, (len(firsts), block.shape[1])))
+        entries += [(vector[vector != 0], rows[vector != 0]) for vector in own.vectors.T]
         labels.append(rows[own.labels])
-    vectors = sp.hstack(blocks, format="csc")
+    data, indices = map(np.concatenate, zip(*entries, strict=True))
+    starts = np.cumsum([0, *(len(rows) for _, rows in entries)])
+    vectors = sp.csc_array((data, indices, starts), (len(firsts), len(entries)))
     vectors.sort_indices()
     return States.joined(states), vectors, np.hstack(labels)
