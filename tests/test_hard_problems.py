@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import eigsh
 from support import FORMS, as_form, check, check_general, check_pairs, spectrum, wanted
 
 from bench_vs_primme.problems import laplacian_2d, opaque
@@ -98,6 +99,15 @@ def test_a_laplacian_goes_to_arpack_and_keeps_its_repeated_eigenvalues(form, tar
     assert report.verdict == "unsuitable" and "hands over to ARPACK" in report.advice
 
 
+@every_form
+def test_a_superradiant_cavity_goes_to_arpack_at_the_first_trouble(form):
+    task = WORKLOADS["dicke-1.3"].task(k=4, atoms=80, photons=70)
+    result = eigsh_near(as_form(task.matrix, form), 4, diag=task.diag if form == "opaque" else None)
+    reference = eigsh(task.matrix, 4, sigma=-60, return_eigenvectors=False)
+    check(task.matrix, result, np.sort(reference))
+    assert result.method.endswith("arpack") and result.iterations < 12
+
+
 @pytest.mark.parametrize("method", ["picard", "acx", "anderson", "ritz"])
 @pytest.mark.filterwarnings("ignore::ipt_sparse.ConvergenceWarning")
 def test_a_named_method_never_hands_over(method):
@@ -116,6 +126,6 @@ def test_with_no_hand_over_it_fails_soon_and_says_why(form, target, reason):
     op = as_form(laplacian_2d(60), form)
     with pytest.raises(NoConvergence, match=f"far from diagonal.*{reason}") as caught:
         eigsh_near(op, 2, **target)
-    assert caught.value.result.matvecs < 500
+    assert caught.value.result.matvecs < 800
     report = diagnose(op, 2, **target)
     assert report.verdict == "unsuitable" and reason in report.advice

@@ -3,12 +3,17 @@
 import numpy as np
 import pytest
 
-from ipt_sparse._core.policy import LARGEST_MODEL, Action, Policy, Status
+from ipt_sparse._core.policy import LARGEST_MODEL, Action, Policy, Rival, Status
 from ipt_sparse._operators.base import Prices
 
 N, COLUMNS = 10**6, np.arange(4)
 STORED, OPAQUE = Prices(N, N, 20 * N), Prices(N, N, 30 * N, row=30 * N)
 NONE = COLUMNS[:0]
+
+
+class Priced(Rival):
+    def __init__(self, price, misled=False):
+        self.price, self.finds_diagonal_misleading = lambda values: price, lambda: misled
 
 
 def actions(policy, rate, step=0.1, digits=8):
@@ -68,14 +73,33 @@ def test_a_chosen_model_is_kept():
 
 @pytest.mark.parametrize(("price", "end"), [(1e9, Action.HAND_OVER), (1e15, Action.STOP)])
 def test_slow_progress_is_handed_over_if_that_is_cheaper(price, end):
-    policy = Policy(STORED, variational=True, hand_over_price=lambda: price)
+    policy = Policy(STORED, variational=True, rival=Priced(price))
     assert actions(policy, 0.9)[-1] is end
+
+
+def test_steady_progress_is_handed_over_only_once_it_has_cost_as_much():
+    alone = Policy(STORED, variational=True)
+    assert actions(alone, 0.7)[-1] is Action.STOP
+    for share, end in ((0.2, Action.HAND_OVER), (0.7, Action.STOP)):
+        policy = Policy(STORED, variational=True, rival=Priced(share * alone.spent))
+        assert actions(policy, 0.7)[-1] is end and policy.spent > share * alone.spent
+
+
+def test_the_work_of_earlier_groups_counts():
+    policy = Policy(STORED, variational=True, rival=Priced(1e11), spent_before=2e11)
+    assert actions(policy, 0.7)[-1] is Action.HAND_OVER
+
+
+@pytest.mark.parametrize(("rate", "end"), [(0.09, Action.STOP), (0.7, Action.HAND_OVER)])
+def test_a_misleading_diagonal_means_a_hand_over_at_the_first_trouble(rate, end):
+    taken = actions(Policy(STORED, rival=Priced(4e9, misled=True)), rate)
+    assert taken[-1] is end and set(taken[:-1]) == {Action.MAP}
 
 
 @pytest.mark.parametrize(("price", "end"), [(1e15, Action.HAND_OVER), (np.inf, Action.GIVE_UP)])
 @pytest.mark.parametrize("prices", [STORED, OPAQUE])
 def test_a_stall_ends_soon(prices, price, end):
-    taken = actions(Policy(prices, hopeless=True, hand_over_price=lambda: price), 1.0)
+    taken = actions(Policy(prices, hopeless=True, rival=Priced(price)), 1.0)
     assert taken[-1] is end and len(taken) < 100
 
 

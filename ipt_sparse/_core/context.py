@@ -1,20 +1,13 @@
 """Everything that a solve is given, in one record."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, field
 
 from .._operators.base import Operator
 from .._options import Options, Settings
-from .._types import HostArray
 from .monitor import Monitor
+from .policy import Rival
 from .targets import Target
 from .tolerance import Tolerance
-
-
-def no_hand_over(values: HostArray) -> float:
-    return np.inf
 
 
 @dataclass
@@ -23,8 +16,8 @@ class Context:
 
     Attributes
     ----------
-    hand_over_price
-        Estimates that of a solve by ARPACK, from rough eigenvalues.
+    rival
+        The solver that the work can be handed over to.
     patient
         Whether the other groups are still solved once one has stalled.
     """
@@ -34,7 +27,7 @@ class Context:
     options: Options
     settings: Settings
     monitor: Monitor
-    hand_over_price: Callable[[HostArray], float] = no_hand_over
+    rival: Rival = field(default_factory=Rival)
     far_from_diagonal: bool = False
     patient: bool = True
 

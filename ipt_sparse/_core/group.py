@@ -27,15 +27,14 @@ class Group:
 
     def __init__(self, context: Context) -> None:
         self._context, options = context, context.options
-        # The policy must not refer back to the group, or the blocks would outlive the solve.
-        self.space = space = Workspace(context)
+        self.space = Workspace(context)
         self.policy = Policy(
             context.op.prices,
             options.method,
             context.variational,
             fixed_model=options.model_space is not None,
             hopeless=context.far_from_diagonal,
-            hand_over_price=lambda: context.hand_over_price(space.block.values),
+            rival=context.rival,
             short_of_memory=self.space.short_of_memory(),
             spent_before=context.monitor.spent,
         )
@@ -167,6 +166,7 @@ class Group:
             largest_step=block.step_sizes[pending].max(initial=0),
             at_rounding=block.residuals[pending].max(initial=0) <= self._context.tol.rounding,
             stuck=self._stuck,
+            values=block.values,
         )
 
     def _iterate(self, method: Action) -> Action | None:

@@ -4,8 +4,7 @@ The map runs for as long as it contracts quickly. Trouble is answered by a wider
 sweeps so far have paid for one, then by Rayleigh-Ritz, then by a hand-over to ARPACK.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum, auto
 
 import numpy as np
@@ -64,10 +63,16 @@ MOVING_IF_NAMED = Pace(0.001, 100)
 AT_ROUNDING = Pace(0.2, 3)
 
 
-def slow_solve_price(prices: Prices, columns: int) -> float:
-    """That of eight digits by Rayleigh-Ritz, at the least pace that is put up with."""
-    sweeps = np.log(1e8) / STEADY.gain
-    return float(sweeps * (prices.overhead + prices.sweep(columns, columns, ritz=True)))
+class Rival:
+    """A solver to hand over to. This one stands for none."""
+
+    def price(self, values: HostArray) -> float:
+        """That of the whole solve, from rough eigenvalues; infinite if it cannot take over."""
+        return np.inf
+
+    def finds_diagonal_misleading(self) -> bool:
+        """Whether the wanted eigenvectors lie far from the rows that IPT starts on."""
+        return False
 
 
 class Progress:
@@ -112,12 +117,15 @@ class Status:
         Whether rounding errors could account for all their residuals.
     stuck
         Whether the method that is running can make no further step.
+    values
+        The eigenvalues of all the columns.
     """
 
     to_gain: float
     largest_step: float = 0.0
     at_rounding: bool = False
     stuck: bool = False
+    values: HostArray = field(default_factory=lambda: np.empty(0))
 
 
 class Policy:
@@ -131,8 +139,6 @@ class Policy:
         Whether the user chose the size of the model space.
     hopeless
         Whether more states are known to mix than any model short of the whole matrix can hold.
-    hand_over_price
-        Gives the estimated price of a solve by ARPACK, or infinity if there can be none.
     short_of_memory
         Whether a wider model or Rayleigh-Ritz would break a budget, and so are for need, not speed.
     spent_before
@@ -146,14 +152,14 @@ class Policy:
         variational: bool = False,
         fixed_model: bool = False,
         hopeless: bool = False,
-        hand_over_price: Callable[[], float] = lambda: np.inf,
+        rival: Rival | None = None,
         short_of_memory: bool = False,
         spent_before: float = 0.0,
     ) -> None:
         self._spent_before = spent_before
         self._map_pace = STEADY if short_of_memory else BRISK
         self._prices, self._variational, self._fixed_model = prices, variational, fixed_model
-        self._automatic, self._hand_over_price = method == "auto", hand_over_price
+        self._automatic, self._rival = method == "auto", rival or Rival()
         self._method = Action.RITZ if method == "ritz" else Action.MAP
         self._fixed_model |= hopeless and prices.n > LARGEST_MODEL
         self._on_sweeps = self._on_models = 0.0
@@ -210,11 +216,14 @@ class Policy:
         contracts = status.largest_step < _LARGEST_STEP and not status.stuck
         if contracts and self.progress.keeps(self._map_pace):
             return Action.MAP
-        if self._overdue(status):
-            return Action.HAND_OVER
-        if self._try_widening(
-            self._credit(self._work_left(status, BRISK) if contracts else np.inf)
+        gain = self.progress.gain(BRISK.sweeps) if contracts else 0.0
+        # Rayleigh-Ritz gets the benefit of the doubt, unless it would start from the wrong rows.
+        hoped_for = self._work_left(status, max(gain, STEADY.gain))
+        if self._overdue(status) or (
+            self._rival.finds_diagonal_misleading() and self._rival_costs_under(hoped_for, status)
         ):
+            return Action.HAND_OVER
+        if self._try_widening(self._credit(self._work_left(status, gain))):
             return Action.WIDEN
         return self._turn_to_ritz()
 
@@ -227,14 +236,14 @@ class Policy:
         if self._method is Action.MAP:
             pace = MOVING_IF_NAMED
         stalled = status.stuck or not self.progress.keeps(pace)
-        work_left = self._work_left(status, STEADY)
-        if self._arpack_costs_under(work_left):
+        work_left = self._work_left(status, self.progress.gain(STEADY.sweeps))
+        if self._rival_costs_under(work_left, status):
             return Action.HAND_OVER
         if self._try_widening(self._credit(work_left)):
             return Action.WIDEN
         if not stalled:
             return self._method
-        if self._hand_over_price() < np.inf:
+        if self._rival.price(status.values) < np.inf:
             return Action.HAND_OVER
         if self._try_widening(_LAST_RESORT * (self._on_sweeps + self._on_models)):
             return Action.WIDEN
@@ -245,17 +254,16 @@ class Policy:
 
         The groups that are still to come are taken to cost what the earlier ones did.
         """
-        ahead = self._work_left(status, BRISK) + self._spent_before
-        return self._arpack_costs_under(min(self.spent, ahead))
+        ahead = self._work_left(status, self.progress.gain(BRISK.sweeps)) + self._spent_before
+        return self._rival_costs_under(min(self.spent, ahead), status)
 
-    def _arpack_costs_under(self, budget: float) -> bool:
+    def _rival_costs_under(self, budget: float, status: Status) -> bool:
         least = _LEAST_SAVING * (self._prices.product + self._prices.overhead)
-        return budget > least and budget > self._hand_over_price()
+        return budget > least and budget > self._rival.price(status.values)
 
-    def _work_left(self, status: Status, missed: Pace) -> float:
-        """The price of going on as slowly as in the sweeps that `missed` this pace."""
-        gain = 0.0 if status.stuck else self.progress.gain(missed.sweeps)
-        products = status.to_gain / max(gain, MOVING_IF_VARIATIONAL.gain)
+    def _work_left(self, status: Status, gain: float) -> float:
+        """The price of finishing at this gain for each product."""
+        products = status.to_gain / max(0 if status.stuck else gain, MOVING_IF_VARIATIONAL.gain)
         return self._sweep_price(products) + self._prices.overhead * products / self._columns
 
     def _credit(self, work_left: float) -> float:

@@ -16,14 +16,14 @@ from .._check.search import ROUTINE_RISK, Finding
 from .._core.context import Context
 from .._core.monitor import logger
 from .._core.pairs import Failure, Pairs
-from .._core.policy import slow_solve_price
+from .._core.policy import Rival
 from .._core.small import eigenpairs, orthonormalising
 from .._core.targets import Span
 from .._operators import factors
 from .._operators.base import Prices
 from .._operators.stored import Stored
 from .._types import HostArray, RowArray, able_to_hold, complex_like, epsilon
-from .suitability import comes_from_afar, end_of_spectrum, far_from_diagonal
+from .suitability import comes_from_afar, end_of_spectrum
 
 # Lanczos' method takes about this many steps for each unit of sqrt(width / gap) of the spectrum.
 _STEPS = 10
@@ -40,7 +40,7 @@ _NUDGE = 0.0137
 _FAR_BETTER = 30
 
 
-class HandOver:
+class HandOver(Rival):
     """`obstacle` says why there can be no hand-over, and is None if there can.
 
     A run of ARPACK gets `most_steps` steps.
@@ -119,19 +119,14 @@ class HandOver:
         order = self._target.order
         return order.sigma is None and (order.which == "LM" or (order.which == "LI" and order.real))
 
-    def too_far(self) -> bool:
-        """Whether the problem is not worth trying by IPT. The tests cost at most one sweep."""
-        op, target = self._op, self._context.target
-        if far_from_diagonal(op, target):
-            return True
-        if not target.extremal or self.obstacle or not comes_from_afar(op, target, target.count):
-            return False
-        self._note_scale()
-        levels = op.diagonal[target.nearest_rows(op.backend, op.diagonal, target.count)]
-        return self.price(levels) < slow_solve_price(op.prices, target.count)
+    @cached_property
+    def _misled(self) -> bool:
+        return comes_from_afar(self._op, self._target)
+
+    def finds_diagonal_misleading(self) -> bool:
+        return not self.obstacle and self._misled
 
     def price(self, values: HostArray) -> float:
-        """In the unit of `Prices`, if these are about the wanted eigenvalues."""
         if self.obstacle:
             return np.inf
         if self.inverts:

@@ -36,22 +36,24 @@ def far_from_diagonal(op: Operator, target: Target) -> bool:
     if op.n <= max(WHOLE_MATRIX, LARGEST_CROWD):
         return False
     row = target.nearest_rows(backend, op.diagonal, target.count // 2 + 1)[-1:]
-    gaps = _gaps_to(op, row)
+    gaps = abs(op.diagonal - backend.gather(row, op.diagonal)[0].item())
     if isinstance(op, Stored) and not too_crowded(
         op, target, backend.count(gaps < op.coupling_norm(row))
     ):
         return False
-    spread, correction = _mixing(op, row, gaps)
+    couplings = _couplings(op, row)
+    ratios = couplings / backend.xp.maximum(gaps, couplings + np.finfo(float).tiny)
+    spread, correction = np.sqrt(backend.dots([couplings, ratios], [couplings, ratios]))
     if not (correction > STRONG and too_crowded(op, target, backend.count(gaps < spread))):
         return False
     return not op.revise_diagonal(row) or far_from_diagonal(op, target)
 
 
-def comes_from_afar(op: Operator, target: Target, steps: int) -> bool:
-    """Whether an eigenvalue lies further beyond the diagonal than a wanted state's couplings reach.
+def comes_from_afar(op: Operator, target: Target) -> bool:
+    """Whether an eigenvalue lies further beyond the diagonal than a typical wanted state spreads.
 
     The diagonal then points to the wrong rows, as it does past a phase transition. The test takes
-    at most `steps` products, and next to none unless a typical wanted state mixes strongly.
+    a few products, and at most `_LANCZOS_STEPS`.
     """
     if not (isinstance(target, Span) and target.extremal and op.hermitian):
         return False
@@ -60,29 +62,18 @@ def comes_from_afar(op: Operator, target: Target, steps: int) -> bool:
         return False
     rows = target.nearest_rows(backend, op.diagonal, target.count // 2 + 1)
     first, row = float(order.key(backend.gather(rows, op.diagonal)[0][0])), rows[-1:]
-    if isinstance(op, Stored) and not backend.count(
-        order.key(op.diagonal) - op.radius < first - op.coupling_norm(row)
-    ):
-        return False
-    if _mixing(op, row, _gaps_to(op, row))[1] <= STRONG:
-        return False
-    reach = op.coupling_norm(row)
-    resolution = epsilon(op.dtype) * (abs(first) + reach)
-    search = Search(op, order, Pairs.none(backend, op.dtype), first - reach, resolution)
-    return search.run(_ROUGH_RISK, steps, seed=0).lead is not None
+    couplings = _couplings(op, row)
+    spread = float(backend.dots([couplings], [couplings])[0]) ** 0.5
+    resolution = epsilon(op.dtype) * (abs(first) + spread) or 1.0
+    search = Search(op, order, Pairs.none(backend, op.dtype), first - spread, resolution)
+    return search.run(_ROUGH_RISK, _LANCZOS_STEPS, seed=0).lead is not None
 
 
-def _gaps_to(op: Operator, row: HostArray) -> RowArray:
-    return abs(op.diagonal - op.backend.gather(row, op.diagonal)[0].item())  # type: ignore[no-any-return]
-
-
-def _mixing(op: Operator, row: HostArray, gaps: RowArray) -> tuple[float, float]:
-    """The spread in energy of a basis state, and the norm of its first-order correction."""
-    backend, couplings = op.backend, abs(op.column(row)[0])
-    backend.assign(couplings, row, 0.0)
-    ratios = couplings / backend.xp.maximum(gaps, couplings + np.finfo(float).tiny)
-    spread, correction = np.sqrt(backend.dots([couplings, ratios], [couplings, ratios]))
-    return spread, correction
+def _couplings(op: Operator, row: HostArray) -> RowArray:
+    """Their norm is the spread in energy of this basis state."""
+    couplings = abs(op.column(row)[0])
+    op.backend.assign(couplings, row, 0.0)
+    return couplings
 
 
 def end_of_spectrum(op: Operator, order: Order) -> tuple[float, float]:

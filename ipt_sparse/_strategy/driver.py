@@ -10,6 +10,7 @@ from .._core.context import Context
 from .._core.pairs import Failure, Pairs
 from .._core.targets import Labels
 from .._handover.arpack import HandOver
+from .._handover.suitability import far_from_diagonal
 from .._result import Checked
 from .certify import LEAST_STEPS, Certifier
 from .dispatch import run_job
@@ -29,7 +30,7 @@ class Driver:
     def __init__(self, context: Context) -> None:
         op, options = context.op, context.options
         self.hand_over = HandOver(context)
-        self._context = replace(context, hand_over_price=self.hand_over.price)
+        self._context = replace(context, rival=self.hand_over)
         self._automatic = options.method == "auto" and options.model_space is None
         self._fits_lapack = self._automatic and op.prices.dense * op.n**3 <= _DENSE_FALLBACK
         self._checked: Checked = "unchecked"
@@ -45,8 +46,11 @@ class Driver:
         """Never raises: an exception is left with the monitor."""
         context = self._context
         try:
-            far = self._automatic and job.start is None and self.hand_over.too_far()
-            context.far_from_diagonal = far
+            context.far_from_diagonal = far = (
+                self._automatic
+                and job.start is None
+                and far_from_diagonal(context.op, context.target)
+            )
             skips_ipt = far and not self.hand_over.obstacle
             if skips_ipt or not self._settles(partial(solve_in_groups, context, job)):
                 any(map(self._settles, self._fallbacks(job)))

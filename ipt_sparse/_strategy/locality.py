@@ -138,7 +138,7 @@ class _OnFewRows:
         self._finished = not len(short) or context.monitor.exhausted
         if inner.failure is Failure.STALLED:
             # The policy has asked for a hand-over if there can be one.
-            self._finished |= context.hand_over_price(inner.values) < np.inf
+            self._finished |= context.rival.price(inner.values) < np.inf
         else:
             self._finished |= inner.failure is not None
         if self._finished or inner.failure is not None or self._rounds == _ROUNDS:

@@ -12,7 +12,7 @@ from .._core.context import Context
 from .._core.monitor import Monitor
 from .._core.policy import LARGEST_MODEL, WHOLE_MATRIX
 from .._handover.arpack import HandOver
-from .._handover.suitability import LARGEST_CROWD, STRONG, comes_from_afar
+from .._handover.suitability import LARGEST_CROWD, STRONG, comes_from_afar, far_from_diagonal
 from .._operators.adapt import as_operator
 from .._operators.base import Operator
 from .._operators.stored import Stored
@@ -25,7 +25,6 @@ from .probe import Probe
 _TABLE_ROWS = 8
 _BATCH_ELEMENTS = 1 << 22
 _FEW = 64
-_SEARCH_STEPS = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -230,7 +229,7 @@ def _crowds(op: Operator, couplings: _Couplings) -> HostArray:
 def _judge(context: Context, couplings: _Couplings) -> tuple[str, str]:
     """The verdict "unsuitable" is the solver's own test, after which it does not try IPT first."""
     crowds, strong = _crowds(context.op, couplings), couplings.corrections > STRONG
-    far = HandOver(context).too_far()
+    far = far_from_diagonal(context.op, context.target)
     if far or strong.any():
         return _judge_strong(context, max(2, int(crowds[strong].max(initial=0))), far)
     if crowds.max() <= _FEW:
@@ -261,7 +260,7 @@ def _judge_strong(context: Context, crowd: int, far: bool) -> tuple[str, str]:
             f"{state}, so the operator is not near diagonal there, and {ours} {fate}. Use {others}."
         )
     fate = "fails" if obstacle else "hands over to ARPACK"
-    if crowd <= LARGEST_CROWD // 2 and not comes_from_afar(op, context.target, _SEARCH_STEPS):
+    if crowd <= LARGEST_CROWD // 2 and not comes_from_afar(op, context.target):
         return "suitable", (
             f"{state}. The bare map may fail, but method='auto' treats such states exactly, so "
             f"{ours} should converge."
