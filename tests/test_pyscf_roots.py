@@ -299,6 +299,5 @@ def test_core_levels_cost_no_digits_in_single_precision():
     energies, vectors = solver.kernel(*space[:4], nroots=6)
     h2e = solver.absorb_h1e(*space[:4], 0.5)
     images = [fci.direct_spin1.contract_2e(h2e, ci, *space[2:4]) for ci in vectors]
-    # Single precision still leaves up to 2e-9, depending on BLAS. Rounding the core cost 1e-7.
-    np.testing.assert_allclose(energies, list(map(np.vdot, vectors, images)), atol=1e-8, rtol=0)
+    np.testing.assert_allclose(energies, list(map(np.vdot, vectors, images)), atol=1e-11, rtol=0)
     assert solver.converged.all() and solver.ipt_report.product == "compiled"

@@ -13,7 +13,7 @@ from pyscf.fci import direct_spin1_cyl_sym
 from . import _request
 from ._casscf import is_intermediate_step
 from ._fci.checkpoint import Checkpoint, Problem, read
-from ._fci.eigensolver import Eigensolver, Root
+from ._fci.eigensolver import Eigensolver, Root, ascending
 from ._fci.hamiltonian import Hamiltonian, unpack_if_supported
 from ._fci.orbitals import better_orbitals
 from ._fci.quantum_numbers import QuantumNumber, axial_momentum, requested_spin, total_spin
@@ -90,6 +90,8 @@ class Solve:
             what = (self._problem(), self.nroots, request.aim, request.ecore)
             self.checkpoint = Checkpoint(path, seconds, *what, request.holder)
         roots = self._by_sectors(self._hamiltonian(h2e))
+        if self.check != "deferred":
+            roots = ascending([self.eigensolver.in_double(root) for root in roots])
         if self.checkpoint:
             self.checkpoint.write(roots)
         return roots

@@ -105,6 +105,17 @@ class Eigensolver:
         pairs = zip(result.eigenvalues, result.residual_norms, result.eigenvectors.T, strict=True)
         return ascending([Root(float(value), float(norm), x, space) for value, norm, x in pairs])
 
+    def in_double(self, root: Root) -> Root:
+        """The root with the exact Rayleigh quotient of its vector, if that takes a product.
+
+        Corrections in single precision harm no residual, but enter the value at first order.
+        """
+        if is_small(root.space) or not hasattr(root.space, "matmat_single"):
+            return root
+        self.matvecs += 1
+        excess = root.space.matmat(root.vector[:, None])[:, 0] - root.value * root.vector
+        return root._replace(value=root.value + float(self.holder.total(root.vector @ excess)))
+
     def search(self, space: Any, edge: float, known: list[Root]) -> Finding:
         """Test whether H − edge is positive definite beside the `known` roots."""
         if is_small(space):
