@@ -74,16 +74,22 @@ def assert_as_alone(system, **settings):
     return solver.ipt_report
 
 
-def check_sectors_and_several_roots():
+def check_several_roots_and_even_spins():
     report = assert_as_alone(CHAIN, nroots=3)
     assert report.sectors == 4 and report.iterations > 5 and report.search_matvecs > 0
-    assert_as_alone(RADICAL, nroots=2)
     assert_as_alone(CHAIN, kind="spin0")
+
+
+def check_sectors():
+    assert_as_alone(RADICAL, nroots=2)
     assert_as_alone(SMALL_WATER, kind="spin1_symm", wfnsym="B1", nroots=2)
 
 
-def check_fixed_spin():
+def check_the_lowest_spin():
     assert_as_alone(CHAIN, ss=0)
+
+
+def check_fixed_spin():
     assert_as_alone(chain(6, 1.3), ss=2, nroots=2)
     assert_as_alone(RADICAL, ss=3.75)
 

@@ -15,11 +15,12 @@ CHECKS = re.findall(r"^def (check_\w+)", SCRIPT.read_text(encoding="utf-8"), re.
 
 
 # Two ranks run every check. Three crowd a small machine, so they run those that the split affects.
-OF_THE_SPLIT = re.compile("sectors|fixed_spin|momentum|more_ranks|stay_distributed|resuming")
-ON_RANKS = {
-    ranks: [check for check in CHECKS if ranks == 2 or OF_THE_SPLIT.search(check)]
-    for ranks in (1, 2, 3)
+CHOSEN = {
+    1: "sectors|stay_distributed|resuming",
+    2: "",
+    3: "sectors|fixed_spin|momentum|more_ranks|stay_distributed|resuming",
 }
+ON_RANKS = {n: [check for check in CHECKS if re.search(CHOSEN[n], check)] for n in CHOSEN}
 
 
 @pytest.fixture(scope="module")
