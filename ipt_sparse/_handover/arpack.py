@@ -132,7 +132,9 @@ class HandOver(Rival):
         if self.inverts:
             return self._price_with_factors
         count, tol = self._target.count, self._context.tol
-        gap = np.ptp(values.real) / max(len(values) - 1, 1) or tol.couplings
+        # The spacing of the last levels sets the pace.
+        last = np.sort(self._target.order.key(values))[(len(values) - 1) // 2 :]
+        gap = np.ptp(last) / max(len(last) - 1, 1) or tol.couplings
         steps = _STEPS * (self._width / max(gap, tol.least_gap)) ** 0.5 + 4 * count
         if steps > self.most_steps:
             return np.inf

@@ -185,6 +185,7 @@ class Opaque(Operator):
             places = np.minimum(np.searchsorted(rows, known), len(rows) - 1)
             part = self.backend.mix(values[:, places] * (rows[places] == known), images)
             total = part if total is None else self.backend.xp.add(total, part, out=total)
+            del part  # before the next is made
         return total
 
     def column(self, row: HostArray) -> RowArray:
