@@ -149,7 +149,7 @@ class HandOver(Rival):
         steps = 2 * _basis_size(self._target.count)
         return self._factors.work + steps * self._step_price(self._factors.entries)
 
-    def solve(self) -> Pairs:
+    def __call__(self) -> Pairs:
         """The wanted pairs, or none with a failure."""
         logger.info("the operator is too far from diagonal; handing over to ARPACK")
         op, count = self._op, self._target.count

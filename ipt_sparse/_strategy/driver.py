@@ -64,7 +64,7 @@ class Driver:
         context, pairs = self._context, solver()
         if _better(pairs, self.pairs):
             self.pairs, before = pairs, context.op.tally.matvecs
-            arpack = self.hand_over if solver == self.hand_over.solve else None
+            arpack = self.hand_over if solver is self.hand_over else None
             certifier = Certifier(context, pairs, arpack, self._fits_lapack)
             try:
                 self._checked = certifier.check_and_repair()
@@ -82,7 +82,7 @@ class Driver:
         context, op, target = self._context, self._context.op, self._context.target
         if not self._automatic or target.follow:
             return []
-        arpack: list[Solver] = [] if self.hand_over.obstacle else [self.hand_over.solve]
+        arpack: list[Solver] = [] if self.hand_over.obstacle else [self.hand_over]
         lapack: list[Solver] = [self._solve_whole] if self._fits_lapack else []
         # Only LAPACK is sure of a non-normal matrix, and only rough eigenvalues can price ARPACK.
         priced = self._fits_lapack and op.hermitian and len(self.pairs) > 0

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from .._backends.remote import Parcel
+from .._backends.workers import Remote, Workers
 from .._core.context import Context
 from .._core.monitor import Monitor
 from .._core.pairs import Failure, Pairs
@@ -14,7 +15,6 @@ from .._core.tolerance import Tolerance
 from .._operators.base import Operator, Tally
 from .._result import Sweep
 from .job import Job
-from .workers import Remote, Workers
 
 Solver = Callable[[Context, Job], Pairs]
 

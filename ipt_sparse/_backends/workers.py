@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.blas import serial_blas
-from .._backends.remote import sharing_cores
-from .._backends.threads import OptionalThreads, usable_cores
+from .blas import serial_blas
+from .remote import sharing_cores
+from .threads import OptionalThreads, usable_cores
 
 # Every task carries the operator. A second one evens out the load, and halves what a crash loses.
 _TASKS_PER_WORKER = 2
