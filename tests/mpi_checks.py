@@ -1,20 +1,17 @@
 """Run by test_mpi.py under mpiexec. Every rank runs every check, and notes how each ended."""
 
-import json
 import os
 import signal
 import sys
-import time
-import traceback
 import tracemalloc
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
+from mpi_runner import run_checks
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from bench_vs_primme.problems import morgan, scattered
@@ -321,20 +318,5 @@ def check_messages_and_memory_of_a_long_matrix():
     assert peak < 70 * 8 * n / comm.size
 
 
-def main(folder):
-    endings = {}
-    for name, check in list(globals().items()):
-        if name.startswith("check_"):
-            try:
-                check()
-                endings[name] = "passed"
-            except BaseException:
-                endings[name] = traceback.format_exc()
-            Path(folder, f"{comm.rank}.json").write_text(json.dumps(endings))
-            if endings[name] != "passed":
-                time.sleep(2)  # for the others to write their reports
-                comm.Abort(1)  # they may be waiting for this rank
-
-
 if __name__ == "__main__":
-    main(sys.argv[1])
+    run_checks([f for name, f in globals().items() if name.startswith("check_")], sys.argv[1])

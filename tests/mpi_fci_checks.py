@@ -1,12 +1,9 @@
 """Run by test_pyscf_mpi.py under mpiexec. Every rank runs the named checks, and notes each end."""
 
 import io
-import json
 import os
 import signal
 import sys
-import time
-import traceback
 from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
@@ -15,6 +12,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from mpi4py import MPI
+from mpi_runner import run_checks
 from pyscf import fci, mcscf, tdscf
 
 from bench_vs_primme.problems import WATER
@@ -296,19 +294,5 @@ def check_resuming_with_other_ranks():
         solver_for(CHAIN, ipt_chkfile=FOLDER / "missing" / "fci.chk").kernel(*space[:4])
 
 
-def main():
-    endings = {}
-    for name in sys.argv[2:]:
-        try:
-            globals()[name]()
-            endings[name] = "passed"
-        except BaseException:
-            endings[name] = traceback.format_exc()
-        (FOLDER / f"{comm.rank}.json").write_text(json.dumps(endings))
-        if endings[name] != "passed":
-            time.sleep(2)  # for the others to write their reports
-            comm.Abort(1)  # they may be waiting for this rank
-
-
 if __name__ == "__main__":
-    main()
+    run_checks([globals()[name] for name in sys.argv[2:]], FOLDER)

@@ -22,6 +22,8 @@ from ..problems.vibrations import acetonitrile_levels
 
 # In GHz. The first leaves the ZZ shifts well within 1 Hz, which the second is there to show.
 _TOL, _REFERENCE_TOL = 2e-5, 5e-6
+# A peer's residual lies on nearer levels than ours, and must be smaller for the same 1 Hz.
+_PEER_TOL = 4e-6
 _HERTZ = 1e9
 
 
@@ -44,9 +46,9 @@ def _central_pair(side: int) -> tuple[int, int]:
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
-    """The median of three runs, unless the first takes over a second."""
+    """The median of the runs that start within a second."""
     times: list[float] = []
-    while len(times) < 3 and sum(times) < 1:
+    while sum(times) < 1:
         start = time.perf_counter()
         value = work()
         times.append(time.perf_counter() - start)
@@ -93,7 +95,7 @@ def _against_building(side: int) -> Row:
     for row, level in zip(
         np.ravel_multi_index(labels.T, array[0]), result.eigenvalues, strict=True
     ):
-        task = Task(matrix, 1, sigma=round(level, 4) if row else None, tol=_TOL)
+        task = Task(matrix, 1, sigma=round(level, 4) if row else None, tol=_PEER_TOL)
         task.start_rows = np.array([row])
         contest = Race(task)
         if find_spec("primme"):
