@@ -220,6 +220,7 @@ class CompiledBackend(PlainBackend):
         slots: HostArray,
     ) -> HostArray:
         positions, local = self.held(rule.model_rows)
+        count, chunks = len(rule.active), -(-self.n_local // self._sweep.CHUNK)
         wide = double(vectors.dtype)
         parts = (
             rule.active,
@@ -227,10 +228,9 @@ class CompiledBackend(PlainBackend):
             np.ascontiguousarray(rule.shifts),
             np.ascontiguousarray(rule.floors),
             rule.diagonal,
-            local,
+            (local, local.searchsorted(self._sweep.CHUNK * np.arange(chunks + 1))),
             np.ascontiguousarray(rule.model_steps[:, positions], wide),
         )
-        count, chunks = len(rule.active), -(-self.n_local // self._sweep.CHUNK)
         sums = np.zeros((chunks, count, DOTS + len(slots)), wide)
         args = (vectors, images, parts, history, slots, sums)
         self._sweep_over(self._sweep.measure, self.n_local, count, *args)

@@ -1,4 +1,8 @@
-"""How kernels are compiled. Importing this module imports Numba."""
+"""How kernels are compiled. Importing this module imports Numba.
+
+Kernels are written as plain loops. Copying into a slice takes Numba seconds to compile, and `max`,
+`searchsorted` or indexing by an array up to a second each.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

@@ -4,6 +4,8 @@ Each works through chunks of rows small enough that a vector's piece stays in th
 cache between the short loops, each of which vectorises.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .._types import HostArray, RowArray
@@ -75,17 +77,17 @@ def measure(
     last: int,
     vectors: RowArray,
     images: RowArray,
-    rule: tuple[HostArray, HostArray, HostArray, HostArray, RowArray, HostArray, HostArray],
+    rule: tuple[Any, ...],
     history: RowArray,
     slots: HostArray,
     sums: HostArray,
 ) -> None:
-    active, values, shifts, floors, diagonal, model_rows, model_steps = rule
+    active, values, shifts, floors, diagonal, (model_rows, model_starts), model_steps = rule
     residual = np.empty(CHUNK, vectors.dtype)
-    one = np.ones(1, sums.dtype)[0]
+    one = sums.dtype.type(1)
     for chunk in range(first, last):
         lo, hi = chunk * CHUNK, min((chunk + 1) * CHUNK, vectors.shape[1])
-        in_model = range(np.searchsorted(model_rows, lo), np.searchsorted(model_rows, hi))
+        in_model = range(model_starts[chunk], model_starts[chunk + 1])
         r = residual[: hi - lo]
         for a, j in enumerate(active):
             _residual(r, vectors[j, lo:hi], images[j, lo:hi], values[a], sums[chunk, a])
@@ -103,7 +105,7 @@ def measure(
 def step_dots(
     first: int, last: int, history: RowArray, active: HostArray, slots: HostArray, sums: HostArray
 ) -> None:
-    one = np.ones(1, sums.dtype)[0]
+    one = sums.dtype.type(1)
     for a, j in enumerate(active):
         for chunk in range(first, last):
             lo, hi = chunk * CHUNK, (chunk + 1) * CHUNK

@@ -117,9 +117,9 @@ def discs(
     for lo in range(0, len(diagonal), CHUNK):
         count = min(CHUNK, len(diagonal) - lo)
         _evaluate(moves, 0, occupations, lo, count, values, part)
-        diagonal[lo : lo + count] = values[:count]
         sums = radius[lo : lo + count]
-        sums[:] = 0
+        for i in range(count):
+            diagonal[lo + i], sums[i] = values[i], 0
         for move in range(1, used):
             _evaluate(moves, move, occupations, lo, count, values, part)
             for i in range(count):
@@ -163,7 +163,7 @@ def entries(
     values, part = np.empty((2, count), moves.tables.dtype)
     reached, lengths = np.empty(count, np.uint64), np.zeros(count, np.int64)
     kept_moves, columns = np.empty(count * width, np.int32), np.empty(count * width, np.uint64)
-    kept, owners, size = np.empty(count * width, values.dtype), np.empty_like(kept_moves), 0
+    kept, owners, size = np.empty(count * width, values.dtype), np.empty(len(columns), np.int32), 0
     for move in range(width):
         _evaluate(moves, move, occupations, lo, count, values, part)
         _moved_keys(moves, move, occupations, keys, weights, lo, count, reached)
@@ -179,11 +179,15 @@ def entries(
                 kept[size] = values[i]
                 lengths[i] += 1
                 size += 1
-    places, order = np.cumsum(lengths) - lengths, np.empty(size, np.uint32)
+    places = np.zeros(count, np.int64)
+    for i in range(1, count):
+        places[i] = places[i - 1] + lengths[i - 1]
+    by_row = np.empty(size, np.int32), np.empty(size, np.uint64), np.empty(size, kept.dtype)
     for entry in range(size):
-        order[places[owners[entry]]] = entry
-        places[owners[entry]] += 1
-    return lengths, kept_moves[order], columns[order], kept[order]
+        place = places[owners[entry]]
+        by_row[0][place], by_row[1][place] = kept_moves[entry], columns[entry]
+        by_row[2][place], places[owners[entry]] = kept[entry], place + 1
+    return lengths, by_row[0], by_row[1], by_row[2]
 
 
 @kernel
@@ -230,7 +234,9 @@ def bucket_residuals(
     Returns a state and a move that lead to each row, its diagonal entry, and its residuals. The
     rows of the first range, which stay where they are, come first.
     """
-    room, longest = (ends - starts).sum(), (ends - starts).max()
+    room = longest = 0
+    for move, lo in enumerate(starts):
+        room, longest = room + ends[move] - lo, max(longest, ends[move] - lo)
     slots, found = _empty_table(room), np.empty(room, np.uint64)
     sources, ways = np.empty(room, np.int32), np.empty(room, np.int32)
     found_levels, residuals = np.empty(room), np.empty((room, len(values)), vectors.dtype)

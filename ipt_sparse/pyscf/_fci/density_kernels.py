@@ -61,9 +61,13 @@ def opposite_spin(
     alpha, beta = additions
     orbsym, symmetry, parity = sector
     norb, n_irreps = len(orbsym), len(beta.starts) - 1
-    most = (alpha.signs[:, 0] != 0).sum() * norb + TILE_ROWS
+    most, longest = TILE_ROWS, 0
+    for q in range(norb):
+        most += norb if alpha.signs[q, 0] else 0
+    for irrep in range(n_irreps):
+        longest = max(longest, beta.starts[irrep + 1] - beta.starts[irrep])
     terms = np.zeros((most, 2), np.int32)
-    amplitudes = np.zeros((2, most * (np.diff(beta.starts).max() + LANES)))
+    amplitudes = np.zeros((2, most * (longest + LANES)))
     for chunk in range(first, last):
         for rest in rests[chunk :: len(tables)]:
             own = alpha.irreps[rest]

@@ -133,7 +133,9 @@ def list_panels(low: int, high: int, total: Any, matrix: Any, sector: Any, links
         g, most = links.irreps[pair], _even_width(used - first, widest_panel(source))
         for lane in range(first, used, most):
             width, sums = min(most, used - lane), g * n_irreps + (a ^ symmetry)
-            panels[count] = lane, width, frame.strides[a ^ g], reach[lane + width - 1], pair, sums
+            fields = lane, width, np.intp(frame.strides[a ^ g]), reach[lane + width - 1], pair, sums
+            for place, field in enumerate(fields):
+                panels[count, place] = field
             count += 1
     return panels[:count], (targets, starts, signs)
 
