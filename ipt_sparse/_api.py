@@ -92,8 +92,8 @@ def eigsh_near(
     return_eigenvectors : bool
         If False, return the array of eigenvalues alone.
     arpack_options : optional
-        SciPy's `ncv`, `rng`, `Minv` and `OPinv` change no answer, and are accepted but not used.
-        So is ``mode="normal"``.
+        SciPy's `ncv`, `rng`, `Minv` and ``mode="normal"`` are accepted but not used. `OPinv` lets
+        ARPACK take over at `sigma` from an opaque operator that is too far from diagonal.
 
     Returns
     -------
@@ -190,9 +190,10 @@ def _solve(
     op: Any, strict: bool, return_eigenvectors: bool, arpack_options: Any, **arguments: Any
 ) -> Any:
     check_arpack_options(arpack_options)
-    outcome = attempt(op, Options(**arguments))
+    outcome = attempt(op, Options(**arguments, OPinv=arpack_options.get("OPinv")))
     result, options = outcome.result, outcome.options
     outcome.report(strict, stacklevel=3)
+    outcome.warn_of_a_loose_tolerance(stacklevel=3)
     if options.indices is not None:
         warn_of_unclear_labels(result, options.indices.tolist(), stacklevel=3)
     return result if return_eigenvectors else result.eigenvalues

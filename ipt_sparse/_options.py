@@ -54,6 +54,7 @@ class Options:
     executor: Any = None
     hermitian: bool = True
     M: Any = None
+    OPinv: Any = None
 
     @property
     def bare(self) -> bool:

@@ -112,14 +112,19 @@ class EigResult:
     def __getitem__(self, index: int) -> Any:
         return (self.eigenvalues, self.eigenvectors)[index]
 
+    def _names(self) -> tuple[str, Any]:
+        return "index", self.indices
+
     def __repr__(self) -> str:
-        columns = (self.eigenvalues, self.residual_norms, self.indices, self.weights)
+        title, names = self._names()
+        columns = (self.eigenvalues, self.residual_norms, names, self.weights)
+        room = max(9, *(len(str(name)) for name in names.tolist()))
         rows = list(zip(*(c.tolist() for c in (*columns, self.converged)), strict=True))
         digits = 12 if self.residual_norms.dtype == np.float64 else 7
         values = [f"{row[0]:.{digits}g}" for row in rows]
         width = max(10, *map(len, values))
         lines = [
-            f"{j:>5}  {value:>{width}}  {residual:>8.1e}  {index:>9}  {weight:>6.3f}"
+            f"{j:>5}  {value:>{width}}  {residual:>8.1e}  {index:>{room}}  {weight:>6.3f}"
             + ("" if converged else "  not converged")
             for j, (value, (_, residual, index, weight, converged)) in enumerate(
                 zip(values, rows, strict=True)
@@ -132,7 +137,7 @@ class EigResult:
             f"{self.tol:.1e}, {_CHECKS[self.checked]}\n"
             f"method {self.method}, sweeps {self.iterations}, products {self.matvecs}"
         )
-        heading = f"{'pair':>5}  {'eigenvalue':>{width}}  residual  {'index':>9}  weight"
+        heading = f"{'pair':>5}  {'eigenvalue':>{width}}  residual  {title:>{room}}  weight"
         return "\n".join([summary, heading, *lines])
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import check, check_general, spectrum
 
 from bench_vs_primme.problems import morgan
-from ipt_sparse import diagnose, dressed_states, eigs_near, eigsh_near
+from ipt_sparse import ProductOperator, diagnose, dressed_states, eigs_near, eigsh_near
 
 
 @pytest.fixture
@@ -25,6 +25,18 @@ def scqubits():
 def rabi(qutip, photons=150):
     a, q = qutip.destroy(photons) & qutip.qeye(2), qutip.qeye(photons) & qutip.destroy(2)
     return a, a.dag() * a + 1.3 * q.dag() * q + 0.05 * (a + a.dag()) * (q + q.dag())
+
+
+def test_qobjs_as_factors(qutip):
+    a, q, whole = qutip.destroy(9), qutip.destroy(2), rabi(qutip, 9)[1]
+    terms = [
+        (1, {0: a.dag() * a}),
+        (1.3, {1: q.dag() * q}),
+        (0.05, {0: a + a.dag(), 1: q + q.dag()}),
+    ]
+    result = dressed_states(ProductOperator([9, 2], terms), labels=np.eye(2), tol=1e-9)
+    assert_allclose(result.eigenvalues, whole.eigenenergies()[1:3])
+    assert "0:1" in repr(result) and "1:1" in repr(result)
 
 
 @pytest.mark.parametrize("layout", ["csr", "dia", "dense"])

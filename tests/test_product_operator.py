@@ -35,10 +35,12 @@ def test_every_view_equals_the_built_matrix(seed):
         (op.rmatvec(block[:, 0]), matrix.conj().T @ block[:, 0]),
         (op.T.tocsr().toarray(), matrix.T),
         ((np.float64(2) * op - op.H / 4j).tocsr().toarray(), 2 * matrix - matrix.conj().T / 4j),
+        ((op @ op.H).tocsr().toarray(), matrix @ matrix.conj().T),
+        ((op.T * op).diagonal(), (matrix.T @ matrix).diagonal()),
         (sum([op, op * 3]).tocsr().toarray(), 4 * matrix),
         (pickle.loads(pickle.dumps(op)) @ block, matrix @ block),
     ]:
-        assert_allclose(ours, theirs, atol=1e-12)
+        assert_allclose(ours, theirs, atol=1e-12, rtol=1e-10)
     assert_array_equal(op.occupations_of(rows), np.transpose(np.unravel_index(rows, dims)))
     assert_array_equal(op.row_of(op.occupations_of(rows)), rows)
 

@@ -78,6 +78,12 @@ def test_a_broken_bond_on_which_the_iteration_stalls(length, kind, nroots):
     assert solver.converged.all() and solver.ipt_report.check == "searched"
 
 
+def test_the_lower_of_two_close_roots():
+    system = diatomic("C", "O", 1.9)
+    solver = with_ipt(method(system, "EOM-SF"))
+    assert solve(solver, 1) == pytest.approx(reference(system, "EOM-SF")[0], abs=3e-5)
+
+
 @pytest.mark.parametrize("kind", ["TDA", "EOM-IP"])
 def test_an_unfinished_search_gets_the_whole_matrix_or_is_not_converged(kind, monkeypatch):
     def unfinished(*args, solve=roots.solve, **kwargs):

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from scipy.sparse.linalg import eigs, eigsh
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.sparse.linalg import LinearOperator, eigs, eigsh, splu
 from support import (
     FORMS,
     as_form,
@@ -16,8 +17,8 @@ from support import (
     with_spectrum,
 )
 
-from bench_vs_primme.problems import laplacian_2d, morgan
-from ipt_sparse import eigs_near, eigsh_near
+from bench_vs_primme.problems import laplacian_2d, morgan, opaque
+from ipt_sparse import ConvergenceWarning, eigs_near, eigsh_near
 
 pytestmark = pytest.mark.filterwarnings("error")
 every_form = pytest.mark.parametrize("form", FORMS)
@@ -154,3 +155,27 @@ def test_damped_oscillators_in_si_units(unit, form):
     blocks[1] = [unit**2 * blocks[1][0], unit * blocks[1][1]]
     found = eigs_near(as_form(sp.block_array(blocks, format="csr"), form), 4, which="LR")[0]
     assert_allclose(np.sort(found.real) / unit, np.sort(values.real)[-4:], atol=1e-6)
+
+
+@pytest.mark.parametrize("solve", [eigsh_near, eigs_near])
+@pytest.mark.parametrize("unit", [1.0, 1e-40])
+def test_a_given_inverse_lets_arpack_take_over_from_an_opaque_operator(solve, unit):
+    grid, step = np.linspace(-10, 10, 3000, retstep=True)
+    levels, hops = 1 / step**2 + grid**2 / 2, np.full(2999, -0.5 / step**2)
+    matrix = unit * sp.diags_array([hops, levels, hops], offsets=[-1, 0, 1], format="csc")
+    factors = splu(matrix - 4.2 * unit * sp.eye_array(3000, format="csc"))
+    inverse = LinearOperator(matrix.shape, factors.solve, dtype=float)
+    result = solve(opaque(matrix), 3, sigma=4.2 * unit, OPinv=inverse)
+    expected = eigvalsh_tridiagonal(levels, hops, select="i", select_range=(3, 5))
+    assert_allclose(result.eigenvalues / unit, expected, atol=1e-7)
+    assert result.method == "arpack" and result.checked == "searched"
+    with pytest.raises(ValueError, match="OPinv is not"):
+        solve(opaque(matrix), 3, sigma=3.9 * unit, OPinv=inverse)
+
+
+def test_a_relative_tolerance_in_small_units_is_noticed():
+    matrix = 1e-9 * morgan(1000)
+    with pytest.warns(ConvergenceWarning, match="absolute"):
+        eigsh_near(opaque(matrix), 2, tol=1e-6)
+    expected = np.linalg.eigvalsh(matrix[:60, :60].toarray())[:2]
+    assert_allclose(eigsh_near(opaque(matrix), 2, tol=1e-15).eigenvalues, expected, rtol=1e-9)

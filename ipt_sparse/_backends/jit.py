@@ -4,6 +4,7 @@ Kernels are written as plain loops. Copying into a slice takes Numba seconds to 
 `searchsorted` or indexing by an array up to a second each.
 """
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -31,6 +32,7 @@ class _OptionalCache(FunctionCache):
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        logging.getLogger("ipt_sparse").info("compiled the kernel %s", self._py_func.__name__)
         try:
             super().save_overload(sig, data)
         except Exception:

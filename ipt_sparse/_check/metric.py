@@ -61,5 +61,5 @@ def _require_definite(b: Operator) -> None:
 def _indefinite(evidence: str) -> ValueError:
     return ValueError(
         f"it is not positive definite ({evidence}); remove any linear dependence from the basis, "
-        "or use scipy.linalg.eig"
+        "or use SciPy's eigsh with sigma, or its dense eig"
     )

@@ -107,9 +107,11 @@ def dressed_states(
     """
     if not isinstance(H, ProductOperator):
         raise TypeError(
-            f"H must be a ProductOperator, not a {type(H).__name__}; write it out as terms, "
-            "or use eigsh_near"
+            f"H must be a ProductOperator, not a {type(H).__name__}; write it out as terms. For a "
+            "HilbertSpace use ipt_sparse.scqubits.product_operator, and for a matrix eigsh_near"
         )
+    if k is not None and np.ndim(k):
+        raise ValueError("k must be a number of states; pass product states as labels=")
     H._require_hermitian()
     labels = None if labels is None else _checked_labels(H, labels, k)
     options = Options(

@@ -61,6 +61,10 @@ class DressedResult(EigResult):
             return values.real if is_real else values
         return values
 
+    def _names(self) -> tuple[str, Any]:
+        names = [" ".join(f"{i}:{own[i]}" for i in np.flatnonzero(own)) for own in self.labels]
+        return "site:level", np.array([name or "all 0" for name in names])
+
     def __repr__(self) -> str:
         rows, sites = self.basis.shape
         return f"{super().__repr__()}\non a basis of {rows:,} product states of {sites} sites"

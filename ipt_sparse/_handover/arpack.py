@@ -23,6 +23,7 @@ from .._operators import factors
 from .._operators.base import Prices
 from .._operators.stored import Stored
 from .._types import HostArray, RowArray, able_to_hold, complex_like, epsilon
+from .inverse import checked_inverse
 from .suitability import comes_from_afar, end_of_spectrum
 
 # Lanczos' method takes about this many steps for each unit of sqrt(width / gap) of the spectrum.
@@ -72,13 +73,13 @@ class HandOver(Rival):
         if 2 * self._target.count + 4 > op.n:
             return "it needs k under half of n"
         if self._target.order.sigma is not None:
-            return self._obstacle_to_factors
+            return None if self._users_inverse else self._obstacle_to_factors
         return None if self._target.extremal else "it finds eigenvalues on the rim of the spectrum"
 
     @cached_property
     def _obstacle_to_factors(self) -> str | None:
         if not self._op.storable:
-            return "inside the spectrum it needs a stored matrix to factorise"
+            return "with sigma it needs a stored matrix to factorise, or OPinv and no M"
         size = self._factors.entries * (self._dtype.itemsize + 4)
         try:
             require_memory(int(2 * size), "", "")
@@ -87,6 +88,15 @@ class HandOver(Rival):
         if self._factors.work > _MOST_WORK:
             return f"the factors of A - sigma would fill about {self._factors.entries:.0e} entries"
         return None
+
+    @cached_property
+    def _users_inverse(self) -> factors.Solver | None:
+        """SciPy's `OPinv`, where we cannot factorise. Residuals are still those of the operator."""
+        op, inverse = self._op, self._context.options.OPinv
+        sigma, usable = self._target.order.sigma, op.is_standard and self._dtype == op.dtype
+        if inverse is None or sigma is None or op.storable or not usable:
+            return None
+        return checked_inverse(op, inverse, sigma)
 
     @cached_property
     def inverts(self) -> bool:
@@ -98,6 +108,8 @@ class HandOver(Rival):
 
     @cached_property
     def _factors(self) -> factors.Estimate:
+        if self._users_inverse:
+            return factors.Estimate(entries=self._op.prices.product, work=0.0)
         return factors.estimate(self._op.pattern())
 
     @cached_property
@@ -155,7 +167,8 @@ class HandOver(Rival):
         op, count = self._op, self._target.count
         self._note_scale()
         tol = self._context.tol
-        self._nudge = _NUDGE * (tol.couplings or self._width) / op.n + tol.rounding
+        if not self._users_inverse:
+            self._nudge = _NUDGE * (tol.couplings or self._width) / op.n + tol.rounding
         count += 2 * (not self._target.extremal)  # these make up for the nudge
         vectors = self._run(count)
         if vectors is None:
@@ -289,7 +302,7 @@ class HandOver(Rival):
         """
         op, order, width = self._op, self._target.order, self._width
         if self.inverts:
-            solve = self._factorised()
+            solve = self._users_inverse or self._factorised()
             return (lambda block: width * solve(op.duals(block)[0])[None]), "LM"
         if self._unshifted:
             return (lambda block: op.standard_images(block) / width), order.which

@@ -18,12 +18,17 @@ from .._result import AmbiguousLabelWarning, Checked, ConvergenceWarning, EigRes
 from .._types import HostArray, complex_like
 
 _LISTED = 8
+# Residuals over this share of the eigenvalues and their couplings leave few digits right.
+_UNRESOLVED = 1e-3
 _AMPLITUDE_BATCH = 256
 
 
 @dataclass
 class Outcome:
-    """`detail` is a figure or a reason that the message for this `failure` quotes."""
+    """`detail` is a figure or a reason that the message for this `failure` quotes.
+
+    `size` is that of the wanted eigenvalues, or of their couplings if those are larger.
+    """
 
     result: EigResult
     failure: Failure | None
@@ -31,6 +36,7 @@ class Outcome:
     detail: str = ""
     resume: str = "v0=result.eigenvectors"
     check_matvecs: int = 0
+    size: float = np.inf
 
     def report(self, strict: bool, stacklevel: int, prefix: str = "", suffix: str = "") -> None:
         """Raise or warn if the result falls short. `stacklevel` is as the caller would give it."""
@@ -42,6 +48,18 @@ class Outcome:
             suffix = suffix or "The partial result is this error's .result."
             raise NoConvergence(f"{message} {suffix}", self.result)
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+    def warn_of_a_loose_tolerance(self, stacklevel: int) -> None:
+        """SciPy's `tol` is relative. In small units, the same number asks for nothing here."""
+        worst = float(self.result.residual_norms.max())
+        if self.failure is None and 0 < self.size < min(self.result.tol, worst / _UNRESOLVED):
+            warnings.warn(
+                f"tol = {self.result.tol:.1e} exceeds the eigenvalues, of size {self.size:.1e}, so "
+                "they may have few correct digits. Unlike SciPy's it is an absolute residual norm: "
+                "leave it out, or scale it",
+                ConvergenceWarning,
+                stacklevel=stacklevel + 1,
+            )
 
 
 def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
@@ -95,7 +113,7 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
         history=tuple(monitor.history),
         method=joined_methods(monitor.methods),
     )
-    return Outcome(result, failure, context.options, detail)
+    return Outcome(result, failure, context.options, detail, size=tol.size * op.residual_unit)
 
 
 def _choose(context: Context, pairs: Pairs) -> tuple[Pairs, HostArray]:
@@ -193,7 +211,7 @@ def _explain(outcome: Outcome) -> str:
         ),
         Failure.ROUNDING: (
             "the tolerance is below the rounding error of this operator",
-            f"Use tol={2 * worst:.0e} or more, or a higher precision",
+            f"It is an absolute residual norm: use tol={2 * worst:.0e} or more, or leave it out",
         ),
         Failure.DEFECTIVE: (
             "they form a defective or nearly defective cluster, with no independent eigenvectors",

@@ -28,15 +28,16 @@ _WAY_OUT = "use dressed_states, which needs no full vector"
 class ProductOperator(LinearOperator):
     """A sum of products of small matrices, each of which acts on one site. It is never built.
 
-    Operators on the same sites can be added, subtracted and scaled. While a few vectors of length n
-    fit in memory, this is an ordinary SciPy `LinearOperator`. `dressed_states` works for any n.
+    Operators on the same sites can be added, subtracted, scaled and multiplied, and `.H` is the
+    Hermitian conjugate. While a few vectors of length n fit in memory, this is an ordinary SciPy
+    `LinearOperator`. `dressed_states` works for any n.
 
     Parameters
     ----------
     dims : sequence of int
         The number of levels of each site. Site 0 varies slowest, as in `numpy.kron`.
     terms : iterable of (coefficient, {site: matrix})
-        The matrices are dense or sparse, real or complex, and are copied. A term has the identity
+        The matrices are dense, sparse or QuTiP's, and are copied. A term has the identity
         on every site that it does not name.
 
     Examples
@@ -110,7 +111,23 @@ class ProductOperator(LinearOperator):
 
     __radd__ = __add__
 
+    def __matmul__(self, other: Any) -> Any:
+        return self._times(other) if self._matches(other) else super().__matmul__(other)
+
+    def _matches(self, other: Any) -> bool:
+        return isinstance(other, ProductOperator) and other.dims == self.dims
+
+    def _times(self, other: "ProductOperator") -> "ProductOperator":
+        terms = [
+            (c * d, left | right | {site: left[site] @ right[site] for site in left.keys() & right})
+            for c, left in self._terms
+            for d, right in other._terms
+        ]
+        return ProductOperator(self.dims, terms)
+
     def __mul__(self, other: Any) -> Any:
+        if self._matches(other):
+            return self._times(other)
         return self._scaled(other) if _is_number(other) else super().__mul__(other)
 
     def __rmul__(self, other: Any) -> Any:

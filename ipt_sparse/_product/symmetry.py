@@ -36,10 +36,11 @@ def require_hermitian(moves: Moves) -> None:
         faulty = abs(sums[:-1] - sums[mirrors].conj()) > allowed[:-1] + allowed[mirrors]
         if faulty.any():
             sites = steps[[faulty.argmax()]].indices.tolist()
-            raise not_hermitian(
-                f"the terms that change sites {sites} lack their Hermitian conjugates"
-                if sites
-                else "its diagonal is not real"
+            if not sites:
+                raise not_hermitian("its diagonal is not real")
+            raise ValueError(
+                f"the operator is not Hermitian (the terms that change sites {sites} lack their "
+                "Hermitian conjugates); add those, as in C + C.H for the operator C of such terms"
             )
 
 

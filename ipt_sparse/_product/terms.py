@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._operators.base import not_finite
+from .._operators.foreign import foreign_matrix
 from .._types import HostArray, double, working_dtype
 
 Term = tuple[complex, dict[int, Any]]
@@ -57,6 +58,7 @@ def _parts(number: int, term: Any) -> tuple[complex, Mapping[Any, Any]]:
 
 
 def _as_csr(factor: Any, name: str) -> Any:
+    factor = foreign_matrix(factor)
     matrix = factor if sp.issparse(factor) else np.asarray(factor)
     dtype = double(working_dtype(matrix.dtype, name))
     if matrix.ndim != 2:
@@ -75,7 +77,10 @@ def checked_occupations(dims: tuple[int, ...], occupations: Any, name: str) -> H
         array = np.asarray(occupations)
     except ValueError:
         array = np.empty(0)
-    if array.ndim not in (1, 2) or array.shape[-1] != len(dims) or array.dtype.kind not in "biu":
+    whole = array.dtype.kind in "biu" or (
+        array.dtype.kind == "f" and (array == array.round()).all()
+    )
+    if array.ndim not in (1, 2) or array.shape[-1] != len(dims) or not whole:
         raise ValueError(
             f"{name} must give a whole number for each of the {len(dims)} sites, in each state"
         )

@@ -40,7 +40,8 @@ class _Task(Remote):
     def __init__(self, context: Context, jobs: list[Job], solve: Solver) -> None:
         super().__init__()
         self._op, self._jobs, self._solve = context.op, jobs, solve
-        self._options = replace(context.options, executor=None, callback=None, diag=None, v0=None)
+        unneeded: Any = dict.fromkeys(("executor", "callback", "diag", "v0", "OPinv"))
+        self._options = replace(context.options, **unneeded)
         self._tol, self._settings = copy.copy(context.tol), context.settings
         self._far = context.far_from_diagonal
 

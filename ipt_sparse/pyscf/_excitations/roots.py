@@ -154,7 +154,11 @@ class RootFinder:
         part.highest = float(found.values.real.max())
         kept = self.accepts(found.values) | self.followed
         if not kept.all():
-            self.log.warn("IPT passes over the roots %s, as PySCF does", found.values[~kept])
+            self.log.warn(
+                "IPT passes over the roots %s, as PySCF does: they are complex, or under "
+                "positive_eig_threshold",
+                found.values[~kept],
+            )
         pairs = zip(found.values, found.residuals, found.vectors.T, strict=True)
         roots = [Root(float(value.real), float(norm), x, part) for value, norm, x in pairs]
         part.roots = sorted(compress(roots, kept), key=lambda root: root.value)

@@ -41,5 +41,6 @@ def wrapped_method(method: Any) -> Any:
             return lib.view(method, lib.make_class((mixin, type(method))))
     raise TypeError(
         f"with_ipt cannot wrap {name}: it takes an instance of one of PySCF's own FCI solvers, "
-        "such as mc.fcisolver, or of its restricted or unrestricted TDA, CISD or EOM-CCSD classes"
+        "or of its restricted or unrestricted TDA, CISD or EOM-CCSD classes. For CASSCF write "
+        "mc.fcisolver = with_ipt(mc.fcisolver), and for CCSD with_ipt(ccsd.EOMIP()) or the like"
     )

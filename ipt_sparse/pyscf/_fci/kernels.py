@@ -134,6 +134,7 @@ def list_panels(low: int, high: int, total: Any, matrix: Any, sector: Any, links
         for lane in range(first, used, most):
             width, sums = min(most, used - lane), g * n_irreps + (a ^ symmetry)
             fields = lane, width, np.intp(frame.strides[a ^ g]), reach[lane + width - 1], pair, sums
+            field: Any
             for place, field in enumerate(fields):
                 panels[count, place] = field
             count += 1
