@@ -223,7 +223,7 @@ class Policy:
             self._rival.finds_diagonal_misleading() and self._rival_costs_under(hoped_for, status)
         ):
             return Action.HAND_OVER
-        if self._try_widening(self._credit(self._work_left(status, gain))):
+        if self._try_widening(self._credit(status, gain)):
             return Action.WIDEN
         return self._turn_to_ritz()
 
@@ -236,10 +236,10 @@ class Policy:
         if self._method is Action.MAP:
             pace = MOVING_IF_NAMED
         stalled = status.stuck or not self.progress.keeps(pace)
-        work_left = self._work_left(status, self.progress.gain(STEADY.sweeps))
-        if self._rival_costs_under(work_left, status):
+        gain = self.progress.gain(STEADY.sweeps)
+        if self._rival_costs_under(self._work_left(status, gain), status):
             return Action.HAND_OVER
-        if self._try_widening(self._credit(work_left)):
+        if self._try_widening(self._credit(status, gain)):
             return Action.WIDEN
         if not stalled:
             return self._method
@@ -262,18 +262,19 @@ class Policy:
         return budget > least and budget > self._rival.price(status.values)
 
     def _work_left(self, status: Status, gain: float) -> float:
-        """The price of finishing at this gain for each product."""
-        products = status.to_gain / max(0 if status.stuck else gain, MOVING_IF_VARIATIONAL.gain)
+        """The price of finishing at this gain for each product, Python's time included."""
+        products = _products_left(status, gain)
         return self._sweep_price(products) + self._prices.overhead * products / self._columns
 
-    def _credit(self, work_left: float) -> float:
+    def _credit(self, status: Status, gain: float) -> float:
         """What a new model may cost.
 
         All models together may cost as much as the sweeps so far and the next few, and none more
         than its likely saving.
         """
         coming = BRISK.sweeps * self._prices.sweep(self._columns, self._columns)
-        return min(self._on_sweeps + coming - self._on_models, _SAVING * work_left)
+        saving = _SAVING * self._sweep_price(_products_left(status, gain))
+        return min(self._on_sweeps + coming - self._on_models, saving)
 
     def _try_widening(self, budget: float) -> bool:
         """If `budget` buys a model that is worth a restart, make that the `model_size`.
@@ -293,3 +294,7 @@ class Policy:
 
     def _sweep_price(self, products: float) -> float:
         return self._prices.sweep(products, self._columns, self._method is Action.RITZ)
+
+
+def _products_left(status: Status, gain: float) -> float:
+    return status.to_gain / max(0 if status.stuck else gain, MOVING_IF_VARIATIONAL.gain)
