@@ -67,7 +67,8 @@ class Group:
         if keep_start:
             self.policy.prefer_ritz()
         size = context.options.model_space
-        size = self.policy.first_model_size(space.columns) if size is None else size
+        if size is None:
+            size = space.worth_reading(self.policy.first_model_size(space.columns))
         rows_chosen = space.choose_rows(size, rows)
         if not context.options.bare and context.op.revise_diagonal(rows_chosen):
             rows_chosen = space.choose_rows(size, rows)

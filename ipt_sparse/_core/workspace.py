@@ -59,6 +59,15 @@ class Workspace:
         self.block = self._new_block(start, op.images_of(start))
         self.block.rotate()
 
+    def worth_reading(self, size: int) -> int:
+        """A row that costs a product has to be as wanted as one of the columns' own."""
+        op, columns = self._context.op, self.columns
+        if not op.prices.row or size == op.n or size <= columns:
+            return size
+        rows = self._context.target.nearest_rows(op.backend, op.diagonal, size)
+        (levels,) = op.backend.gather(rows, op.diagonal)
+        return columns + int(np.isin(levels[columns:], levels[:columns]).sum())
+
     def choose_rows(self, size: int, required: HostArray = _NO_ROWS) -> HostArray:
         """The rows of a model space of about `size` states.
 
