@@ -270,9 +270,13 @@ class Policy:
         """What a new model may cost.
 
         All models together may cost as much as the sweeps so far and the next few, and none more
-        than its likely saving.
+        than its likely saving. Where Rayleigh-Ritz is not variational it is slow to make up for a
+        poor model, so free rows may then cost as much as its whole trial.
         """
-        coming = BRISK.sweeps * self._prices.sweep(self._columns, self._columns)
+        prices, columns = self._prices, self._columns
+        coming = BRISK.sweeps * prices.sweep(columns, columns)
+        if not (self._variational or prices.row):
+            coming = STEADY.sweeps * (prices.sweep(columns, columns, ritz=True) + prices.overhead)
         saving = _SAVING * self._sweep_price(_products_left(status, gain))
         return min(self._on_sweeps + coming - self._on_models, saving)
 
