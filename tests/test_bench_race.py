@@ -141,3 +141,8 @@ def test_the_command_writes_a_table_json_and_a_plot(tmp_path):
     assert max(row["residual"] for row in record["rows"]) < 2e-9
     assert "morgan-5000" in (tmp_path / "convergence.md").read_text()
     assert (tmp_path / "convergence.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_part_that_calls_the_kernels_itself_still_fits_them(tmp_path):
+    assert main(["kernels", "--quick", "--out", str(tmp_path)]) == 0
+    assert len(json.loads((tmp_path / "kernels.json").read_text())["rows"]) == 3

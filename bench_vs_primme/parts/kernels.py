@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ipt_sparse._backends.arrays import StepRule
 from ipt_sparse._backends.cpu import CompiledBackend, PlainBackend
+from ipt_sparse._backends.ipt_map import StepRule
 from ipt_sparse._backends.threads import run_chunks
 
 from .._report import Row
@@ -20,7 +20,7 @@ _DEPTH = 5
 
 def run(quick: bool) -> list[Row]:
     """A sweep with a full Anderson history at n = 200,000 and k = 32, on Morgan's matrix."""
-    n, k, repeats = 200_000, 32, 2 if quick else 7
+    n, k, repeats = (20_000, 32, 2) if quick else (200_000, 32, 7)
     matrix = morgan(n)
     bandwidth = _bandwidth(repeats)
     plain, compiled = (_Sweep(kind(n), matrix, k) for kind in (PlainBackend, CompiledBackend))
@@ -54,7 +54,7 @@ class _Sweep:
         levels = np.arange(k) + 0.5
         self._rule = StepRule(
             self._columns,
-            np.diag(levels),
+            levels,
             levels,
             levels,
             matrix.diagonal(),
