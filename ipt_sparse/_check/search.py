@@ -180,9 +180,7 @@ def diagonal_error(op: Operator, order: Order, known: Pairs, power: int = 1) -> 
     """The mean of |diagonal - eigenvalue| to a `power`, over the last known vector."""
     backend = op.backend
     if not len(known):
-        row = backend.smallest(order.key(op.diagonal), 1)
-        column = op.column(row)
-        backend.assign(column, row, 0.0)
+        column = op.couplings_of(backend.smallest(order.key(op.diagonal), 1))
         return _dot(op, column, column) ** 0.5 / 4
     last = known.taken(backend, np.argsort(order.key(known.values))[-1:])
     vector = backend.to_device(last.dense())

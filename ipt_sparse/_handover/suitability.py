@@ -9,7 +9,7 @@ from .._core.policy import LARGEST_MODEL, WHOLE_MATRIX
 from .._core.targets import Order, Span, Target
 from .._operators.base import Operator
 from .._operators.stored import Stored
-from .._types import HostArray, RowArray, epsilon
+from .._types import epsilon
 
 # A first-order correction above this norm means that couplings compete with gaps.
 STRONG = 0.3
@@ -41,7 +41,7 @@ def far_from_diagonal(op: Operator, target: Target) -> bool:
         op, target, backend.count(gaps < op.coupling_norm(row))
     ):
         return False
-    couplings = _couplings(op, row)
+    couplings = abs(op.couplings_of(row)[0])
     ratios = couplings / backend.xp.maximum(gaps, couplings + np.finfo(float).tiny)
     spread, correction = np.sqrt(backend.dots([couplings, ratios], [couplings, ratios]))
     if not (correction > STRONG and too_crowded(op, target, backend.count(gaps < spread))):
@@ -62,18 +62,11 @@ def comes_from_afar(op: Operator, target: Target) -> bool:
         return False
     rows = target.nearest_rows(backend, op.diagonal, target.count // 2 + 1)
     first, row = float(order.key(backend.gather(rows, op.diagonal)[0][0])), rows[-1:]
-    couplings = _couplings(op, row)
+    couplings = abs(op.couplings_of(row)[0])
     spread = float(backend.dots([couplings], [couplings])[0]) ** 0.5
     resolution = epsilon(op.dtype) * (abs(first) + spread) or 1.0
     search = Search(op, order, Pairs.none(backend, op.dtype), first - spread, resolution)
     return search.run(_ROUGH_RISK, _LANCZOS_STEPS, seed=0).lead is not None
-
-
-def _couplings(op: Operator, row: HostArray) -> RowArray:
-    """Their norm is the spread in energy of this basis state."""
-    couplings = abs(op.column(row)[0])
-    op.backend.assign(couplings, row, 0.0)
-    return couplings
 
 
 def end_of_spectrum(op: Operator, order: Order) -> tuple[float, float]:

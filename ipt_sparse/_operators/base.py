@@ -209,6 +209,12 @@ class Operator:
         one = np.ones((1, 1))
         return self.images_of_start(self.backend.spread(one, row, self.dtype), row, one)
 
+    def couplings_of(self, row: HostArray) -> RowArray:
+        """`column` without its diagonal entry. Its norm is that state's spread in energy."""
+        column = self.column(row)
+        self.backend.assign(column, row, 0.0)
+        return column
+
     def submatrix(self, rows: HostArray) -> HostArray:
         """The exact entries on the sorted `rows` and the same columns, in double precision."""
         raise NotImplementedError
