@@ -136,7 +136,8 @@ class HandOver(Rival):
         return comes_from_afar(self._op, self._target)
 
     def finds_diagonal_misleading(self) -> bool:
-        return not self.obstacle and self._misled
+        # Inside the spectrum the answer is no, and `obstacle` would estimate the factors.
+        return self._context.variational and not self.obstacle and self._misled
 
     def price(self, values: HostArray) -> float:
         if self.obstacle:
