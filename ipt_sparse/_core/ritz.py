@@ -20,6 +20,9 @@ _SPARE_BYTES = 1 << 24
 _USEFUL_BLOCKS, _USEFUL_VECTORS, _WORKABLE_VECTORS = 6, 24, 8
 # Orthogonalising is repeated if it had to magnify what was left of a vector by more than this.
 _CANCELLATION = 5
+# Columns that share a slow error take nearly the same step. What little tells them apart is not
+# worth a product yet.
+_LEAST_INDEPENDENCE = _CANCELLATION**-2
 
 
 class Ritz:
@@ -126,7 +129,9 @@ class Ritz:
             scales = 1 / np.sqrt(np.maximum(np.diag(products[first:]).real, 1e-300))
             overlaps = products[:first] * scales
             gram = products[first:] * scales * scales[:, None] - overlaps.conj().T @ overlaps
-            weights = orthonormalising(gram, 100 * epsilon(whole.dtype))
+            left = np.diag(gram).real
+            units = np.where(left > 100 * epsilon(whole.dtype), left, np.inf) ** -0.5
+            weights = orthonormalising(gram * units * units[:, None], _LEAST_INDEPENDENCE) * units
             count = len(weights)
             mixing = np.hstack([-weights @ overlaps.T, weights * scales])
             backend.mix(mixing, whole, out=whole[first : first + count])
@@ -151,12 +156,13 @@ class Ritz:
 
     def _restart(self, room: int) -> None:
         """Keep the best vectors and, as LOBPCG does, the moving columns of the sweep before."""
-        backend, size = self._context.op.backend, self._size
+        backend, block, size = self._context.op.backend, self._block, self._size
         kept = np.vstack([self._columns, self._spare, _padded(self._previous, size)])[:room]
-        weights = np.linalg.qr(kept.T)[0].T
-        self._size = len(weights)
-        for array in (self._basis, self._images):
-            backend.mix(weights, array[:size], out=array[: self._size])
+        weights, count = np.linalg.qr(kept.T)[0].T, len(block)
+        weights[:count], self._size = self._columns, len(weights)
+        for array, columns in ((self._basis, block.vectors), (self._images, block.images)):
+            backend.mix(weights[count:], array[:size], out=array[count : self._size])
+            array[:count] = columns
         projected = weights.conj() @ self._projected[:size, :size] @ weights.T
         self._projected[: self._size, : self._size] = projected
         self._columns = self._columns @ weights.conj().T
