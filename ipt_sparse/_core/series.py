@@ -5,6 +5,9 @@ that inverse is the perturbation series G + GΔG + GΔGΔG + ... A few passes in
 it well enough: an error in a step only slows the map, and moves no fixed point.
 """
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from .._operators.host import HostSparseMatrix
@@ -24,15 +27,20 @@ class StepSeries:
         assert isinstance(context.op, HostSparseMatrix)
         self._op, self._context = context.op, context
         self._model, self._block = model, block
-        self._outward = self._op.outward_couplings(model.rows)
         self.passes = self._op.prices.passes(len(block))
+
+    @cached_property
+    def _outward(self) -> Any:
+        return self._op.outward_couplings(self._model.rows)
 
     def improve(self, steps: RowArray, columns: HostArray, frozen: HostArray) -> None:
         """Replace the plain `steps` of these columns, where the series converges."""
-        if not self.passes:
-            return
         op, block, model = self._op, self._block, self._model
         shifts, residuals = block.values[columns], block.residuals[columns]
+        # A step is its residual over a typical gap, and the next term that times the couplings.
+        next_terms = self._context.tol.couplings * block.step_sizes[columns] / residuals
+        if not self.passes or 2 * np.count_nonzero(next_terms > _ACCURACY) < len(columns):
+            return
         floors = np.maximum(block.floors[columns], self._context.tol.least_gap)
         enough = np.maximum(_ACCURACY, self._context.goal / residuals / 5)
         sizes = np.maximum(block.step_sizes[columns], 1e-30)

@@ -18,6 +18,8 @@ _HEAVY = 0.1
 _WORTH_KEEPING = 0.1
 # A column is dropped if no more of it than this lies outside the span of those before it.
 _LEAST_NOVELTY = 0.02
+# Rows that are this many times the couplings away hardly slow the map.
+_WEAKLY_COUPLED = 30
 
 
 def guard_count(context: Context) -> int:
@@ -60,13 +62,17 @@ class Workspace:
         self.block.rotate()
 
     def worth_reading(self, size: int) -> int:
-        """A row that costs a product has to be as wanted as one of the columns' own."""
-        op, columns = self._context.op, self.columns
-        if not op.prices.row or size == op.n or size <= columns:
+        """How many of the `size` most wanted rows can be expected to repay their place."""
+        op, target, columns = self._context.op, self._context.target, self.columns
+        if size == op.n or size <= columns:
             return size
-        rows = self._context.target.nearest_rows(op.backend, op.diagonal, size)
+        rows = target.nearest_rows(op.backend, op.diagonal, size)
         (levels,) = op.backend.gather(rows, op.diagonal)
-        return columns + int(np.isin(levels[columns:], levels[:columns]).sum())
+        if op.prices.row:
+            # A row that costs a product has to be as wanted as one of the columns' own.
+            return columns + int(np.isin(levels[columns:], levels[:columns]).sum())
+        reach = _WEAKLY_COUPLED * op.coupling_norm(rows[:columns]) or np.inf
+        return columns + int((target.distance(levels)(levels[columns:]) < reach).sum())
 
     def choose_rows(self, size: int, required: HostArray = _NO_ROWS) -> HostArray:
         """The rows of a model space of about `size` states.
