@@ -16,7 +16,7 @@ from .._operators.host import HostSparseMatrix
 from .._types import HostArray
 
 # With fewer pairs to a sector, its spare pair and its guards would undo the gain.
-_FEWEST_PAIRS = 4
+_FEWEST_PAIRS = 8
 # Each further sector adds to the time in Python; the work on rows should be this many times that.
 _WORK_OVER_OVERHEAD = 1.5
 # The diagonal may misjudge a sector's share of the eigenvalues. So it gets this part more at first,
@@ -50,11 +50,9 @@ def solve_by_sectors(op: HostSparseMatrix, context: Context, target: Span) -> Pa
         keys = [target.order.key(found[i].values) for i in range(len(sectors))]
         last = np.sort(np.hstack(keys))[:count].max()
         # Only a sector that has been solved up to the last wanted eigenvalue can hide none.
-        short = [
-            i
-            for i, own in enumerate(keys)
-            if own.max() < last - context.tol.value and len(own) < len(sectors[i])
-        ]
+        ends = [own.max() if len(own) < len(sectors[i]) else np.inf for i, own in enumerate(keys)]
+        # What the shortest finds may bring that eigenvalue within the reach of the others.
+        short = [int(np.argmin(ends))] if min(ends) < last - context.tol.value else []
     return _in_whole_space(op, sectors, found)
 
 
