@@ -22,14 +22,17 @@ def selection(columns: HostArray) -> Any:
 
 
 class Backend:
-    """Holds rows `first` to `first + n_local` of vectors of length `n`, as `xp` arrays."""
+    """Holds rows `first` to `first + n_local` of vectors of length `n`, as `xp` arrays.
+
+    No vector has an entry past the first `extent` of them, so the work on a block may stop there.
+    """
 
     xp: Any = np
     processes = 1
 
     def __init__(self, n: int) -> None:
         self.n = n
-        self.n_local = n
+        self.n_local = self.extent = n
         self.first = 0
 
     def to_device(self, array: Any, dtype: Any = None) -> RowArray:
@@ -84,7 +87,10 @@ class Backend:
         return (state.view(np.int64) | 1) * 2.0**-63
 
     def held(self, rows: HostArray) -> tuple[HostArray, HostArray]:
-        """The positions in `rows` of those that are held here, and their local numbers."""
+        """The positions in `rows` of those that are held here, and their local numbers.
+
+        If `rows` are sorted, so are those numbers.
+        """
         if self.n_local == self.n:
             return np.arange(len(rows)), rows
         positions = np.flatnonzero((rows >= self.first) & (rows < self.first + self.n_local))
@@ -153,7 +159,8 @@ class Backend:
 
     def dots(self, left: Iterable[RowArray], right: Iterable[RowArray]) -> HostArray:
         """The scalar products of matching vectors of two blocks."""
-        products = self._stacked([self.xp.vdot(*pair) for pair in zip(left, right, strict=True)])
+        pairs, end = zip(left, right, strict=True), self.extent
+        products = self._stacked([self.xp.vdot(x[:end], y[:end]) for x, y in pairs])
         return self.total(products).astype(double(products.dtype))
 
     def _stacked(self, numbers: list[Any]) -> Any:
@@ -162,7 +169,7 @@ class Backend:
     def residual_norms(self, vectors: RowArray, images: RowArray, values: HostArray) -> HostArray:
         squares = []
         for vector, image, value in zip(vectors, images, values.tolist(), strict=True):
-            residual = image - value * vector
+            residual = image[: self.extent] - value * vector[: self.extent]
             squares.append(self.xp.vdot(residual, residual).real)
         return np.sqrt(self.total(self._stacked(squares)).astype(np.float64))
 
@@ -247,9 +254,9 @@ class Backend:
 
         The sums are those that `ipt_map` names. They need `to_host`.
         """
-        active = selection(rule.active)
-        z = vectors[active]
-        r, f = block_map(z, images[active], rule.values, rule.shifts, rule.diagonal, rule.floors)
+        active, end = selection(rule.active), self.extent
+        z, image, history = vectors[active, :end], images[active, :end], history[..., :end]
+        r, f = block_map(z, image, rule.values, rule.shifts, rule.diagonal[:end], rule.floors)
         positions, local = self.held(rule.model_rows)
         f[:, local] = 0
         sums = [
@@ -279,7 +286,8 @@ class Backend:
         out: int,
     ) -> None:
         """Add to each active vector its weighted `slots`, and keep that move in slot `out`."""
-        active = selection(active)
+        active, end = selection(active), self.extent
+        vectors, history = vectors[:, :end], history[..., :end]
         move = sum(weights[:, [i]] * history[slot, active] for i, slot in enumerate(slots))
         history[out, active] = move
         vectors[active] += history[out, active]

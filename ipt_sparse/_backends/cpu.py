@@ -55,7 +55,7 @@ class PlainBackend(Backend):
     relaxation_price = 0.6
 
     def _by_pieces(self, work: Callable[[slice], Any], width: int) -> list[Any]:
-        return _each(_pieces(self.n_local, width), work)
+        return _each(_pieces(self.extent, width), work)
 
     def add_multiple(self, block: RowArray, factor: float, other: RowArray) -> None:
         if not (block.size and block.flags.c_contiguous):
@@ -197,11 +197,8 @@ class CompiledBackend(PlainBackend):
         self._run(self._csr.residual_squares, len(values), 1, 10 * vectors.nnz, *args)
         return np.sqrt(squares)
 
-    def interleave(
-        self, block: RowArray, active: HostArray, out: RowArray | None = None
-    ) -> RowArray:
-        if out is None:
-            out = np.empty((block.shape[1], len(active)), block.dtype)
+    def interleave(self, block: RowArray, active: HostArray) -> RowArray:
+        out = np.empty((block.shape[1], len(active)), block.dtype)
         self._sweep_over(self._sweep.interleave, *out.shape, block, active, out)
         return out
 
@@ -220,7 +217,7 @@ class CompiledBackend(PlainBackend):
         slots: HostArray,
     ) -> HostArray:
         positions, local = self.held(rule.model_rows)
-        count, chunks = len(rule.active), -(-self.n_local // self._sweep.CHUNK)
+        count, chunks = len(rule.active), -(-self.extent // self._sweep.CHUNK)
         wide = double(vectors.dtype)
         parts = (
             rule.active,
@@ -233,7 +230,7 @@ class CompiledBackend(PlainBackend):
         )
         sums = np.zeros((chunks, count, DOTS + len(slots)), wide)
         args = (vectors, images, parts, history, slots, sums)
-        self._sweep_over(self._sweep.measure, self.n_local, count, *args)
+        self._sweep_over(self._sweep.measure, self.extent, count, *args)
         return self.total(sums.sum(axis=0))
 
     def advance(
@@ -247,7 +244,7 @@ class CompiledBackend(PlainBackend):
     ) -> None:
         weights = np.ascontiguousarray(weights, double(vectors.dtype))
         args = (vectors, active, weights, history, slots, out)
-        self._sweep_over(self._sweep.advance, self.n_local, len(active), *args)
+        self._sweep_over(self._sweep.advance, self.extent, len(active), *args)
 
     def survey_csr(self, matrix: Any) -> Survey:
         rows = matrix.shape[0]
@@ -275,7 +272,8 @@ class CompiledBackend(PlainBackend):
 
     def operand(self, block: RowArray, active: HostArray, height: int) -> RowArray:
         x = self._room((height, len(active)), block.dtype)
-        self.interleave(block, active, x[: self.n_local])
+        own = x[: self.n_local]
+        self._sweep_over(self._sweep.interleave, *own.shape, block, active, own)
         return x
 
     def _room(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> RowArray:

@@ -17,7 +17,7 @@ class RankBackend(PlainBackend):
         super().__init__(int(edges[-1]))
         self.team, self.edges, self.processes = team, edges, team.size
         self.first = int(edges[team.rank])
-        self.n_local = int(edges[team.rank + 1]) - self.first
+        self.n_local = self.extent = int(edges[team.rank + 1]) - self.first
 
     def total(self, array: Any) -> HostArray:
         return self.team.total(array)

@@ -158,3 +158,38 @@ def deinterleave(
             target = block[j, lo : lo + _TILE]
             for i in range(len(tile)):
                 target[i] = tile[i, a]
+
+
+@kernel
+def scatter(
+    first: int, last: int, block: RowArray, active: HostArray, rows: RowArray, out: RowArray
+) -> None:
+    for lo in range(first * CHUNK, min(last * CHUNK, len(rows)), _TILE):
+        tile = rows[lo : lo + _TILE]
+        for a, j in enumerate(active):
+            source = block[j, lo : lo + _TILE]
+            for i in range(len(tile)):
+                out[np.uint64(tile[i]), a] = source[i]
+
+
+@kernel
+def collect(
+    first: int, last: int, product: RowArray, rows: RowArray, active: HostArray, block: RowArray
+) -> None:
+    for lo in range(first * CHUNK, min(last * CHUNK, len(rows)), _TILE):
+        tile = rows[lo : lo + _TILE]
+        for a, j in enumerate(active):
+            target = block[j, lo : lo + _TILE]
+            for i in range(len(tile)):
+                target[i] = product[np.uint64(tile[i]), a]
+
+
+@kernel
+def touched(
+    first: int, last: int, product: RowArray, places: RowArray, extent: int, filled: RowArray
+) -> None:
+    for row in range(first * CHUNK, min(last * CHUNK, len(product))):
+        found = False
+        for a in range(product.shape[1] * (places[row] >= extent)):
+            found |= product[row, a] != 0
+        filled[row] = found

@@ -163,7 +163,7 @@ class Operator:
         images[chosen] = products[:count] + 1j * products[count:] + (images[chosen] if adds else 0)
 
     def images_of(self, block: RowArray) -> RowArray:
-        images = self.backend.xp.empty_like(block)
+        images = self.backend.empty(len(block), dtype=block.dtype)
         self.apply(block, np.arange(len(block)), images)
         return images
 

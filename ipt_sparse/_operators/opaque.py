@@ -14,7 +14,8 @@ from .products import Products
 _COLOURS = 37
 _SYMMETRY_CHECKS = 5
 _SPARE_BYTES = 1 << 22
-_LONG = 100_000
+# A wider block of long vectors saves no more time a column, and falls out of the cache.
+_LONG, _WIDEST_OF_LONG = 100_000, 16
 # Entries a row, for the price of a product. Operators that offer exact blocks are many-body
 # Hamiltonians. Our own FCI operators know better, and say so in `_entries`.
 _ENTRIES_PER_ROW, _MANY_BODY_ENTRIES_PER_ROW = 30, 300
@@ -71,9 +72,11 @@ class Opaque(Operator):
             self._check_symmetry(block[int(active[0])], images[int(active[0])])
 
     def _batches(self, active: HostArray) -> list[HostArray]:
-        """SciPy multiplies two long vectors faster one at a time than as a block."""
-        apart = len(active) == 2 and self.n > _LONG and bool(self.prices.row)
-        return np.split(active, 2) if apart else [active]
+        """SciPy multiplies two long vectors faster one at a time, and very many in parts."""
+        width = len(active)
+        if self.n > _LONG and self.prices.row:
+            width = 1 if width == 2 else _WIDEST_OF_LONG
+        return np.array_split(active, -(-len(active) // width))
 
     def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         moves = block[self.backend.index(active)].astype(single(self.dtype))
@@ -139,10 +142,13 @@ class Opaque(Operator):
         harmless = max(self.coupling_norm(rows), float(abs(given - given[0]).max()))
         if abs(given - true).max() <= harmless + 100 * epsilon(self.dtype) * abs(true).max():
             return False
+        self._replace_diagonal()
+        return True
+
+    def _replace_diagonal(self) -> None:
         own = self._products.diagonal()
         better = self._probe()[0] if own is None else own / self.unit
         self.diagonal = self.partition = self._as_diagonal(better)
-        return True
 
     def submatrix(self, rows: HostArray) -> HostArray:
         if self._products.submatrix is not None:

@@ -20,6 +20,7 @@ class Products:
         self.submatrix = getattr(op, "submatrix", None)
         self.single = getattr(op, "matmat_single", None)
         self._by_blocks = takes_blocks(op)
+        self.wants_columns = getattr(op, "order", None) == "F"
         self.spent = 0
         self.dtype = self._find_dtype()
 
@@ -59,15 +60,16 @@ class Products:
 
     def multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         backend = self.backend
-        if not self._by_blocks:
-            for column in active.tolist():
-                images[column] = self._checked(self._one(block[column].copy()))
-            return
-        if getattr(self.op, "order", None) == "F":
-            operand = block[backend.to_device(active)].T
-        else:
-            operand = backend.interleave(block, active)
-        backend.deinterleave(self._checked(self._call(self.op.matmat, operand)), active, images)
+        for columns in [active] if self._by_blocks else active[:, None]:
+            if self.wants_columns:
+                operand = block[backend.to_device(columns)].T
+            else:
+                operand = backend.interleave(block, columns)
+            if self._by_blocks:
+                product = self._call(self.op.matmat, operand)
+            else:
+                product = self._one(operand[:, 0])[:, None]
+            backend.deinterleave(self._checked(product), columns, images)
 
     def multiply_single(self, block: RowArray) -> RowArray:
         return self._call(self.single, block.T).T

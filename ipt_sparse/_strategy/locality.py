@@ -1,7 +1,8 @@
-"""Solving on the few rows of a sparse matrix that the wanted eigenvectors reach.
+"""Solving on the few rows of a sparse operator that the wanted eigenvectors reach.
 
-The rows are predicted by following couplings outwards, the problem on them is solved as any
-other, and its residual in the whole space is computed. Rows where that is too large are added.
+In a stored matrix the rows are predicted by following couplings outwards, the problem on them is
+solved as any other, and its residual in the whole space is computed. Rows where that is too large
+are added. An opaque operator allows no prediction, but its products show which rows they reach.
 """
 
 from dataclasses import replace
@@ -19,6 +20,8 @@ from .._core.targets import Distance, Labels, Span
 from .._core.workspace import guard_count
 from .._operators.base import Operator
 from .._operators.host import HostSparseMatrix
+from .._operators.opaque import Opaque
+from .._operators.reordered import Reordered
 from .._operators.stored import Stored
 from .._types import HostArray
 from .job import Job
@@ -49,12 +52,16 @@ def may_localise(context: Context) -> bool:
     return not target.follow and (size is None or 0 < size <= target.count + _CHOSEN_ROWS)
 
 
+def _is_large(context: Context) -> bool:
+    return context.op.n * (context.target.count + 2) >= _SMALLEST_BLOCK
+
+
 def solve_group(context: Context, job: Job) -> Pairs:
     """Solve one job, on few rows for as long as that is enough."""
     op, target = context.op, job.target
     if isinstance(op, HostSparseMatrix) and may_localise(context):
         pairs, finished = None, False
-        if op.n * (target.count + 2) >= _SMALLEST_BLOCK and op.n > _ROWS_PER_STATE * target.count:
+        if _is_large(context) and op.n > _ROWS_PER_STATE * target.count:
             pairs, finished = _OnFewRows(op, context, job).solve()
         if pairs is not None:
             if finished:
@@ -65,6 +72,13 @@ def solve_group(context: Context, job: Job) -> Pairs:
             if pairs is not None:
                 return pairs
     start = None if job.start is None else op.backend.to_device(job.start.dense())
+    # A start or a watcher would have the rows in the operator's own order.
+    unseen = start is None and context.settings.watch is None
+    if isinstance(op, Opaque) and Reordered.suits(op) and unseen and _is_large(context):
+        reordered = Reordered(op)
+        pairs = Group(replace(context, op=reordered)).solve(None, job.rows, job.keep_start)
+        reordered.backend.restore_order(pairs.vectors)
+        return pairs
     return Group(context).solve(start, job.rows, job.keep_start)
 
 

@@ -1,0 +1,47 @@
+"""An opaque operator, with the rows that its products have reached held first."""
+
+from copy import copy
+
+import numpy as np
+
+from .._backends.cpu import CompiledBackend, PlainBackend
+from .._backends.reached import CompiledReachedBackend, ReachedBackend
+from .opaque import Opaque
+
+_BACKENDS: dict[type, type[ReachedBackend]] = {
+    PlainBackend: ReachedBackend,
+    CompiledBackend: CompiledReachedBackend,
+}
+
+
+class Reordered(Opaque):
+    """It stands in for `whole` during one group, and passes on what it learns of the entries."""
+
+    backend: ReachedBackend
+
+    @staticmethod
+    def suits(whole: Opaque) -> bool:
+        """Whether its vectors lie in one process on the host, and meet only plain products."""
+        products = whole._products
+        special = products.single or products.submatrix or products.wants_columns
+        return type(whole.backend) in _BACKENDS and not special
+
+    def __init__(self, whole: Opaque) -> None:
+        vars(self).update(vars(whole))
+        self._whole, self._products = whole, copy(whole._products)
+        self.backend = self._products.backend = _BACKENDS[type(whole.backend)](whole.diagonal)
+        self.diagonal = self.partition = self.backend.diagonal
+        self._witness, self._columns = None, []
+        for known, images in whole._columns:
+            own = self.backend.empty(len(known), dtype=self.dtype)
+            self.backend.deinterleave(images.T, np.arange(len(known)), own)
+            self._columns.append((known, own))
+
+    def _replace_diagonal(self) -> None:
+        self._whole._replace_diagonal()
+        self.diagonal[:] = self._whole.diagonal[self.backend.rows]
+
+    def release(self) -> None:
+        super().release()
+        self._whole._couplings = self._whole._couplings | self._couplings
+        self._whole._must_check_diagonal = self._must_check_diagonal
