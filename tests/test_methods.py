@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
+from scipy.linalg import eigvalsh_tridiagonal
 from support import DTYPES, check, morgan_spectrum, spectrum, true_residuals
 
 from bench_vs_primme.problems import morgan, opaque, scattered, water_fci
 from ipt_sparse import NoConvergence, eigsh_near
+from ipt_sparse._core.ritz import Ritz
 
 METHODS = ["picard", "acx", "anderson", "ritz"]
 
@@ -120,3 +123,20 @@ def test_tol_bounds_the_true_residual(tol):
     result = eigsh_near(matrix, 5, tol=tol)
     assert result.tol == tol
     assert true_residuals(matrix, result).max() <= tol
+
+
+def test_the_basis_keeps_its_locked_columns_through_many_restarts(monkeypatch):
+    """Eight deep levels converge at once, and a slow band takes hundreds of sweeps."""
+    errors, restart, n = [], Ritz._restart, 2000
+
+    def checked(self, room):
+        restart(self, room)
+        errors.append(abs(self._columns @ self._basis[: self._size] - self._block.vectors).max())
+
+    monkeypatch.setattr(Ritz, "_restart", checked)
+    diagonal = 2 + 2e-5 * np.arange(n)
+    diagonal[np.random.default_rng(0).choice(n, 8, replace=False)] = -10 - 3 * np.arange(8)
+    matrix = sp.diags_array([diagonal, -np.ones(n - 1), -np.ones(n - 1)], offsets=[0, 1, -1])
+    result = eigsh_near(opaque(matrix), 11, diag=diagonal, model_space=15, verify=False)
+    check(matrix, result, eigvalsh_tridiagonal(diagonal, -np.ones(n - 1))[:11])
+    assert len(errors) > 10 and max(errors) < 1e-13

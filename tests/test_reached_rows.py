@@ -112,3 +112,10 @@ def test_the_partial_result_of_an_interrupt_is_in_the_operators_order(matrix, ex
     result = caught.value.result
     assert_allclose(result.residual_norms, true_residuals(matrix, result), rtol=1e-5, atol=1e-12)
     assert extents and result.residual_norms.max() < 0.1
+
+
+def test_a_real_diagonal_that_is_wrong_is_replaced_by_the_complex_one(matrix, extents):
+    turned = np.exp(0.3j) * matrix
+    result = eigs_near(opaque(turned), 5, sigma=0, diag=-matrix.diagonal())
+    check_general(turned, result, np.exp(0.3j) * VALUES[:5])
+    assert extents

@@ -15,14 +15,17 @@ from .cpu import CompiledBackend, PlainBackend
 
 
 class ReachedBackend(PlainBackend):
-    """Row `rows[p]` is held at place p. `diagonal` follows the rows as they change places."""
+    """Row `rows[p]` is held at place p. `diagonal` follows the rows as they change places.
+
+    Only rows past `extent` ever do so, and there every vector is zero.
+    """
 
     def __init__(self, diagonal: RowArray) -> None:
         super().__init__(len(diagonal))
         self.diagonal, self.extent = diagonal.copy(), 0
         self.rows, self._places = np.arange(self.n), np.arange(self.n)
 
-    def _reach(self, rows: RowArray) -> None:
+    def reach(self, rows: RowArray) -> None:
         """Give places to those of the distinct `rows` that have none yet."""
         rows = rows[self._places[rows] >= self.extent]
         first, end, old = self.extent, self.extent + len(rows), self._places[rows]
@@ -49,7 +52,7 @@ class ReachedBackend(PlainBackend):
         return super().gather(self._places[rows], *arrays)
 
     def spread(self, values: HostArray, rows: HostArray, dtype: Any) -> RowArray:
-        self._reach(rows)
+        self.reach(rows)
         return super().spread(values, rows, dtype)
 
     def _ranked(self, score: RowArray, rows: RowArray, count: int) -> HostArray:
@@ -66,7 +69,7 @@ class ReachedBackend(PlainBackend):
     def deinterleave(self, product: RowArray, active: HostArray, block: RowArray) -> None:
         product = np.ascontiguousarray(product)
         if self.extent < self.n:
-            self._reach(self._touched(product))
+            self.reach(self._touched(product))
         self._collect(product, active, block)
 
     def _touched(self, product: RowArray) -> RowArray:

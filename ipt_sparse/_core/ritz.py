@@ -118,7 +118,7 @@ class Ritz:
         """Add these to the basis, orthonormal to it; return how many were independent.
 
         One product gives all the scalar products, and one more applies both the projection and
-        the normalisation.
+        the normalisation. That is Gram-Schmidt against the basis, and SVQB within the block.
         """
         backend, first, count = self._context.op.backend, self._size, len(columns)
         for place, column in enumerate(columns.tolist(), first):
@@ -165,7 +165,7 @@ class Ritz:
             array[:count] = columns
         projected = weights.conj() @ self._projected[:size, :size] @ weights.T
         self._projected[: self._size, : self._size] = projected
-        self._columns = self._columns @ weights.conj().T
+        self._columns = np.eye(count, self._size, dtype=weights.dtype)
 
     def close(self) -> None:
         del self._basis, self._images, self._steps

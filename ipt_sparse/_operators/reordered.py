@@ -31,17 +31,26 @@ class Reordered(Opaque):
         self._whole, self._products = whole, copy(whole._products)
         self.backend = self._products.backend = _BACKENDS[type(whole.backend)](whole.diagonal)
         self.diagonal = self.partition = self.backend.diagonal
-        self._witness, self._columns = None, []
+        self._witness = whole._witness = None
+        self._columns = []
         for known, images in whole._columns:
+            self.backend.reach(known)
             own = self.backend.empty(len(known), dtype=self.dtype)
             self.backend.deinterleave(images.T, np.arange(len(known)), own)
             self._columns.append((known, own))
 
     def _replace_diagonal(self) -> None:
         self._whole._replace_diagonal()
-        self.diagonal[:] = self._whole.diagonal[self.backend.rows]
+        self.backend.diagonal = self._whole.diagonal[self.backend.rows]
+        self.diagonal = self.partition = self.backend.diagonal
+
+    def effective(self, couplings: float) -> float:
+        return self._whole.effective(couplings)
 
     def release(self) -> None:
         super().release()
-        self._whole._couplings = self._whole._couplings | self._couplings
-        self._whole._must_check_diagonal = self._must_check_diagonal
+        whole = self._whole
+        whole.release()
+        whole._couplings = whole._couplings | self._couplings
+        whole._must_check_diagonal = self._must_check_diagonal
+        whole._checks_left = self._checks_left
