@@ -220,6 +220,8 @@ class Block:
     ) -> HostArray:
         """Evaluate the map: find the residuals of `columns`, and their next steps.
 
+        That also refines their `values`, and decides anew which are `wanted` and `contenders`.
+
         The steps go to `history[slots[-1]]`. Returns their scalar products with those in `slots`.
         By default the denominators are the eigenvalues (`shifts`) less the operator's `diagonal`,
         and the amplitudes on the model states that the columns stand for are `frozen`.
@@ -298,7 +300,7 @@ def _bordered(matrix: HostArray, live: HostArray, columns: HostArray) -> HostArr
 
 
 def _orthonormalising_beside(gram: HostArray, live: HostArray) -> HostArray | None:
-    """The least change to the vectors `live` that makes them orthonormal, as the others are."""
+    """Löwdin's least change to the vectors `live` that makes them orthonormal, like the others."""
     basis = np.eye(len(gram), dtype=gram.dtype)
     cleared = -gram[:, live].T
     cleared[:, live] = np.eye(len(live))

@@ -34,7 +34,7 @@ _MOSTLY_UNDONE = 0.5
 class BlockMap:
     """Improves the columns of a block that has just been measured."""
 
-    floor = 0.0
+    least_residual = 0.0
 
     def __init__(self, context: Context, model: Model, block: Block) -> None:
         self._context, self._model, self._block = context, model, block
@@ -111,14 +111,14 @@ class ColumnMap(BlockMap):
         if block.schur is not None and not self._context.options.bare:
             block.turn_to_eigenvectors()
         (parts,) = self._context.op.backend.gather(model.rows, block.vectors)
-        self._own = match(parts @ model.dual)
+        self._own = match(parts @ model.left)
         self._frozen = self._own[:, None] == np.arange(len(model.rows))
         self.read()
 
     def read(self) -> None:
         block, model, context = self._block, self._model, self._context
         parts, image_parts = context.op.backend.gather(model.rows, block.vectors, block.images)
-        left = model.dual.T[self._own]
+        left = model.left.T[self._own]
         amplitudes = (parts * left).sum(axis=1)
         anchored = abs(amplitudes) > 1 / _RUNAWAY
         with np.errstate(invalid="ignore"):  # measuring reports a NaN

@@ -185,12 +185,12 @@ class Group:
             self._stuck = sweeper.stuck
             self._record(sweeper.name)
             # Only a variational method moves on to another state for good.
-            policy.note_sweep(
-                block.residuals, moved, block.replaced[: len(block) * context.variational]
-            )
+            replaced = block.replaced if context.variational else _NO_ROWS
+            policy.note_sweep(block.residuals, moved, replaced)
             action = policy.decide(self.status())
-            going = action is method and not context.monitor.exhausted
-            return self._pending[going & (block.residuals[self._pending] >= sweeper.floor)]
+            if action is not method or context.monitor.exhausted:
+                return _NO_ROWS
+            return self._pending[block.residuals[self._pending] >= sweeper.least_residual]
 
         policy.note_sweep(block.residuals, _NO_ROWS, np.arange(len(block)))
         iterate(sweeper, self._pending, review)
@@ -258,7 +258,7 @@ class Group:
         if context.op.hermitian:
             return pairs
         conditions = np.linalg.norm(
-            space.model.dual[:, space.model.represented(block.parts)], axis=0
+            space.model.left[:, space.model.represented(block.parts)], axis=0
         )
         error = self._eigenvalue_errors()[block.wanted].max(initial=0)
         return replace(pairs, error=float(error), condition=float(conditions.max(initial=1)))

@@ -13,13 +13,13 @@ class Sweeper(Protocol):
     ----------
     stuck
         Whether it can make no further step.
-    floor
+    least_residual
         The residual under which its products are too inexact to go on with.
     """
 
     name: str
     stuck: bool
-    floor: float
+    least_residual: float
 
     def step(self, columns: HostArray) -> None:
         """Move these columns, and apply the operator to them once."""

@@ -17,7 +17,7 @@ from .small import eigenpairs
 # second they are no basis at all.
 _FRAGILE_CONDITION, _WORST_CONDITION = 1e3, 1e6
 # A unit vector with much less of its weight than this on the model rows stands for no state.
-_LEAST_WEIGHT = 0.05
+_LEAST_ON_MODEL = 0.05
 # Levels whose shifts are under this share of their gaps hardly mix, if their states are no worse
 # conditioned than this.
 _APART, _NEARLY_NORMAL = 0.02, 2
@@ -27,14 +27,14 @@ _APART, _NEARLY_NORMAL = 0.02, 2
 class Model:
     """The `matrix` on the sorted `rows` has the eigenvalues `levels` and eigenvectors `states`.
 
-    The columns of `dual` are its left eigenvectors, which expand a vector in the states.
+    The columns of `left` are its left eigenvectors, which expand a vector in the states.
     """
 
     rows: HostArray
     matrix: HostArray
     levels: HostArray
     states: HostArray
-    dual: HostArray
+    left: HostArray
 
     @classmethod
     def exact(cls, op: Operator, rows: HostArray) -> "Model":
@@ -48,8 +48,8 @@ class Model:
             levels, states = eigenpairs(block - centre * np.eye(len(rows)), hermitian=True)
             return cls(rows, block, levels + centre, states, states.conj().T)
         centre = block.diagonal().real[abs(block.diagonal()).argmin()]
-        levels, states, dual = _general_states(block - centre * np.eye(len(rows)))
-        return cls(rows, block, levels + centre, states, dual)
+        levels, states, left = _general_states(block - centre * np.eye(len(rows)))
+        return cls(rows, block, levels + centre, states, left)
 
     @classmethod
     def bare(cls, op: Operator, rows: HostArray) -> "Model":
@@ -65,22 +65,22 @@ class Model:
     @property
     def fragile(self) -> bool:
         """Far from a normal matrix, the larger a block is, the more nearly dependent its states."""
-        return bool(abs(self.dual).max() > _FRAGILE_CONDITION)
+        return bool(abs(self.left).max() > _FRAGILE_CONDITION)
 
     def keeps_apart(self, values: HostArray, shifts: HostArray) -> bool:
         """Whether eigenvalues that the other rows shift this far can be told by their states."""
-        if len(self.levels) < 2 or abs(self.dual).max() > _NEARLY_NORMAL:
+        if len(self.levels) < 2 or abs(self.left).max() > _NEARLY_NORMAL:
             return False
         nearest, next_nearest = np.partition(abs(values[:, None] - self.levels), 1, axis=1).T[:2]
         return bool((np.maximum(nearest, shifts) < _APART * next_nearest).all())
 
     def represented(self, parts: HostArray) -> HostArray:
         """Which states the orthonormal vectors with these model-space `parts` stand for."""
-        gram = parts @ parts.conj().T + _LEAST_WEIGHT * np.eye(len(parts))
+        gram = parts @ parts.conj().T + _LEAST_ON_MODEL * np.eye(len(parts))
         # The diagonal, in the basis of states, of the projector on the parts.
-        left = np.linalg.solve(gram, parts @ self.dual)
-        weights = ((self.states @ parts.conj().T) * left.T).sum(axis=1).real
-        count = round(weights.sum() * (1 + _LEAST_WEIGHT))
+        expanded = np.linalg.solve(gram, parts @ self.left)
+        weights = ((self.states @ parts.conj().T) * expanded.T).sum(axis=1).real
+        count = round(weights.sum() * (1 + _LEAST_ON_MODEL))
         represented = np.zeros(len(self.rows), bool)
         represented[np.argsort(-weights, kind="stable")[:count]] = True
         return represented
@@ -96,7 +96,7 @@ class Model:
 
     def steps(self, residuals: HostArray, inverses: HostArray) -> tuple[HostArray, HostArray]:
         """The map's steps on the model rows, and their sums of |residual| |step|."""
-        forces = residuals @ self.dual
+        forces = residuals @ self.left
         moves = forces * inverses
         steps = moves @ self.states
         return (steps if residuals.dtype.kind == "c" else steps.real), abs(forces * moves).sum(1)
@@ -104,7 +104,7 @@ class Model:
 
 @dataclass
 class PencilModel(Model):
-    """For Av = λBv. The states are orthonormal under `metric`, and `dual` expands a residual."""
+    """For Av = λBv. The states are orthonormal under `metric`, and `left` expands a residual."""
 
     metric: HostArray
     fragile = False  # type: ignore[assignment]
@@ -126,32 +126,32 @@ class PencilModel(Model):
     def represented(self, parts: HostArray) -> HostArray:
         """`parts` are those of B times the vectors, here and in `energies`."""
         unit = np.eye(len(self.rows))
-        return Model(self.rows, unit, self.levels, unit, unit).represented(parts @ self.dual)
+        return Model(self.rows, unit, self.levels, unit, unit).represented(parts @ self.left)
 
     def energies(self, parts: HostArray) -> HostArray:
-        weights = abs(parts @ self.dual) ** 2
+        weights = abs(parts @ self.left) ** 2
         return weights @ self.levels / np.maximum(weights.sum(axis=1), 1e-300)
 
 
 def _general_states(block: HostArray) -> tuple[HostArray, HostArray, HostArray]:
     levels, states = eigenpairs(block, hermitian=False)
-    dual = _inverse(states)
-    if dual is None:
+    left = _inverse(states)
+    if left is None:
         # A defective block has no basis of eigenvectors. A nearby one serves equally well, since D
         # only preconditions.
         noise = np.random.default_rng(0).standard_normal(block.shape)
         size = abs(block - np.diag(np.diag(block))).max() / _WORST_CONDITION
         levels, states = eigenpairs(block + size * noise, hermitian=False)
-        dual = np.linalg.pinv(states)
-    return levels, states, dual
+        left = np.linalg.pinv(states)
+    return levels, states, left
 
 
 def _inverse(states: HostArray) -> HostArray | None:
     try:
-        dual = np.linalg.inv(states)
+        left = np.linalg.inv(states)
     except np.linalg.LinAlgError:
         return None
-    return dual if abs(dual).max() < _WORST_CONDITION else None
+    return left if abs(left).max() < _WORST_CONDITION else None
 
 
 def _check_symmetry(op: Operator, block: HostArray, rows: HostArray) -> None:

@@ -102,8 +102,8 @@ def _continuing(
 ) -> tuple[HostArray, HostArray, HostArray]:
     """`vectors` in the order and with the phases of `previous`, so that past steps stay valid.
 
-    Within each of `groups` they are turned as near to the previous ones as can be. Also returns
-    where each came from, and whether it is still the same state.
+    Within each of `groups` they are turned as near to the previous ones as can be (Procrustes).
+    Also returns where each came from, and whether it is still the same state.
     """
     overlaps = previous @ vectors.conj().T
     order = match(overlaps)

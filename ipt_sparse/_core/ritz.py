@@ -46,7 +46,7 @@ class Ritz:
         drift = self._use_single * SINGLE_ERROR * block.residuals[block.contenders].max(initial=0)
         # Images that are only ever combined collect rounding errors too.
         self._inexact = drift > TRUSTED_DRIFT * context.goal or context.tol.rounding > context.goal
-        self.floor = drift / 10
+        self.least_residual = drift / 10
         self._basis[:count], self._images[:count] = block.vectors, block.images
         self._extend_projection(count)
         # The columns, the next best vectors, and the columns that moved last, in the basis.

@@ -37,7 +37,10 @@ def independent_factor(gram: HostArray, least: float) -> tuple[HostArray, HostAr
 
 
 def orthonormalising(gram: HostArray, floor: float) -> HostArray:
-    """Weights that make an orthonormal basis, leaving out directions of squared size < floor."""
+    """Weights that make an orthonormal basis, leaving out directions of squared size < floor.
+
+    It mixes all the vectors. `independent_factor` is for those whose order ranks them.
+    """
     sizes, directions = eigenpairs(gram, hermitian=True)
     return directions[sizes > floor] / np.sqrt(sizes[sizes > floor])[:, None]
 

@@ -13,7 +13,7 @@ Distance = Callable[[RowArray], RowArray]
 # Of orthonormal vectors, only one can hold over this much of a basis state, rounding allowed for.
 MAJORITY = 0.500001
 # A vector that holds less of a label does too little to account for it.
-_LEAST_WEIGHT = 0.01
+_TELLING_WEIGHT = 0.01
 
 
 # At an end of the spectrum, the key of an eigenvalue is the real part of its product with this.
@@ -163,7 +163,7 @@ class Labels:
         Once over half of a label is accounted for, no unseen vector can hold most of it.
         """
         ordered = -np.sort(-weights, axis=0)
-        needed = (np.cumsum(ordered, axis=0) - ordered <= MAJORITY) & (ordered > _LEAST_WEIGHT)
+        needed = (np.cumsum(ordered, axis=0) - ordered <= MAJORITY) & (ordered > _TELLING_WEIGHT)
         contenders = (weights >= np.where(needed, ordered, np.inf).min(axis=0)).any(axis=1)
         chosen = self.pick(values, weights)
         contenders[chosen[chosen >= 0]] = True
