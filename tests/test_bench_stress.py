@@ -182,6 +182,7 @@ def test_the_calls_have_default_options():
     ("family", "seed"),
     [
         ("hubbard", 94),
+        ("hubbard", 7273),
         ("hopping", 351),
         ("synthetic", 9852),
         ("bosons", 6302),

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import FORMS, as_dense, as_form, beside_morgan, check, check_pairs
 
 from bench_vs_primme.problems import computational_states, morgan, scattered, transmons
-from ipt_sparse import AmbiguousLabelWarning, eigsh_near
+from ipt_sparse import AmbiguousLabelWarning, ProductOperator, eigsh_near
 
 pytestmark = pytest.mark.filterwarnings("error::ipt_sparse.AmbiguousLabelWarning")
 
@@ -109,3 +109,18 @@ def test_labels_inside_the_band_of_a_disordered_lattice():
     values, vectors = np.linalg.eigh(matrix.toarray())
     expected = values[abs(vectors[indices]).argmax(axis=1)]
     np.testing.assert_allclose(eigsh_near(matrix, indices=indices).eigenvalues, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("rows", [[18], [162, 18]], ids=str)
+def test_a_majority_that_only_a_whole_degenerate_level_holds(rows):
+    """On a ring of alternating transmons, a doubly excited site lies mostly in a twofold level."""
+    levels, hop = np.arange(3), np.diag([1, 2**0.5], 1) + np.diag([1, 2**0.5], -1)
+    own = [np.diag((5 + 0.3 * (i % 2)) * levels - 0.25 * (levels == 2)) for i in range(6)]
+    terms = [(1, {i: own[i]}) for i in range(6)]
+    terms += [(0.01, {i: hop, (i + 1) % 6: hop}) for i in range(6)]
+    matrix = ProductOperator([3] * 6, terms).tocsr()
+    values, vectors = np.linalg.eigh(matrix.toarray())
+    result = eigsh_near(matrix, indices=rows)
+    check_pairs(matrix, result)
+    for row, value in zip(rows, result.eigenvalues, strict=True):
+        assert (vectors[row, abs(values - value) < 1e-9] ** 2).sum() > 0.5
