@@ -125,6 +125,20 @@ def test_tol_bounds_the_true_residual(tol):
     assert true_residuals(matrix, result).max() <= tol
 
 
+@pytest.mark.parametrize("seed", range(16, 24))
+def test_the_basis_stays_orthonormal_in_single_precision(seed):
+    """A Jahn-Teller model, with degenerate levels, from a random start."""
+    lowering, same = np.diag(np.sqrt(np.arange(1, 6)), 1), np.eye(6)
+    number, x = lowering.T @ lowering, lowering + lowering.T
+    matrix = np.kron(np.eye(2), np.kron(number, same) + np.kron(same, number))
+    matrix += 0.02 * np.kron(np.diag([1, -1]), np.kron(x, same))
+    matrix += 0.02 * np.kron(np.eye(2)[::-1], np.kron(same, x))
+    matrix = sp.csr_array(np.kron(matrix, np.eye(2)), dtype=np.float32)
+    start = np.random.default_rng(seed).normal(size=(144, 20))
+    result = eigsh_near(matrix, 20, which="LA", model_space=23, v0=start)
+    check(matrix, result, spectrum(matrix)[-20:])
+
+
 def test_the_basis_keeps_its_locked_columns_through_many_restarts(monkeypatch):
     """Eight deep levels converge at once, and a slow band takes hundreds of sweeps."""
     errors, restart, n = [], Ritz._restart, 2000

@@ -18,11 +18,9 @@ from .small import orthonormalising
 # Up to this many bytes the basis is as long as is useful; beyond, as short as is workable.
 _SPARE_BYTES = 1 << 24
 _USEFUL_BLOCKS, _USEFUL_VECTORS, _WORKABLE_VECTORS = 6, 24, 8
-# Orthogonalising is repeated if it had to magnify what was left of a vector by more than this.
-_CANCELLATION = 5
-# Columns that share a slow error take nearly the same step. What little tells them apart is not
-# worth a product yet.
-_LEAST_INDEPENDENCE = _CANCELLATION**-2
+# Columns that share a slow error take nearly the same step. What tells them apart is not worth a
+# product while its squared size is under this.
+_LEAST_INDEPENDENCE = 0.04
 
 
 class Ritz:
@@ -135,7 +133,8 @@ class Ritz:
             count = len(weights)
             mixing = np.hstack([-weights @ overlaps.T, weights * scales])
             backend.mix(mixing, whole, out=whole[first : first + count])
-            if abs(weights).max(initial=0) < _CANCELLATION:
+            # The basis passes on its own loss of orthogonality, times these coefficients.
+            if not count or np.linalg.norm(mixing[:, :first], 2) < 1:
                 break
         return count
 
