@@ -188,3 +188,14 @@ def test_hydrogen_on_a_graded_mesh():
     b = sp.diags_array([2 * (h[1:] + h[:-1]), h[1:-1], h[1:-1]], offsets=[0, 1, -1]) / 6
     a = kinetic / 2 - sp.diags_array((h[1:] + h[:-1]) / 2 / inner)
     assert_allclose(eigsh_near(a, 3, M=b).eigenvalues, -0.5 / np.arange(1, 4) ** 2, rtol=1e-3)
+
+
+@pytest.mark.parametrize("target", [{"k": 3}, {"indices": [9, 2, 5]}], ids=str)
+def test_weights_do_not_depend_on_an_estimate_of_the_metrics_diagonal(target):
+    """Overlaps 37 rows apart spoil the probes."""
+    n = 400
+    matrix = sp.diags_array(np.arange(1.0, n + 1))
+    metric = sp.diags_array([1.0, 0.1, 0.1], offsets=[0, 37, -37], shape=(n, n))
+    result = eigsh_near(matrix, M=opaque(metric), **target)
+    amplitudes = (metric @ result.eigenvectors)[result.indices, np.arange(3)]
+    assert_allclose(result.weights, amplitudes**2, rtol=1e-9)

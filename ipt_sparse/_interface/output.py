@@ -86,6 +86,7 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
     pairs.scale(np.divide(abs(amplitudes), amplitudes, 1 + 0 * amplitudes, where=amplitudes != 0))
 
     if isinstance(op, Pencil):
+        amplitudes = amplitudes / op.basis_norms(labels)
         pairs.vectors, pairs.residuals = op.restored(pairs.dense(), pairs.values, pairs.residuals)
         converged = pairs.residuals <= tol.value
         failure = None if converged.all() and failure is Failure.ROUNDING else failure

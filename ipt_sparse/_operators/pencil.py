@@ -77,6 +77,13 @@ class Pencil(Operator):
     def metric_block(self, rows: HostArray) -> HostArray:
         return self._block_of(self._b, rows) / self._largest
 
+    def basis_norms(self, rows: HostArray) -> HostArray:
+        """The B-norms of these basis states: one, unless B's diagonal had to be estimated."""
+        if self._b.storable:
+            return np.ones(len(rows))
+        rows, places = np.unique(rows, return_inverse=True)
+        return np.sqrt(self.metric_block(rows).diagonal().real)[places]
+
     def _block_of(self, op: Operator, rows: HostArray) -> HostArray:
         scales = self._scales[rows].astype(float)
         return op.submatrix(rows) * scales * scales[:, None]
