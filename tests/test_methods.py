@@ -145,7 +145,8 @@ def test_the_basis_keeps_its_locked_columns_through_many_restarts(monkeypatch):
 
     def checked(self, room):
         restart(self, room)
-        errors.append(abs(self._columns @ self._basis[: self._size] - self._block.vectors).max())
+        rebuilt = self._context.op.backend.mix(self._columns, self._basis[: self._size])
+        errors.append(float(abs(rebuilt - self._block.vectors).max()))
 
     monkeypatch.setattr(Ritz, "_restart", checked)
     diagonal = 2 + 2e-5 * np.arange(n)

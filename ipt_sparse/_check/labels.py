@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.pairs import Pairs
-from .._core.targets import Labels
+from .._core.targets import MAJORITY, Labels
 from .._operators.base import Operator
 
 # Weights that differ by less are equal, as those of two states in exact resonance are.
@@ -11,11 +11,15 @@ _TIE = 1e-6
 
 
 def remainders(op: Operator, labels: Labels, found: Pairs) -> Pairs:
-    """What `found` leaves of each label, where that is more than the label's own vector holds."""
+    """What `found` leaves of each label, if that could outweigh its vector and make a majority.
+
+    Together with a vector that was found, it could do so in a degenerate level.
+    """
     backend = op.backend
     amplitudes = found.duals(op).amplitudes(backend, labels.rows)
     weights = abs(amplitudes) ** 2
-    unseen = np.flatnonzero(1 - weights.sum(axis=0) > labels.held(weights) + _TIE)
+    held = labels.held(weights)
+    unseen = np.flatnonzero(1 - weights.sum(axis=0) > np.maximum(held + _TIE, MAJORITY - held))
     vectors = backend.spread(np.eye(len(unseen)), labels.rows[unseen], found.vectors.dtype)
     for place, label in enumerate(unseen.tolist()):
         known = amplitudes[:, label].conj()

@@ -160,12 +160,11 @@ class Labels:
     def contenders(self, values: HostArray, margins: HostArray, weights: HostArray) -> HostArray:
         """Which candidates win a label, or are needed to show that no other vector can.
 
-        Short of a majority, the rest of a label must be too small to make a heavier vector, and
-        too small to complete a majority in a degenerate level.
+        The rest of a label must be too small to complete a majority in any degenerate level.
         """
         ordered, held = -np.sort(-weights, axis=0), self.held(weights)
         rest = 1 - np.cumsum(ordered, axis=0) + ordered
-        harmless = np.where(held > MAJORITY, held, np.minimum(held, MAJORITY - held))
+        harmless = np.where(held > MAJORITY, MAJORITY, MAJORITY - held)
         needed = (rest > harmless) & (ordered > _TELLING_WEIGHT)
         contenders = (weights >= np.where(needed, ordered, np.inf).min(axis=0)).any(axis=1)
         chosen = self.pick(values, weights)

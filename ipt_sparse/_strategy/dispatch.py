@@ -63,7 +63,7 @@ def run_job(context: Context, job: Job) -> Pairs:
 
 
 def _with_labels_accounted_for(context: Context, job: Job) -> Pairs:
-    """Solve, and go on while a label could weigh more in a vector that is not yet found."""
+    """Solve, and go on while a label could have most of its weight in another level."""
     op, target, pairs = context.op, job.target, solve_group(context, job)
     if not isinstance(target, Labels) or context.options.bare:
         return pairs
