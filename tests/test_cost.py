@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 from support import morgan_spectrum
 
 from bench_vs_primme.problems import ising, morgan, opaque, scattered, transmons
@@ -107,3 +108,16 @@ def test_a_converged_start_is_cheap():
 def test_a_loose_tolerance_is_cheaper():
     loose, tight = (eigsh_near(opaque(ising(10)), 2, tol=tol) for tol in (1e-3, 1e-11))
     assert loose.matvecs < tight.matvecs
+
+
+def test_long_vectors_are_multiplied_a_few_at_a_time():
+    matrix, widths = morgan(100_001), []
+
+    def product(block):
+        widths.append(block.shape[1])
+        return matrix @ block
+
+    operator = LinearOperator(matrix.shape, matrix.dot, matmat=product, dtype=float)
+    result = eigsh_near(operator, 30, diag=matrix.diagonal())
+    np.testing.assert_allclose(result.eigenvalues, morgan_spectrum(100, 30), atol=1e-8)
+    assert 8 < max(widths) <= 16

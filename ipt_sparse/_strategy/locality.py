@@ -56,6 +56,12 @@ def _is_large(context: Context) -> bool:
     return context.op.n * (context.target.count + 2) >= _SMALLEST_BLOCK
 
 
+def _worth_reordering(op: Opaque, context: Context) -> bool:
+    """Keeping the order costs what it would save on one column. A watcher needs the true order."""
+    wide = context.target.count > 1 and _is_large(context)
+    return wide and Reordered.suits(op) and context.settings.watch is None
+
+
 def solve_group(context: Context, job: Job) -> Pairs:
     """Solve one job, on few rows for as long as that is enough."""
     op, target = context.op, job.target
@@ -72,9 +78,7 @@ def solve_group(context: Context, job: Job) -> Pairs:
             if pairs is not None:
                 return pairs
     start = None if job.start is None else op.backend.to_device(job.start.dense())
-    # A start or a watcher would have the rows in the operator's own order.
-    unseen = start is None and context.settings.watch is None
-    if isinstance(op, Opaque) and Reordered.suits(op) and unseen and _is_large(context):
+    if isinstance(op, Opaque) and start is None and _worth_reordering(op, context):
         reordered = Reordered(op)
         pairs = Group(replace(context, op=reordered)).solve(None, job.rows, job.keep_start)
         reordered.backend.restore_order(pairs.vectors)
