@@ -16,8 +16,8 @@ N = 12_000
 VALUES = ladder(N, [0.0, 0.0, 0.01, 1.0, 1.0])
 
 
-@pytest.fixture(params=[False, True], ids=["plain", "compiled"], autouse=True)
-def extents(request, monkeypatch):
+@pytest.fixture(autouse=True)
+def extents(either_backend, monkeypatch):
     """How many rows each group ended on."""
     found, restore = [], ReachedBackend.restore_order
 
@@ -25,7 +25,6 @@ def extents(request, monkeypatch):
         found.append(self.extent)
         restore(self, block)
 
-    monkeypatch.setattr(cpu, "worth_compiling", lambda *_: request.param)
     monkeypatch.setattr(ReachedBackend, "restore_order", noting)
     return found
 

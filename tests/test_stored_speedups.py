@@ -9,14 +9,8 @@ from support import DTYPES, check, check_pairs, shuffled, spectrum, wanted, with
 from bench_vs_primme.problems import ising, morgan, scattered
 from bench_vs_primme.problems.workloads import WORKLOADS
 from ipt_sparse import eigs_near, eigsh_near
-from ipt_sparse._backends import cpu
 from ipt_sparse._backends.cpu import CompiledBackend, PlainBackend
 from ipt_sparse._operators.host import HostSparseMatrix
-
-
-@pytest.fixture(params=[False, True], ids=["plain", "compiled"])
-def either_backend(request, monkeypatch):
-    monkeypatch.setattr(cpu, "worth_compiling", lambda *_: request.param)
 
 
 @pytest.mark.parametrize("dtype", DTYPES[1::2])

@@ -20,7 +20,7 @@ _SPARE_BYTES = 1 << 24
 _USEFUL_BLOCKS, _USEFUL_VECTORS, _WORKABLE_VECTORS = 6, 24, 8
 # Columns that share a slow error take nearly the same step. What tells them apart is not worth a
 # product while its squared size is under this.
-_LEAST_INDEPENDENCE = 0.04
+_LEAST_DIFFERENCE = 0.04
 
 
 class Ritz:
@@ -129,7 +129,7 @@ class Ritz:
             gram = products[first:] * scales * scales[:, None] - overlaps.conj().T @ overlaps
             left = np.diag(gram).real
             units = np.where(left > 100 * epsilon(whole.dtype), left, np.inf) ** -0.5
-            weights = orthonormalising(gram * units * units[:, None], _LEAST_INDEPENDENCE) * units
+            weights = orthonormalising(gram * units * units[:, None], _LEAST_DIFFERENCE) * units
             count = len(weights)
             mixing = np.hstack([-weights @ overlaps.T, weights * scales])
             backend.mix(mixing, whole, out=whole[first : first + count])

@@ -146,7 +146,9 @@ class Labels:
 
     def held(self, weights: HostArray) -> HostArray:
         """The weight that each label has in the candidate that it picks."""
-        chosen = self.pick(self.levels, weights)
+        return self._held_in(self.pick(self.levels, weights), weights)
+
+    def _held_in(self, chosen: HostArray, weights: HostArray) -> HostArray:
         held = np.zeros(self.count)
         held[chosen >= 0] = weights[chosen[chosen >= 0], chosen >= 0]
         return held
@@ -162,12 +164,12 @@ class Labels:
 
         The rest of a label must be too small to complete a majority in any degenerate level.
         """
-        ordered, held = -np.sort(-weights, axis=0), self.held(weights)
+        chosen = self.pick(values, weights)
+        ordered, held = -np.sort(-weights, axis=0), self._held_in(chosen, weights)
         rest = 1 - np.cumsum(ordered, axis=0) + ordered
         harmless = np.where(held > MAJORITY, MAJORITY, MAJORITY - held)
         needed = (rest > harmless) & (ordered > _TELLING_WEIGHT)
         contenders = (weights >= np.where(needed, ordered, np.inf).min(axis=0)).any(axis=1)
-        chosen = self.pick(values, weights)
         contenders[chosen[chosen >= 0]] = True
         return np.asarray(contenders)
 
