@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+from . import cgroups
+
 _ALWAYS_FITS = 1 << 28
 
 
@@ -17,18 +19,20 @@ def require_memory(n_bytes: int, purpose: str, way_out: str, available: int | No
 
 
 def available_bytes() -> int | None:
-    """What the system, a container and `ulimit -v` leave to this process; None if unknown."""
+    """What the system, control groups and `ulimit -v` leave to this process; None if unknown."""
     limits = []
     if hasattr(os, "sysconf") and "SC_PHYS_PAGES" in os.sysconf_names:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     limits += [1024 * int(word) for word in _words("/proc/meminfo", "MemAvailable:")]
-    for limit, used in (
-        (_words("/sys/fs/cgroup/memory.max", ""), "VmRSS:"),
-        (_words("/proc/self/limits", "Max address space")[:1], "VmSize:"),
-    ):
-        own = sum(1024 * int(word) for word in _words("/proc/self/status", used))
-        limits += [max(0, int(word) - own) for word in limit]
+    for word in _words("/proc/self/limits", "Max address space")[:1]:
+        limits.append(max(0, int(word) - _own_bytes("VmSize:")))
+    if (free := cgroups.free_bytes(_own_bytes("VmRSS:"))) is not None:
+        limits.append(free)
     return min(limits, default=None)
+
+
+def _own_bytes(kind: str) -> int:
+    return sum(1024 * int(word) for word in _words("/proc/self/status", kind))
 
 
 def _words(path: str, prefix: str) -> list[str]:

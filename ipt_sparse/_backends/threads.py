@@ -13,13 +13,16 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+from .cgroups import core_quota
+
 # Set while MPI ranks or the workers of a pool share the cores.
 thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
 def usable_cores() -> set[int]:
+    """Under a CPU quota, only as many of them as it keeps busy."""
     if hasattr(os, "sched_getaffinity"):
-        return os.sched_getaffinity(0)
+        return set(sorted(os.sched_getaffinity(0))[: core_quota()])
     return set(range(os.cpu_count() or 1))
 
 
