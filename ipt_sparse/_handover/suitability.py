@@ -42,7 +42,7 @@ def far_from_diagonal(op: Operator, target: Target) -> bool:
     ):
         return False
     couplings = abs(op.couplings_of(row)[0])
-    ratios = couplings / backend.xp.maximum(gaps, couplings + np.finfo(float).tiny)
+    ratios = couplings / backend.xp.maximum(gaps, couplings + np.finfo(couplings.dtype).tiny)
     spread, correction = np.sqrt(backend.dots([couplings, ratios], [couplings, ratios]))
     if not (correction > STRONG and too_crowded(op, target, backend.count(gaps < spread))):
         return False
