@@ -51,6 +51,16 @@ def test_a_qobj_is_a_stored_matrix(qutip, layout):
     assert diagnose(qutip.QobjEvo(hamiltonian), 4).hermitian
 
 
+@pytest.mark.parametrize("collect", [lambda kets: kets, list, tuple])
+def test_kets_as_start_vectors(qutip, collect):
+    hamiltonian = rabi(qutip)[1]
+    values, kets = hamiltonian.eigenstates(eigvals=4)
+    assert_allclose(eigsh_near(hamiltonian, 4, v0=collect(kets)).eigenvalues, values)
+    for others, cause in (([hamiltonian], "must be a ket"), ([qutip.basis(3, 0)], "length")):
+        with pytest.raises(ValueError, match=cause):
+            eigsh_near(hamiltonian, 4, v0=[kets[0], *others])
+
+
 def test_a_liouvillian(qutip):
     a, hamiltonian = rabi(qutip, 6)
     generator = qutip.liouvillian(hamiltonian, [0.5 * a])

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._backends.gpu import on_gpu
 from .._core.pairs import Pairs
 from .._operators.base import Operator, not_finite
-from .._operators.foreign import foreign_matrix
+from .._operators.foreign import admitted_vectors
 from .._operators.pencil import Pencil
 from .._types import HostArray, RowArray, able_to_hold, double, namespace, working_dtype
 
@@ -17,7 +17,7 @@ def checked_columns(v0: Any, rows: int, k: int) -> Any:
     """`v0` as a 2-D array of floats, which may be sparse, and may be the user's own."""
     if v0 is None:
         return None
-    v0 = v0 if isinstance(v0, list | tuple) else foreign_matrix(v0)
+    v0 = admitted_vectors(v0, "v0")
     if isinstance(v0, list | tuple):
         v0 = np.asarray([row.get() if on_gpu(row) else row for row in v0])
     elif on_gpu(v0):

@@ -11,18 +11,19 @@ from .._backends.cpu import cpu_backend
 from .._backends.gpu import GpuBackend, on_gpu
 from .._types import RowArray, working_dtype
 from .base import Operator, not_finite
-from .foreign import foreign_matrix
+from .foreign import admitted
 from .gpu import GpuSparseMatrix, canonical_csr, check_current_device
 from .host import HostSparseMatrix, csr_on
 from .opaque import Opaque
 from .products import Products
-from .scipy_wrappers import inner_matrix
+from .scipy_wrappers import inner_matrix, inner_parts
 from .stored import DenseMatrix
+from .validity import require_valid
 
 
 def unwrapped(op: Any) -> Any:
     """`op` as a matrix if it is one in disguise. Raises unless it is usable and 2-D."""
-    op = foreign_matrix(op)
+    op = admitted(op, "the operator")
     if isinstance(op, list | tuple):
         op = np.asarray(op)
     if not hasattr(op, "shape") or not any(
@@ -36,6 +37,8 @@ def unwrapped(op: Any) -> Any:
         raise ValueError(f"the operator must be a square matrix, but has shape {tuple(op.shape)}")
     if is_product_operator(op):
         op._require_rows(op.dtype.itemsize, "an eigenvector")
+    for part in inner_parts(op):
+        require_valid(part, "a matrix inside the operator")
     matrix = inner_matrix(op)
     return op if matrix is None else matrix
 
@@ -124,6 +127,7 @@ def as_csr(matrix: Any) -> Any:
 def checked_diagonal(diag: Any, backend: Backend) -> RowArray | None:
     if diag is None:
         return None
+    diag = admitted(diag, "diag")
     if on_gpu(diag) and backend.xp is np:
         raise TypeError(
             "diag is on the GPU but the operator is not; pass diag.get(), or make the operator a "

@@ -9,6 +9,7 @@ from .._backends.gpu import on_gpu
 from .._types import HostArray, RowArray, double, working_dtype
 from .base import not_finite
 from .scipy_wrappers import inner_diagonal, takes_blocks
+from .validity import require_valid
 
 
 class Products:
@@ -37,7 +38,9 @@ class Products:
         return working_dtype(product.dtype)
 
     def _call(self, method: Any, operand: RowArray) -> RowArray:
-        product = self.backend.to_device(method(operand))
+        product = method(operand)
+        require_valid(product, "the operator's product")
+        product = self.backend.to_device(product)
         if product.shape != operand.shape:
             one_vector = operand.size == len(operand) == product.size
             if not one_vector:
@@ -78,6 +81,7 @@ class Products:
         values = inner_diagonal(self.op)
         if values is None:
             return None
+        require_valid(values, "the operator's diagonal()")
         values = self.backend.to_device(values).reshape(-1)
         if len(values) != self.backend.n_local:
             raise ValueError(
@@ -88,6 +92,7 @@ class Products:
 
     def exact_block(self, rows: HostArray) -> HostArray:
         block = self.op.submatrix(rows.copy())
+        require_valid(block, "the operator's submatrix()")
         block = block.get() if on_gpu(block) else np.array(block)
         if block.shape != (len(rows), len(rows)):
             raise ValueError(

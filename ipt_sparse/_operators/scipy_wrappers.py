@@ -4,6 +4,7 @@ Their classes are private, so they are recognised by name. One that is not recog
 treated as opaque.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,13 @@ _MIRRORS = ("_AdjointLinearOperator", "_TransposedLinearOperator")
 def _kind(op: Any) -> str:
     library = type(op).__module__.partition(".")[0]
     return type(op).__name__ if library in ("scipy", "cupyx") else ""
+
+
+def inner_parts(op: Any) -> Iterator[Any]:
+    """All that `op` was built from, at any depth."""
+    for part in getattr(op, "args", ()) if _kind(op) else ():
+        yield part
+        yield from inner_parts(part)
 
 
 def inner_matrix(op: Any) -> Any:

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._operators.base import not_finite
-from .._operators.foreign import foreign_matrix
+from .._operators.foreign import admitted
+from .._operators.validity import require_valid
 from .._types import HostArray, double, working_dtype
 
 Term = tuple[complex, dict[int, Any]]
@@ -49,6 +50,7 @@ def checked_terms(dims: tuple[int, ...], terms: Iterable[Any]) -> tuple[Term, ..
 def _parts(number: int, term: Any) -> tuple[complex, Mapping[Any, Any]]:
     if not (isinstance(term, list | tuple) and len(term) == 2 and isinstance(term[1], Mapping)):
         raise TypeError(f"term {number} must be a pair (coefficient, {{site: matrix}})")
+    require_valid(term[0], f"the coefficient of term {number}")
     coefficient = np.asarray(term[0])
     if coefficient.ndim or coefficient.dtype.kind not in "biufc":
         raise TypeError(f"the coefficient of term {number} must be a number, but is {term[0]!r}")
@@ -58,7 +60,7 @@ def _parts(number: int, term: Any) -> tuple[complex, Mapping[Any, Any]]:
 
 
 def _as_csr(factor: Any, name: str) -> Any:
-    factor = foreign_matrix(factor)
+    factor = admitted(factor, name)
     matrix = factor if sp.issparse(factor) else np.asarray(factor)
     dtype = double(working_dtype(matrix.dtype, name))
     if matrix.ndim != 2:
@@ -73,6 +75,7 @@ def _as_csr(factor: Any, name: str) -> Any:
 
 def checked_occupations(dims: tuple[int, ...], occupations: Any, name: str) -> HostArray:
     """One product state, or a list of them, as an array whose last axis runs over the sites."""
+    require_valid(occupations, name)
     try:
         array = np.asarray(occupations)
     except ValueError:
