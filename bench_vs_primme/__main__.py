@@ -88,7 +88,7 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     add(
         "--tuning", type=float, metavar="SECONDS", help="workloads: the time to tune PRIMME on each"
     )
-    add("--seeds", type=_seed_range, metavar="FIRST[:END]", help="stress: the problems to run")
+    add("--seeds", type=_seed_range, metavar="FIRST[:END]", help="stress: default: fresh ones")
     add("--cache", type=Path, help="stress: a folder that keeps LAPACK's answers")
     add("--jobs", type=int, default=1, help="stress: the number of processes")
     options = parser.parse_args(argv)

@@ -10,21 +10,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ._contest import gram_matrix, residual_norms
-from .problems.stress.cases import Problem, coupling_size, remoteness
+from .problems.stress.calls import Dressed, Problem, coupling_size
 
 
 class Promise(NamedTuple):
     """What default options deliver in one precision."""
 
     residual: float  # times the size of the couplings
-    eigenvalue: float  # the same, for a matrix that is not Hermitian
+    resolution: float  # the same, times the scale of the wanted levels; the lesser holds
+    eigenvalue: float  # times the couplings, for a matrix that is not Hermitian
     overlap: float  # between Hermitian eigenvectors
 
 
-_DOUBLE, _SINGLE = Promise(1e-10, 1e-6, 1e-6), Promise(1e-5, 1e-2, 1e-3)
-# Rounding may hold a residual at this many eps of the eigenvalue.
+_DOUBLE, _SINGLE = Promise(1e-10, 1e-6, 1e-6, 1e-6), Promise(1e-5, 1e-3, 1e-2, 1e-3)
+_DRESSED = Promise(1e-5, np.inf, 1e-5, 1e-6)
+# Each label of `dressed_states` is solved by itself, so levels as close as `tol` may overlap.
+_DRESSED_LABELS = _DRESSED._replace(overlap=0.1)
+# Rounding may hold a residual at this many eps of |A||v|.
 _ROUNDING = 100
+# No eigenvalue may be off by more than this many times the resolution.
+_ACCURACY = 10
 # A solver can only estimate the sizes to which its promises refer.
 _ROOM = 2
 
@@ -41,22 +46,51 @@ def limits(case: Problem) -> Limits:
     """The limits for the default tolerance, or for ``tol`` if the case has one."""
     eps = float(np.finfo(case.matrix.dtype).eps)
     promise = _DOUBLE if eps < 1e-10 else _SINGLE
-    couplings, wanted = coupling_size(case.matrix), case.wanted()
-    if "indices" in case.arguments:
-        unlabelled = np.abs(case.matrix.diagonal()[case.arguments["indices"]]) + couplings
-        wanted = np.where(np.isnan(wanted), unlabelled, wanted)
-    default = _ROOM * max(promise.residual * couplings, _ROUNDING * eps * np.abs(wanted).max())
-    # The reference and the entries of the matrix are rounded too.
-    exact, conditions = case.reference.eigenvalues, case.reference.conditions
-    rounding = 4 * eps * np.abs(exact).max()
-    residual = case.arguments.get("tol", default) + rounding
+    if isinstance(case, Dressed):
+        promise = _DRESSED_LABELS if "indices" in case.arguments else _DRESSED
+    reference, places = case.reference, case.contenders()
+    size, length = np.abs(reference.eigenvalues[places]).max(), reference.lengths[places].max()
+    couplings, along, metric_norm = coupling_size(case.matrix), reference.couplings[places].max(), 1
+    if case.metric is not None:
+        couplings += size * coupling_size(case.metric)
+        metric_norm = abs(case.metric).sum(axis=1).max()
+    else:
+        along += size
+    if "indices" in case.arguments and np.isnan(case.wanted()).any():
+        along += couplings  # such a state may get any eigenvector that it has a share in
+    floor, by_couplings = _ROUNDING * eps * along, promise.residual * couplings * length
+    tie = _ROOM * max(min(by_couplings, promise.resolution * size), floor)
+    resolution = promise.resolution * _scale(case, places, tie)
+    default = _ROOM * max(min(by_couplings, resolution * np.sqrt(metric_norm)), floor)
+    residual = case.arguments.get("tol", default)
     # Orthonormal vectors put each value within the residuals' joint norm of its own eigenvalue.
-    eigenvalue = np.sqrt(wanted.size) * residual
+    joint = np.sqrt(case.arguments["k"]) * length
+    eigenvalue, loosest = joint * residual, _ROOM * _ACCURACY * resolution
+    if case.metric is not None:
+        eigenvalue = min(eigenvalue, max(loosest, joint * floor))
     if not case.hermitian:
-        nearest = np.abs(wanted[:, None] - exact).argmin(axis=1)
-        eigenvalue = max(eigenvalue, _ROOM * promise.eigenvalue * couplings)
-        eigenvalue += rounding * conditions[nearest].max()
+        eigenvalue = max(eigenvalue, min(_ROOM * promise.eigenvalue * couplings, loosest))
+    # The reference and the entries of the matrix are rounded too.
+    eigenvalue += reference.errors[places].max()
+    eigenvalue += 4 * eps * along * length * reference.sensitivities[places].max()
     return Limits(residual, eigenvalue, promise.overlap)
+
+
+def _scale(case: Problem, places: np.ndarray, tie: float) -> float:
+    """The largest of the wanted levels' magnitudes and of their spread with the next distinct one.
+
+    If all are wanted, each is owed that by itself, or the largest would excuse the rest.
+    """
+    exact = case.reference.eigenvalues
+    distances = np.abs(exact[places, None] - exact)
+    if case.arguments["k"] == exact.size:
+        gaps = np.where(distances > tie, distances, np.inf).min(axis=1)
+        return float(np.maximum(np.abs(exact[places]), gaps).min())
+    gaps = distances.min(axis=0)
+    is_ranked = case.given is None and "indices" not in case.arguments
+    order = case.ranking() if is_ranked else np.argsort(gaps)
+    spread = distances[:, np.append(places, order[gaps[order] > tie][:1])].max()
+    return float(max(np.abs(exact[places]).max(), spread))
 
 
 def find_fault(case: Problem, result: Any) -> str | None:
@@ -70,6 +104,7 @@ def find_fault(case: Problem, result: Any) -> str | None:
         return "the residual is not finite"
     values, vectors, allowed = _in_double(values), _in_double(vectors), limits(case)
     wrong_value = _wrong_label if "indices" in case.arguments else _wrong_selection
+    wrong_value = wrong_value if case.given is None else _wrong_pair
     faults = [
         wrong_value(case, values, allowed),
         _not_an_eigenvalue(case, values, allowed),
@@ -84,13 +119,25 @@ def false_claim(case: Problem, result: Any) -> str | None:
     if not (claimed := result.converged).any():
         return None
     values, vectors = result.eigenvalues[claimed], result.eigenvectors[:, claimed]
-    worst = residual_norms(case.matrix, _in_double(values), _in_double(vectors)).max()
+    values, vectors = _in_double(values), _in_double(vectors)
+    duals = _duals(case, vectors)
+    lengths = np.sqrt(np.abs((vectors.conj() * duals).sum(axis=0)))
+    worst = (np.linalg.norm(case.matrix @ vectors - duals * values, axis=0) / lengths).max()
     tol = limits(case).residual
     return None if worst <= tol else f"a converged pair has residual {worst:.1e} > {tol:.1e}"
 
 
 def _in_double(array: np.ndarray) -> np.ndarray:
     return array.astype(np.result_type(array, float))
+
+
+def _duals(case: Problem, vectors: np.ndarray) -> np.ndarray:
+    return vectors if case.metric is None else case.metric @ vectors
+
+
+def _wrong_pair(case: Problem, values: np.ndarray, allowed: Limits) -> str | None:
+    wrong = np.flatnonzero(np.abs(values - case.wanted()) > allowed.eigenvalue)
+    return f"not the pairs that were given, in columns {wrong.tolist()}" if wrong.size else None
 
 
 def _wrong_label(case: Problem, values: np.ndarray, allowed: Limits) -> str | None:
@@ -104,8 +151,9 @@ def _wrong_selection(case: Problem, values: np.ndarray, allowed: Limits) -> str 
     if (np.diff(values.real) < (0 if case.hermitian else -allowed.eigenvalue)).any():
         return "eigenvalues are not ascending"
     # Distances are compared, so that either of two eigenvalues tied for last place will do.
-    found, wanted = (np.sort(remoteness(v, case.arguments)) for v in (values, case.wanted()))
-    wrong = np.abs(found - wanted) > allowed.eigenvalue
+    found, wanted = (np.sort(case.remoteness(v)) for v in (values, case.wanted()))
+    rounding = 4 * np.finfo(case.matrix.dtype).eps * abs(case.arguments.get("sigma", 0))
+    wrong = np.abs(found - wanted) > allowed.eigenvalue + rounding
     return f"missed wanted eigenvalue number {wrong.argmax() + 1}" if wrong.any() else None
 
 
@@ -121,9 +169,10 @@ def _not_an_eigenvalue(case: Problem, values: np.ndarray, allowed: Limits) -> st
 def _not_orthonormal(
     case: Problem, values: np.ndarray, vectors: np.ndarray, allowed: Limits
 ) -> str | None:
-    errors, bound = np.abs(gram_matrix(vectors) - np.eye(values.size)), allowed.overlap
-    if "indices" in case.arguments:
-        # Labels that are far apart are solved apart, and overlap by their residuals over the gap.
+    gram = vectors.conj().T @ _duals(case, vectors)
+    errors, bound = np.abs(gram - np.eye(values.size)), allowed.overlap
+    if "indices" in case.arguments or case.given is not None or case.arguments.get("which") == "BE":
+        # Pairs that are far apart are solved apart, and overlap by their residuals over the gap.
         gaps = np.abs(values[:, None] - values)
         apart = gaps > _ROUNDING * allowed.residual
         errors[apart] -= 2 * allowed.residual / gaps[apart]

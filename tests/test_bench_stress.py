@@ -8,19 +8,28 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 
 from bench_vs_primme import problems
 from bench_vs_primme.parts import stress
 from bench_vs_primme.problems.many_body import hard_core_ring, occupied
 from bench_vs_primme.problems.stress import FAMILIES, Problem, diagonalise, problem
-from bench_vs_primme.problems.stress.cases import remoteness
 from bench_vs_primme.problems.stress.physical import near_crossing
-from bench_vs_primme.problems.stress.references import diagonalise_general, symmetrise
+from bench_vs_primme.problems.stress.references import (
+    diagonalise_general,
+    diagonalise_walled,
+    symmetrise,
+)
 from ipt_sparse import ConvergenceWarning, NoConvergence
 
 MATRIX = problems.morgan(30, 0.1).toarray()
 VALUES, VECTORS = np.linalg.eigh(MATRIX)
+# Too far from normal, too large, or with entries that swamp the wanted levels.
+BEYOND_LAPACK = ("birth-death", "large-blocks", "large-kronecker", "walls", "ill-pencil")
+# The solver is not yet held to these.
+OPEN_FAMILIES = """two-sided graph lossy gain-loss open-system conjugate-pairs large-blocks
+large-kronecker penalty scaled stiff ill-pencil register refine follow"""
 
 
 def answer(values, vectors):
@@ -91,21 +100,96 @@ def test_a_state_with_no_majority_has_no_label():
     assert np.array_equal(diagonalise(matrix).labelled, [np.nan, np.nan, 5], equal_nan=True)
 
 
-@pytest.mark.parametrize("family", [name for name in FAMILIES if name != "birth-death"])
+def in_double(matrix):
+    return sp.csr_array(matrix).toarray().astype(np.result_type(matrix.dtype, float))
+
+
+def pairs_by_lapack(case):
+    if case.metric is not None:
+        return scipy.linalg.eigh(in_double(case.matrix), in_double(case.metric))
+    return (np.linalg.eigh if case.hermitian else np.linalg.eig)(in_double(case.matrix))
+
+
+@pytest.mark.parametrize("family", [name for name in FAMILIES if name not in BEYOND_LAPACK])
 def test_the_shared_reference_fits_each_disguised_matrix(family, tmp_path):
     """LAPACK on the matrix as the solver sees it passes, and an unwanted pair does not."""
     for seed in (16, 17):
         case = problem(seed, tmp_path, family)
-        if "indices" in case.arguments:
-            case = replace(case, arguments={"k": 1, "sigma": case.matrix[0, 0]})
-        full = sp.csr_array(case.matrix).toarray().astype(np.result_type(case.matrix.dtype, float))
-        values, vectors = (np.linalg.eigh if case.hermitian else np.linalg.eig)(full)
-        ranks = np.argsort(remoteness(values, case.arguments))
+        any_will_do = case.contenders().size == case.traits["n"]
+        if "indices" in case.arguments or case.given is not None or any_will_do:
+            case = replace(case, arguments={"k": 1, "sigma": case.matrix[0, 0]}, given=None)
+        values, vectors = pairs_by_lapack(case)
+        ranks = replace(case, reference=case.reference._replace(eigenvalues=values)).ranking()
         chosen = ranks[: case.arguments["k"]]
         chosen = chosen[np.argsort(values[chosen].real)]
         assert stress.find_fault(case, answer(values[chosen], vectors[:, chosen])) is None
         chosen[0] = ranks[-1]
         assert stress.find_fault(case, answer(values[chosen], vectors[:, chosen])) is not None
+
+
+@pytest.mark.parametrize("family", ["large-blocks", "large-kronecker"])
+def test_a_spectrum_by_construction_has_the_traces_of_its_matrix(family):
+    case = problem(16, family=family)
+    centre = case.reference.eigenvalues.mean()
+    matrix = case.matrix - centre * sp.eye_array(case.traits["n"])
+    squares = (case.reference.eigenvalues - centre) ** 2
+    assert case.traits["n"] >= 4000
+    assert (matrix @ matrix).trace() == pytest.approx(squares.sum(), rel=1e-11)
+
+
+def test_walls_leave_the_levels_of_the_other_states():
+    walled = MATRIX + np.diag(1e18 * (np.arange(30) % 3 == 1))
+    free = np.arange(30) % 3 != 1
+    inside = np.linalg.eigvalsh(MATRIX[free][:, free])
+    assert diagonalise_walled(walled, 31).eigenvalues[:20] == pytest.approx(inside, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("which", "dtype", "wanted"),
+    [
+        ("LM", float, [-9, 8]),
+        ("SM", float, [1, 2]),
+        ("BE", float, [-9, 8]),
+        ("LI", float, [3 - 1j, 3 + 1j]),
+        ("LI", complex, [3 + 1j]),
+        ("SI", complex, [3 - 1j]),
+    ],
+)
+def test_what_each_target_means(which, dtype, wanted):
+    matrix = scipy.linalg.block_diag(1, 8, [[3, 1], [-1, 3]], -9, 2).astype(dtype)
+    case = Problem(matrix, {"k": len(wanted), "which": which}, diagonalise_general(matrix), {})
+    assert np.sort(case.wanted()) == pytest.approx(wanted)
+
+
+def test_a_penalty_does_not_excuse_the_wrong_levels():
+    matrix = MATRIX + 1e12 * np.kron(np.eye(15), [[1, -1], [-1, 1]])
+    values, vectors = np.linalg.eigh(matrix)
+    case = Problem(matrix, {"k": 2, "sigma": 14.2}, diagonalise(matrix), {})
+    assert stress.find_fault(case, answer(values[6:8], vectors[:, 6:8])) is None
+    assert "missed" in stress.find_fault(case, answer(values[5:7], vectors[:, 5:7]))
+    assert "residual" in stress.find_fault(case, answer(values[6:8] + 0.5, vectors[:, 6:8]))
+
+
+def test_a_wall_does_not_excuse_a_residual():
+    matrix = MATRIX + np.diag(1e13 * (np.arange(30) == 29))
+    case = Problem(matrix, {"k": 2, "which": "SA"}, diagonalise_walled(matrix, 31), {})
+    assert stress.find_fault(case, answer(VALUES[:2], VECTORS[:, :2])) is None
+    assert "residual" in stress.find_fault(case, answer(VALUES[:2] + 1e-8, VECTORS[:, :2]))
+
+
+def test_the_pairs_that_were_given_are_owed_in_their_order():
+    case = replace(morgan_case(), given=np.array([7, 3]))
+    assert stress.find_fault(case, answer(VALUES[[7, 3]], VECTORS[:, [7, 3]])) is None
+    assert "given" in stress.find_fault(case, answer(VALUES[[3, 7]], VECTORS[:, [3, 7]]))
+
+
+def test_a_run_draws_fresh_seeds_and_tells_them(monkeypatch, capsys):
+    asked, trials = [], stress.run_seeds([0], families=["ring"])
+    monkeypatch.setattr(stress, "run_seeds", lambda seeds, *_: asked.append(seeds) or trials)
+    told = [stress.run(quick=False)[-1]["seeds"] for _ in range(2)]
+    assert asked[0] != asked[1]
+    assert told == [f"{seeds.start}:{seeds.start + 10_000}" for seeds in asked]
+    assert f"--seeds {told[0]}" in capsys.readouterr().err
 
 
 def test_two_sectors_vie_for_the_ground_state():
@@ -198,7 +282,9 @@ def test_problems_at_the_limits_of_the_checks(family, seed):
 
 
 def test_a_slice_of_the_stress_run():
-    trials = stress.run_seeds(range(0, 448), families=FAMILIES)
+    families = [name for name in FAMILIES if name not in OPEN_FAMILIES.split()]
+    turns = sum(FAMILIES[name].share for name in families)
+    trials = stress.run_seeds(range(16 * turns), families=families)
     unsolved = [trial for trial in trials if trial["verdict"] != stress.SOLVED]
     assert [trial for trial in unsolved if trial["verdict"] != stress.HONEST_FAILURE] == []
     assert len(unsolved) <= 0.02 * len(trials), unsolved

@@ -3,7 +3,7 @@
 To look into one of them::
 
     case = problem(seed, family="ring")
-    find_fault(case, case.solve())
+    print(attempt(case))
 
 A family can also judge itself. It is a module ``problems/NAME_stress.py`` with a function
 ``attempt(seed)``, which returns a row with a ``verdict``, like that of `attempt` here.
@@ -14,6 +14,7 @@ from __future__ import annotations
 import importlib
 import multiprocessing
 import pkgutil
+import secrets
 import signal
 import threading
 import time
@@ -34,6 +35,7 @@ from .. import problems
 from .._judge import false_claim, find_fault
 from .._report import Row, progress
 from ..problems.stress import FAMILIES, SEEDS_PER_MATRIX, Problem, problem
+from ..problems.stress.tracking import Tracked
 
 SOLVED, HONEST_FAILURE, TOO_SLOW = "solved", "honest failure", "too slow"
 SILENTLY_WRONG, CRASHED = "silently wrong", "crashed"
@@ -52,8 +54,16 @@ def run(
     only: list[str] | None = None,
     jobs: int = 1,
 ) -> list[Row]:
-    """The shares solved, in all and by kind; the methods that ran; each problem not solved."""
-    trials = run_seeds(seeds or range(480 if quick else 10_000), cache, only, jobs)
+    """The shares solved, in all and by kind; the methods that ran; each problem not solved.
+
+    Without ``seeds`` it draws fresh ones, so that the problems have guided no fix.
+    """
+    if seeds is None:
+        first = SEEDS_PER_MATRIX * secrets.randbelow(10**8)
+        seeds = range(first, first + (SEEDS_PER_MATRIX * len(_turns(only)) if quick else 10_000))
+    drawn = f"{seeds.start}:{seeds.stop}"
+    progress(f"To repeat this run, pass --seeds {drawn}")
+    trials = run_seeds(seeds, cache, only, jobs)
     groups: dict[str, list[Row]] = {"all": trials}
     for trait in _TRAITS:
         for value in sorted({trial[trait] for trial in trials} - {None}):
@@ -61,7 +71,8 @@ def run(
     summaries = [{"problems": name, **summary(group)} for name, group in groups.items()]
     methods = Counter(trial["method"] for trial in trials)
     summaries += [{"method": method, "count": count} for method, count in methods.most_common()]
-    return summaries + [trial for trial in trials if trial["verdict"] != SOLVED]
+    unsolved = [trial for trial in trials if trial["verdict"] != SOLVED]
+    return [*summaries, *unsolved, {"seeds": drawn}]
 
 
 def run_seeds(
@@ -123,23 +134,28 @@ def attempt(case: Problem) -> Row:
     from ipt_sparse import AmbiguousLabelWarning, ConvergenceWarning, NoConvergence
 
     complaints: list[Any]
+    # A basis state may well label no eigenvector, but the given vectors are clear ones.
+    doubts = (ConvergenceWarning, *[AmbiguousLabelWarning] * isinstance(case, Tracked))
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
-        warnings.simplefilter("ignore", AmbiguousLabelWarning)
+        warnings.simplefilter("always", AmbiguousLabelWarning)
         try:
-            result = case.solve()
-            complaints = [w.message for w in caught if issubclass(w.category, ConvergenceWarning)]
+            returned = case.solve()
+            complaints = [w.message for w in caught if issubclass(w.category, doubts)]
         except NoConvergence as error:
-            result, complaints = error.result, [error]
+            returned, complaints = error.result, [error]
     seconds = time.perf_counter() - start
-    fault = false_claim(case, result) if complaints else find_fault(case, result)
+    judge = false_claim if complaints else find_fault
+    fault = next(filter(None, (judge(*part) for part in case.parts(returned))), None)
+    results = returned if isinstance(returned, list) else [returned]
+    result = results[-1]
     return {
         "verdict": SILENTLY_WRONG if fault else HONEST_FAILURE if complaints else SOLVED,
         "method": result.method,
         "checked": result.checked,
         "complete": result.complete,
-        "products": result.matvecs,
+        "products": sum(step.matvecs for step in results),
         "seconds": seconds,
         "reason": fault or next(map(str, complaints), None),
     }

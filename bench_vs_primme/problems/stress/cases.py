@@ -8,8 +8,6 @@ from __future__ import annotations
 
 import hashlib
 import zlib
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -19,124 +17,76 @@ import scipy.sparse as sp
 from numpy.random import Generator
 
 from ..operators import opaque
-from . import general, physical, synthetic
-from .references import Reference, diagonalise, diagonalise_general, symmetrise
+from . import synthetic
+from .calls import Problem, coupling_size, remoteness
+from .families import FAMILIES, Family
+from .references import Model, Reference, diagonalise
+from .tracking import Tracked
 
 SEEDS_PER_MATRIX = 16
-ACCESSES = ("stored", "opaque with diag", "stored", "opaque")
 _COUNTS = (1, 1, 1, 2, 3, 5, 8, 12, 20, 40)
 # Models are mostly asked about this many of their lowest levels, or slowest modes.
 _LOW_LYING = 40
 # At a shift of this many couplings over eps, a residual of 100 eps still resolves 1% of them.
 _LARGEST_SHIFT = 1e-4
-
-
-@dataclass(frozen=True)
-class Family:
-    """A kind of matrix, its share of a run, and the targets that its users would choose among.
-
-    ``edge`` is the end of the spectrum that has a physical meaning, if only one has.
-    """
-
-    build: Callable[[Generator], Any]
-    share: int
-    targets: tuple[str, ...] = ("SA", "SA", "SA", "SA", "sigma", "indices")
-    edge: str | None = "SA"
-    solve: Callable[[np.ndarray], Reference] = diagonalise
-
-
-_ALL_TARGETS = ("SA", "LA", "sigma", "indices")
-_SLOW_MODES = ("LA", "LA", "LA", "sigma")
-FAMILIES = {
-    "synthetic": Family(synthetic.synthetic, 7, _ALL_TARGETS, None),
-    "hidden-pairs": Family(synthetic.hidden_pairs, 1, ("SA", "LA"), None),
-    "ring": Family(physical.ring, 2),
-    "xxz": Family(physical.xxz, 2),
-    "bosons": Family(physical.bosons, 2),
-    "hubbard": Family(physical.hubbard, 1),
-    "tavis-cummings": Family(physical.tavis_cummings, 2),
-    "dicke": Family(physical.dicke, 2),
-    "qubit-chain": Family(physical.qubit_chain, 2, ("SA", "SA", "sigma", "indices", "indices")),
-    "vibrations": Family(physical.vibrations, 1),
-    "nonsymmetric": Family(general.nonsymmetric, 2, _ALL_TARGETS, None, diagonalise_general),
-    "liouvillian": Family(general.liouvillian, 1, _SLOW_MODES, "LA", diagonalise_general),
-    "birth-death": Family(general.birth_death, 1, _SLOW_MODES, "LA", symmetrise),
-    "hopping": Family(general.hopping, 1, _SLOW_MODES, "LA", symmetrise),
-}
-
-
-@dataclass(frozen=True)
-class Problem:
-    """`solve` is the call to be judged: ``eigsh_near(operator(), **arguments)``, or `eigs_near`."""
-
-    matrix: Any
-    arguments: dict[str, Any]
-    reference: Reference
-    traits: dict[str, Any]
-    hermitian: bool = True
-
-    def operator(self) -> Any:
-        """The matrix as the solver gets to see it."""
-        return self.matrix if self.traits["access"] == "stored" else opaque(self.matrix)
-
-    def solve(self, **options: Any) -> Any:
-        """The result. The stress run passes no ``options``; they are for looking into a case."""
-        from ipt_sparse import eigs_near, eigsh_near
-
-        solver = eigsh_near if self.hermitian else eigs_near
-        return solver(self.operator(), **self.arguments | options)
-
-    def wanted(self) -> np.ndarray:
-        """The eigenvalues asked for; NaN for a basis state that labels none."""
-        if "indices" in self.arguments:
-            return self.reference.labelled[self.arguments["indices"]]
-        values = self.reference.eigenvalues
-        return values[np.argsort(remoteness(values, self.arguments))[: self.arguments["k"]]]
-
-
-def remoteness(values: np.ndarray, arguments: dict[str, Any]) -> np.ndarray:
-    """A number for each value that is smallest for the one that ``arguments`` want most."""
-    if "sigma" in arguments:
-        return np.abs(values - arguments["sigma"])
-    return values.real if arguments["which"] == "SA" else -values.real
-
-
-def coupling_size(matrix: Any) -> float:
-    """The largest sum of a row's off-diagonal moduli."""
-    return float(abs(matrix - sp.diags_array(matrix.diagonal())).sum(axis=1).max())
+_OTHER_END = {"SA": "LA", "LA": "SA", "SR": "LR", "LR": "SR"}
 
 
 def problem(seed: int, cache: Path | None = None, family: str = "synthetic") -> Problem:
     """The problem of this seed in a family. ``cache`` is a folder that keeps the dense answers."""
     kind = FAMILIES[family]
-    base, reference = _solved_base(family, seed // SEEDS_PER_MATRIX, cache)
-    rng, n = _generator(family, 1, seed), base.shape[0]
-    hermitian, single = kind.solve is diagonalise, rng.random() < 0.12
-    request = _choose_request(rng, kind, base, reference)
+    base = _solved_base(family, seed // SEEDS_PER_MATRIX, cache)
+    rng, access = _generator(family, 1, seed), kind.accesses[seed % len(kind.accesses)]
+    if issubclass(kind.call, Tracked):
+        case: Problem = kind.call.drawn(rng, base, access)
+    else:
+        case = _disguised(rng, kind, base, access)
+        # A shift or a phase changes which eigenvalues some targets mean.
+        while "indices" not in case.arguments and not _is_known(case):
+            case = _disguised(rng, kind, base, access)
+    case.traits.update(family=family, n=case.matrix.shape[0], k=case.arguments["k"])
+    case.traits.update(access=access, dtype=case.matrix.dtype.name)
+    return case
+
+
+def _is_known(case: Problem) -> bool:
+    rival = case.ranking()[case.arguments["k"] :][:1]
+    return bool(case.reference.trusted[np.append(case.contenders(), rival)].all())
+
+
+def _disguised(rng: Generator, kind: Family, base: Model, access: str) -> Problem:
+    n, hermitian = base.matrix.shape[0], kind.solve is diagonalise
+    single = rng.random() < 0.12 and "single" in kind.disguises
+    request = _choose_request(rng, kind, base.matrix, base.reference)
 
     # Squares of the smallest unit would underflow in single precision.
     unit = rng.choice([1, 1, 1, -1]) * 10.0 ** rng.choice([0, 0, 0, -3, 9, -6 if single else -12])
-    shift_kind, shift = _choose_shift(rng, base, reference, single)
-    order = rng.permutation(n) if rng.random() < 0.5 else np.arange(n)
-    phases = np.exp(2j * np.pi * rng.random(n)) if rng.random() < 0.1 else np.ones(n)
-    matrix = _rephased(base[order][:, order], phases, hermitian)
-    matrix = unit * (matrix + shift * sp.eye_array(n, format="csr"))
-    if single:
-        matrix = matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32)
+    unit = unit if "sign" in kind.disguises else abs(unit)
+    shift_kind, shift, order, phases = "none", 0.0, np.arange(n), np.ones(n)
+    if "shift" in kind.disguises:
+        shift_kind, shift = _choose_shift(rng, base.matrix, base.reference, single)
+    if "basis" in kind.disguises:
+        order = rng.permutation(n) if rng.random() < 0.5 else order
+        phases = np.exp(2j * np.pi * rng.random(n)) if rng.random() < 0.1 else phases
 
-    arguments, access = _moved(request, unit, shift, order), ACCESSES[seed % len(ACCESSES)]
-    traits = {
-        "family": family,
-        "n": n,
-        "k": request["k"],
-        "target": arguments.get("which") or ("sigma" if "sigma" in arguments else "indices"),
-        "access": access,
-        "dtype": matrix.dtype.name,
-        "shift": shift_kind,
-    }
+    def moved(matrix: Any, unit: float, shift: float) -> Any:
+        matrix = _rephased(matrix[order][:, order], phases, hermitian)
+        matrix = unit * (matrix + shift * sp.eye_array(n, format="csr"))
+        narrow = np.complex64 if np.iscomplexobj(matrix) else np.float32
+        return matrix.astype(narrow) if single else matrix
+
+    matrix, metric = moved(base.matrix, unit, shift), None
+    arguments = _moved(request, unit, shift, order)
+    target = arguments.get("which") or ("sigma" if "sigma" in arguments else "indices")
     if access == "opaque with diag":
         arguments["diag"] = (matrix.diagonal().real if hermitian else matrix.diagonal()).copy()
-    return Problem(matrix, arguments, reference.moved(unit, shift, order), traits, hermitian)
+    if base.metric is not None:
+        metric = moved(base.metric, 1, 0)
+        arguments["M"] = opaque(metric) if rng.random() < 0.3 else metric
+    reference, traits = base.reference.moved(unit, shift, order), {"target": target}
+    product = base.product and base.product.moved(unit, shift)
+    traits["shift"] = shift_kind
+    return kind.call(matrix, arguments, reference, traits, hermitian, metric, product)
 
 
 def _generator(family: str, purpose: int, number: int) -> Generator:
@@ -161,8 +111,11 @@ def _choose_request(
                 return {"k": min(k, states.size), "indices": _choose_indices(rng, states, k)}
             continue
         request: dict[str, Any] = {"k": k, "which": target}
-        if target == "sigma":
-            request = {"k": k, "sigma": _choose_sigma(rng, levels, diagonal[states])}
+        if target.endswith("sigma"):
+            sigma = _choose_sigma(rng, levels, diagonal[states])
+            request = {"k": k, "sigma": sigma if target == "sigma" else sigma.real}
+        elif target == "just below":  # how users of shift and invert ask for a null space
+            request = {"k": k, "sigma": levels[0] - synthetic.log_uniform(rng, 1e-8, 1e-2)}
         if reference.trusted[np.argsort(remoteness(values, request))[: k + 1]].all():
             return request
 
@@ -205,19 +158,23 @@ def _moved(request: dict[str, Any], unit: float, shift: float, order: np.ndarray
         return request | {"indices": np.argsort(order)[request["indices"]]}
     if "sigma" in request:
         return request | {"sigma": unit * (request["sigma"] + shift)}
-    return request | {"which": "SA" if (request["which"] == "SA") == (unit > 0) else "LA"}
+    which = request["which"]
+    return request | {"which": which if unit > 0 else _OTHER_END.get(which, which)}
 
 
 @lru_cache(maxsize=1)
-def _solved_base(family: str, number: int, cache: Path | None) -> tuple[Any, Reference]:
+def _solved_base(family: str, number: int, cache: Path | None) -> Any:
     kind = FAMILIES[family]
     matrix = kind.build(_generator(family, 0, number))
+    if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)):
+        return matrix
     full = matrix.toarray() if sp.issparse(matrix) else matrix
     if cache is None:
-        return matrix, kind.solve(full)
-    path = cache / f"{hashlib.sha256(full.tobytes()).hexdigest()[:20]}.npz"
+        return Model(matrix, kind.solve(full))
+    digest = hashlib.sha256(full.tobytes() + " ".join(Reference._fields).encode()).hexdigest()
+    path = cache / f"{digest[:20]}.npz"
     if not path.exists():
         cache.mkdir(parents=True, exist_ok=True)
         np.savez(path, **kind.solve(full)._asdict())
     with np.load(path) as saved:
-        return matrix, Reference(**saved)
+        return Model(matrix, Reference(**saved))

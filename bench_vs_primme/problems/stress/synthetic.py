@@ -45,6 +45,31 @@ def hidden_pairs(rng: Generator) -> sp.csr_array:
     return sp.csr_array(sp.diags_array(diagonal) + upper + upper.T + background)
 
 
+def near_diagonal(rng: Generator, n: int) -> sp.csr_array:
+    """A sparse matrix of a given size, with levels from 0 to about n and couplings of 0.01 to 1."""
+    structure, levels = str(rng.choice(STRUCTURES[:3])), str(rng.choice(LEVELS[:3]))
+    couplings = log_uniform(rng, 0.01, 1) * random_couplings(rng, structure, n, rng.random() < 0.2)
+    return sp.csr_array(couplings + sp.diags_array(_levels(rng, levels, n)))
+
+
+def two_sided(rng: Generator) -> sp.csr_array:
+    """Levels on both sides of zero. Often the two ends vie for the largest magnitude."""
+    matrix = synthetic(rng) if rng.random() < 0.6 else hidden_pairs(rng)
+    diagonal = matrix.diagonal().real
+    centre = diagonal.min() + np.ptp(diagonal) * rng.choice([0.5, rng.random()])
+    return sp.csr_array(matrix - centre * sp.eye_array(diagonal.size))
+
+
+def graph(rng: Generator) -> sp.csr_array:
+    """The Laplacian of a sparse random graph, whose isolated nodes have empty rows."""
+    n = int(log_uniform(rng, 100, 600))
+    ends = rng.integers(n, size=(2, int(n * rng.uniform(0.7, 3))))
+    ends = ends[:, (ends[0] != ends[1]) & (ends.min(axis=0) >= rng.choice([0, 1, 10]))]
+    weights = rng.choice([1, 1, 100]) ** rng.random(ends.shape[1])
+    links = sp.csr_array((weights, tuple(ends)), shape=(n, n))
+    return sp.csr_array(sp.diags_array((links + links.T).sum(axis=1)) - links - links.T)
+
+
 def _levels(rng: Generator, kind: str, n: int) -> np.ndarray:
     if kind == "plateaus":
         width = rng.choice([2, 3, 7, 20, 50])
