@@ -162,3 +162,71 @@ def test_a_sum_that_is_not_hermitian_is_refused(extra):
     terms = [(5.0 + i, {i: Z}) for i in range(12)] + [(0.1, {0: X, 1: X})]
     with pytest.raises(ValueError, match="not Hermitian .*(conjugates|not real)"):
         eigsh_near(ProductOperator([2] * 12, terms + extra))
+
+
+def traced(work):
+    """The result of `work`, and the most bytes that it held."""
+    tracemalloc.start()
+    try:
+        return work(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_long_sum_copies_no_terms():
+    parts = [ProductOperator([2] * 4, [(1 + site, {site: Z})]) for site in range(4)]
+    total = sum(parts * 1000)
+    longer, peak = traced(lambda: parts[0] + total - parts[1])
+    assert peak < 8 * 4000
+    diagonals = [part.diagonal() for part in parts]
+    assert_allclose(longer.diagonal(), 1000 * sum(diagonals) + diagonals[0] - diagonals[1])
+    assert_allclose(pickle.loads(pickle.dumps(total)).diagonal(), 1000 * sum(diagonals))
+
+
+def ising(sites):
+    terms = [(1 + 0.1 * i, {i: Z}) for i in range(sites)]
+    return ProductOperator([2] * sites, terms + [(0.3, {i: X, i + 1: Y}) for i in range(sites - 1)])
+
+
+def test_products_merge_like_terms():
+    """Unmerged, this power would have 7^12 terms. There are only 4^4 strings of Pauli matrices."""
+    op = power = ising(4)
+    for _ in range(11):
+        power = power @ op
+    expected = np.linalg.matrix_power(op.tocsr().toarray(), 12)
+    assert_allclose(power.tocsr().toarray(), expected, atol=1e-13 * abs(expected).max())
+    down = ProductOperator([2], [(1, {0: lowering(2)})])
+    assert "of 0 terms" in repr(down @ down) and not (down @ down).tocsr().nnz
+
+
+def test_algebra_is_refused_past_its_limits():
+    square = ising(40) @ ising(40)
+    with pytest.raises(ValueError, match="limit of 1,000,000 pairs"):
+        square @ square
+    with pytest.raises(ValueError, match="entries in a row"):
+        for _ in range(100):
+            square = square + square
+    dense = np.ones((40, 40))
+    left, right = (ProductOperator([40] * 4, [(1, {i: dense, i + 1: dense})]) for i in (0, 2))
+    with pytest.raises(ValueError, match="entries in a row"):
+        left @ right
+    huge = ProductOperator([2], [(1, {0: 1e200 * X})])
+    for overflow in (lambda: huge @ huge, lambda: np.nan * huge):
+        with pytest.raises(ValueError, match="NaN or infinity"):
+            overflow()
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_a_large_sparse_site_takes_memory_for_its_entries_alone(phase):
+    levels, rng = 2000, np.random.default_rng(0)
+    places = tuple(rng.integers(levels, size=(2, levels)))
+    hops = sp.csr_array((phase * rng.random(levels), places), (levels, levels))
+    bare, hops = sp.diags_array(np.arange(levels, dtype=float)), hops + hops.conj().T
+    terms = [(1, {0: bare}), (0.3, {1: Z}), (0.1, {0: hops, 1: X})]
+    op, peak = traced(lambda: ProductOperator([levels, 2], terms))
+    assert peak < 4 * levels**2
+    matrix = sp.kron(bare, np.eye(2)) + sp.kron(sp.eye(levels), 0.3 * Z) + sp.kron(0.1 * hops, X)
+    assert abs(op.tocsr() - matrix).max() < 1e-12
+    assert_allclose(eigsh_near(op, 2).eigenvalues, eigsh_near(matrix, 2).eigenvalues)
+    with pytest.raises(ValueError, match="not Hermitian"):
+        eigsh_near(op + ProductOperator(op.dims, [(0.01, {0: sp.triu(hops, 1)})]))

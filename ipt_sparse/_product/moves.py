@@ -16,19 +16,21 @@ import scipy.sparse as sp
 
 from .._operators.base import not_finite
 from .._types import HostArray
-from .terms import Term
+from .tables import Tables
+from .terms import Term, cyclic_steps, distinct_factors
 
 # Sorting more entries than this for each row takes minutes, and no solve could afford them.
 _MOST_ENTRIES = 2_000_000
 
 _Steps = tuple[tuple[int, int], ...]
 _Factors = tuple[tuple[int, int], ...]
+_Products = list[tuple[_Factors, complex]]
 
 
 class Moves(NamedTuple):
     """Flat arrays for the kernels. Each `first_x` delimits the x of its owners, as in CSR.
 
-    `touched` lists for each move the products of the diagonal that it changes.
+    Tables may overlap. `touched` lists for each move the products of the diagonal that it changes.
     """
 
     dims: HostArray
@@ -58,63 +60,40 @@ class Moves(NamedTuple):
         return self.tables[start : start + self.dims[self.factor_sites[factor]]]
 
 
-class _Tables:
-    """Numbers the distinct tables, which have their size and phase divided out."""
+def entries_in_a_row(terms: Sequence[Term]) -> int:
+    """The most that there can be, which is the work of sorting them. Raises past the limit."""
+    distinct = distinct_factors(terms)
+    if not all(np.isfinite(factor.data).all() for factor in distinct.values()):
+        raise not_finite("a product of the factors")
+    counts = {key: len(set(cyclic_steps(factor)[1].tolist())) for key, factor in distinct.items()}
+    return allowed_entries(sum(prod(counts[id(f)] for f in own.values()) or 1 for _, own in terms))
 
-    def __init__(self) -> None:
-        self.tables: list[HostArray] = []
-        self._numbers: dict[bytes, int] = {}
-        self._diagonals: dict[int, list[tuple[int, complex, int | None]]] = {}
 
-    def diagonals(self, factor: Any) -> list[tuple[int, complex, int | None]]:
-        """The step, scale and table of each cyclic diagonal. The identity needs no table."""
-        if id(factor) not in self._diagonals:
-            size = factor.shape[0]
-            rows = np.repeat(np.arange(size), np.diff(factor.indptr))
-            steps, parts = (factor.indices - rows) % size, []
-            for step in sorted(set(steps.tolist())):
-                table = np.zeros(size, complex)
-                table[rows[steps == step]] = factor.data[steps == step]
-                scale, number = self.add(table)
-                parts.append((step, scale, None if (table == scale).all() else number))
-            self._diagonals[id(factor)] = parts
-        return self._diagonals[id(factor)]
-
-    def add(self, table: HostArray) -> tuple[complex, int]:
-        """A scale that is exact to divide by, and leaves a real table where it can."""
-        lead = table[abs(table).argmax()]
-        phase = (1 if lead.real >= 0 else -1) if lead.real else (1j if lead.imag > 0 else -1j)
-        scale = phase * 2.0 ** (np.frexp(abs(lead))[1] - 1)
-        table = table / scale + 0.0  # without negative zeros
-        number = self._numbers.setdefault(table.tobytes(), len(self.tables))
-        if number == len(self.tables):
-            self.tables.append(table)
-        return complex(scale), number
+def allowed_entries(count: int) -> int:
+    if count > _MOST_ENTRIES:
+        raise ValueError(
+            f"the terms of the operator make over {_MOST_ENTRIES:,} entries in a row; use fewer "
+            "terms, sparser factors, or fewer factors in a term"
+        )
+    return count
 
 
 def sort_into_moves(dims: tuple[int, ...], terms: Sequence[Term]) -> Moves:
-    tables, entries = _Tables(), 0
+    tables = Tables()
     moves: dict[_Steps, dict[_Factors, complex]] = defaultdict(lambda: defaultdict(complex))
     moves[()][()] = 0
-    for number, (coefficient, factors) in enumerate(terms):
+    for coefficient, factors in terms:
         sites = sorted(factors)
-        choices = [tables.diagonals(factors[site]) for site in sites]
-        entries += prod(map(len, choices))
-        if entries > _MOST_ENTRIES:
-            raise ValueError(
-                f"up to term {number} the operator has over {_MOST_ENTRIES:,} entries in a row; "
-                "use sparser factors, or fewer of them in a term"
-            )
-        for choice in itertools.product(*choices):
+        for choice in itertools.product(*(tables.diagonals(factors[site]) for site in sites)):
             parts = list(zip(sites, choice, strict=True))
             steps = tuple((site, step) for site, (step, _, _) in parts if step)
             used = tuple((site, table) for site, (_, _, table) in parts if table is not None)
             moves[steps][used] += coefficient * prod(scale for _, scale, _ in choice)
-    products = {steps: _merged(tables, own) for steps, own in moves.items()}
-    return _flattened(dims, {s: own for s, own in products.items() if own or not s}, tables.tables)
+    products = _split(tables, {steps: _merged(tables, own) for steps, own in moves.items()})
+    return _flattened(dims, {s: own for s, own in products.items() if own or not s}, tables)
 
 
-def _merged(tables: _Tables, products: dict[_Factors, complex]) -> list[tuple[_Factors, complex]]:
+def _merged(tables: Tables, products: dict[_Factors, complex]) -> _Products:
     """Products that differ only in their last table are one, with the sum of those tables."""
     families = defaultdict(list)
     for factors, coefficient in products.items():
@@ -128,27 +107,41 @@ def _merged(tables: _Tables, products: dict[_Factors, complex]) -> list[tuple[_F
         if len(family) == 1:
             merged += family
             continue
-        total = np.sum([c * tables.tables[factors[-1][1]] for factors, c in family], axis=0)
-        if total.any():
-            scale, number = tables.add(total)
-            merged.append(((*shared, (site, number)), scale))
+        total = tables.sum([(c, factors[-1][1]) for factors, c in family])
+        merged += [((*shared, (site, number)), scale) for scale, number in total]
     return merged
 
 
-def _flattened(
-    dims: tuple[int, ...],
-    moves: dict[_Steps, list[tuple[_Factors, complex]]],
-    tables: list[HostArray],
-) -> Moves:
+def _split(tables: Tables, moves: dict[_Steps, _Products]) -> dict[_Steps, _Products]:
+    """With a product for each entry of the tables that are nearly all zeros."""
+    products = [factors for own in moves.values() for factors, _ in own]
+    sums = tables.split({number for factors in products for _, number in factors})
+    if not sums:
+        return moves
+
+    def choices(factors: _Factors) -> list[list[tuple[complex, tuple[int, int]]]]:
+        return [[(c, (site, t)) for c, t in sums.get(old, [(1, old)])] for site, old in factors]
+
+    allowed_entries(sum(prod(map(len, choices(factors))) for factors in products))
+    return {
+        steps: [
+            (tuple(factor for _, factor in choice), coefficient * prod(c for c, _ in choice))
+            for factors, coefficient in own
+            for choice in itertools.product(*choices(factors))
+        ]
+        for steps, own in moves.items()
+    }
+
+
+def _flattened(dims: tuple[int, ...], moves: dict[_Steps, _Products], tables: Tables) -> Moves:
     products = [product for own in moves.values() for product in own]
     first_step, step_sites, step_sizes = _ragged(moves)
     first_factor, factor_sites, numbers = _ragged([factors for factors, _ in products])
     used, numbers = np.unique(numbers, return_inverse=True)
-    tables = [tables[number] for number in used]
+    table_starts, values = tables.written_out(used)
     coefficients = np.array([coefficient for _, coefficient in products], complex)
-    values = np.concatenate([np.empty(0, complex), *tables])
-    if not (coefficients.imag.any() or values.imag.any()):
-        coefficients, values = coefficients.real.copy(), values.real.copy()
+    if not (coefficients.imag.any() or values.dtype.kind == "c"):
+        coefficients = coefficients.real.copy()
     on_site = defaultdict(set)
     for number, (factors, _) in enumerate(moves[()]):
         for site, _ in factors:
@@ -163,8 +156,8 @@ def _flattened(
         coefficients,
         first_factor,
         factor_sites,
-        _starts(tables)[numbers],
-        values,
+        table_starts[numbers],
+        values.astype(coefficients.dtype, copy=False),
         _starts(touched),
         np.fromiter(itertools.chain(*touched), np.uint32),
     )

@@ -1,5 +1,6 @@
 """The public operator."""
 
+import cmath
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
@@ -10,10 +11,12 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._backends.memory import require_memory
+from .._operators.base import not_finite
 from .._types import HostArray, RowArray
-from .moves import Moves, sort_into_moves
+from .algebra import multiplied, transposed
+from .moves import Moves, allowed_entries, entries_in_a_row, sort_into_moves
 from .symmetry import require_hermitian
-from .terms import checked_dims, checked_occupations, checked_terms
+from .terms import Term, checked_dims, checked_occupations, checked_terms
 
 if TYPE_CHECKING:
     from .space import Space
@@ -23,6 +26,9 @@ _ROWS = 1 << 13
 # No machine holds a vector with more entries.
 _MOST_ROWS = 2**48
 _WAY_OUT = "use dressed_states, which needs no full vector"
+
+# Terms, or the two sides of a sum. Adding copies neither, so a long sum takes linear time.
+_Parts = tuple[Term, ...] | list["_Parts"]
 
 
 class ProductOperator(LinearOperator):
@@ -52,15 +58,47 @@ class ProductOperator(LinearOperator):
     (2, array([1, 0]))
     """
 
+    _is_hermitian = False
+    _parts: _Parts
+
     def __init__(
         self, dims: Sequence[int], terms: Iterable[tuple[complex, Mapping[int, Any]]]
     ) -> None:
         self.dims = checked_dims(dims)
-        self._terms = checked_terms(self.dims, terms)
-        self._moves: Moves = sort_into_moves(self.dims, self._terms)
-        self._is_hermitian = False
+        own = checked_terms(self.dims, terms)
+        self._parts, self._entries_at_most = own, entries_in_a_row(own)
         n = prod(self.dims)
         super().__init__(self._moves.tables.dtype, (n, n))
+
+    def _derived(self, parts: _Parts, entries: int) -> "ProductOperator":
+        """An operator of terms that are checked already. They are sorted when it is first used."""
+        new = ProductOperator.__new__(ProductOperator)
+        LinearOperator.__init__(new, None, self.shape)
+        del new.dtype
+        new.dims, new._parts, new._entries_at_most = self.dims, parts, allowed_entries(entries)
+        return new
+
+    @cached_property
+    def _terms(self) -> tuple[Term, ...]:
+        terms: list[Term] = []
+        pending = [self._parts]
+        while pending:
+            part = pending.pop()
+            if isinstance(part, list):
+                pending += reversed(part)
+            else:
+                terms += part
+        self._parts = tuple(terms)
+        return self._parts
+
+    @cached_property
+    def _moves(self) -> Moves:
+        return sort_into_moves(self.dims, self._terms)
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        """Real if all the entries are."""
+        return self._moves.tables.dtype
 
     def __repr__(self) -> str:
         return (
@@ -107,7 +145,8 @@ class ProductOperator(LinearOperator):
             return self if isinstance(other, int) and other == 0 else super().__add__(other)
         if other.dims != self.dims:
             raise ValueError(f"cannot add operators with dims {self.dims} and {other.dims}")
-        return ProductOperator(self.dims, self._terms + other._terms)
+        entries = self._entries_at_most + other._entries_at_most
+        return self._derived([self._parts, other._parts] if entries else (), entries)
 
     __radd__ = __add__
 
@@ -118,12 +157,8 @@ class ProductOperator(LinearOperator):
         return isinstance(other, ProductOperator) and other.dims == self.dims
 
     def _times(self, other: "ProductOperator") -> "ProductOperator":
-        terms = [
-            (c * d, left | right | {site: left[site] @ right[site] for site in left.keys() & right})
-            for c, left in self._terms
-            for d, right in other._terms
-        ]
-        return ProductOperator(self.dims, terms)
+        terms = _finite(multiplied(self._terms, other._terms))
+        return self._derived(terms, entries_in_a_row(terms))
 
     def __mul__(self, other: Any) -> Any:
         if self._matches(other):
@@ -140,19 +175,18 @@ class ProductOperator(LinearOperator):
         return self._scaled(-1)
 
     def _scaled(self, scale: complex) -> "ProductOperator":
-        return ProductOperator(self.dims, [(scale * c, factors) for c, factors in self._terms])
+        terms = _finite(tuple((complex(scale) * c, factors) for c, factors in self._terms))
+        return self._derived(terms, self._entries_at_most)
 
     def _adjoint(self) -> "ProductOperator":
         return self._mirror
 
     def _transpose(self) -> "ProductOperator":
-        terms = [(c, {site: f.T for site, f in own.items()}) for c, own in self._terms]
-        return ProductOperator(self.dims, terms)
+        return self._derived(transposed(self._terms, conjugate=False), self._entries_at_most)
 
     @cached_property
     def _mirror(self) -> "ProductOperator":
-        terms = [(c.conjugate(), {i: f.conj().T for i, f in own.items()}) for c, own in self._terms]
-        return ProductOperator(self.dims, terms)
+        return self._derived(transposed(self._terms, conjugate=True), self._entries_at_most)
 
     def _matmat(self, block: Any) -> RowArray:
         from . import kernels
@@ -235,6 +269,12 @@ class ProductOperator(LinearOperator):
     def _size_in_words(self) -> str:
         n = self.shape[0]
         return f"{n:,}" if n < 10**12 else f"10^{log10(n):.1f}"
+
+
+def _finite(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    if not all(cmath.isfinite(coefficient) for coefficient, _ in terms):
+        raise not_finite("a coefficient of the result")
+    return terms
 
 
 def _is_number(value: Any) -> bool:

@@ -5,6 +5,7 @@ conjugate for an entry and its mirror image. The reverse move must then have the
 sums are polynomials in the weights, so a difference cannot hide.
 """
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -60,18 +61,24 @@ def _weighted_tables(moves: Moves, steps: Any, owners: HostArray) -> HostArray:
     """For each trial and product, the weighted sum of its entries without the coefficient."""
     products = np.repeat(np.arange(len(owners)), np.diff(moves.first_factor))
     sizes = steps[owners[products], moves.factor_sites] if len(products) else products
-    kinds = np.stack([moves.factor_sites, moves.table_starts, sizes])
+    kinds = np.stack([moves.factor_sites, sizes, moves.table_starts])
     _, examples, places = np.unique(kinds, axis=1, return_index=True, return_inverse=True)
     rng = np.random.default_rng(0)
     draws = [rng.standard_normal((_TRIALS, 2 * size)).view(complex) for size in moves.dims]
     # As unit vectors they keep a product over many sites from dwarfing the other products.
     draws = [draw / np.linalg.norm(draw, axis=1, keepdims=True) for draw in draws]
     sums = np.zeros((len(examples), _TRIALS), complex)
-    for kind, factor in enumerate(examples.tolist()):
-        draw, table = draws[moves.factor_sites[factor]], moves.table(factor)
-        weights = draw * draw.take(np.arange(len(table)) + sizes[factor], 1, mode="wrap").conj()
+
+    @lru_cache(maxsize=1)
+    def weights(site: int, step: int) -> HostArray:
+        own = draws[site] * np.roll(draws[site], -step, axis=1).conj()
         # They are made to sum to one, which is then right for a site that has no table.
-        sums[kind] = weights @ table + (1 - weights.sum(axis=1)) * table.sum() / len(table)
+        return own + (1 - own.sum(axis=1, keepdims=True)) / own.shape[1]
+
+    for kind, factor in enumerate(examples.tolist()):
+        own, table = weights(moves.factor_sites[factor], int(sizes[factor])), moves.table(factor)
+        levels = np.flatnonzero(table != 0)
+        sums[kind] = own[:, levels] @ table[levels]
     totals = np.ones((len(owners), _TRIALS), complex)
     np.multiply.at(totals, products, sums[places.ravel()])
     return totals.T

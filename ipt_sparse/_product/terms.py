@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
+from math import frexp
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,24 @@ def _as_csr(factor: Any, name: str) -> Any:
     if not np.isfinite(matrix.data).all():
         raise not_finite(name)
     return matrix
+
+
+def distinct_factors(terms: Iterable[Term]) -> dict[int, Any]:
+    """By their `id`, since many terms share one."""
+    return {id(factor): factor for _, own in terms for factor in own.values()}
+
+
+def cyclic_steps(factor: Any) -> tuple[HostArray, HostArray]:
+    """The row of each entry, and the step to its column, modulo the number of levels."""
+    rows = np.repeat(np.arange(factor.shape[0]), np.diff(factor.indptr))
+    return rows, (factor.indices - rows) % factor.shape[0]
+
+
+def exact_scale(values: HostArray) -> complex:
+    """A size and phase that is exact to divide by, and leaves real numbers where it can."""
+    lead = complex(values[abs(values).argmax()])
+    phase = (1 if lead.real >= 0 else -1) if lead.real else (1j if lead.imag > 0 else -1j)
+    return phase * 2.0 ** (frexp(abs(lead))[1] - 1)
 
 
 def checked_occupations(dims: tuple[int, ...], occupations: Any, name: str) -> HostArray:
