@@ -41,6 +41,8 @@ __all__ = [
     "thread_count",
 ]
 
+_SINGLE_BLUR = 10 * float(np.finfo(np.float32).eps)  # as a share of the spectrum's width
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function as the solver's own kernels are. Only this imports Numba."""
@@ -162,8 +164,10 @@ def search_below(
     Their eigenvalues cost a product each, unless they are given as `values`. A lead is a unit
     vector, orthogonal to them, whose Rayleigh quotient is under `edge`. Keep `edge` about a
     residual norm under the last known eigenvalue, or another copy of that one will be a lead.
-    With `in_single` the operator's `matmat_single` is used, if it has one. That blurs the edge by
-    about 1e-7 of the couplings, provided that it keeps its diagonal in double precision.
+
+    With `in_single` the operator's `matmat_single` is tried first, if it has one. That blurs the
+    eigenvalues, and would never settle one at the edge, such as the rest of a degenerate level. So
+    it has to clear a higher edge, and whatever lies between the two is left to double precision.
     """
     operator = _adapted(op, 1, team)
     backend, unit = operator.backend, operator.unit
@@ -174,8 +178,21 @@ def search_below(
             values = unit * backend.dots(vectors, operator.images_of(vectors)).real
         pairs = Pairs(np.asarray(values) / unit, vectors, np.zeros(len(vectors)))
     rounding = epsilon(operator.dtype) * (backend.largest(abs(operator.diagonal)) or 1.0)
-    with np.errstate(under="ignore"):
-        search = Search(operator, Order(), pairs, edge / unit, rounding)
-        found = search.run(ROUTINE_RISK, max_steps, seed, in_single and operator.has_single)
-    lead = None if found.lead is None else found.lead[0]
-    return Finding(lead, found.finished, operator.tally.matvecs)
+    edge = edge / unit
+
+    def search(under: float, single: bool) -> Finding:
+        with np.errstate(under="ignore"):
+            test = Search(operator, Order(), pairs, under, rounding)
+            found = test.run(ROUTINE_RISK, max_steps, seed, single)
+        lead = None if found.lead is None else found.lead[0]
+        return Finding(lead, found.finished, operator.tally.matvecs)
+
+    if in_single and operator.has_single:
+        finding = search(edge + _SINGLE_BLUR * backend.largest(abs(operator.diagonal - edge)), True)
+        if finding.lead is None and finding.finished:
+            return finding
+        if finding.lead is not None:
+            lead = finding.lead[None]
+            if backend.dots(lead, operator.images_of(lead))[0].real < edge:
+                return finding._replace(matvecs=operator.tally.matvecs)
+    return search(edge, False)
