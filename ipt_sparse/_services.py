@@ -12,6 +12,7 @@ import numpy as np
 
 from ._backends.blas import serial_blas
 from ._backends.cpu import can_compile
+from ._backends.memory import require_memory
 from ._backends.threads import run_chunks, thread_count
 from ._check.search import ROUTINE_RISK, Search
 from ._core.pairs import Failure, Pairs
@@ -27,12 +28,14 @@ from ._run import attempt, run_adapted
 from ._types import epsilon
 
 __all__ = [
+    "Asymmetric",
     "Finding",
     "Solution",
     "Sweep",
     "can_compile",
     "converge",
     "kernel",
+    "require_memory",
     "run_chunks",
     "search_below",
     "serial_blas",
@@ -74,6 +77,10 @@ class Finding(NamedTuple):
     lead: np.ndarray | None
     finished: bool
     matvecs: int
+
+
+class Asymmetric(ValueError):
+    """An operator is not Hermitian, or not to the accuracy that was asked for."""
 
 
 class Solution(NamedTuple):
@@ -119,7 +126,14 @@ def solve(
         callback=callback,
         hermitian=hermitian,
     )
-    outcome = attempt(op, options, Settings(follow, max_bytes, may_hand_over=False))
+    try:
+        outcome = attempt(op, options, Settings(follow, max_bytes, may_hand_over=False))
+    except ValueError as error:
+        if hermitian and "not Hermitian" in str(error):
+            raise Asymmetric(*error.args) from error
+        raise
+    if hermitian and outcome.failure is Failure.ASYMMETRY:
+        raise Asymmetric(f"the operator is not Hermitian to {tol:.0e}")
     return Solution(outcome.result, outcome.failure is Failure.MISSED, outcome.check_matvecs)
 
 

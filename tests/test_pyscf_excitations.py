@@ -233,6 +233,12 @@ def test_options_of_eom(options):
     assert not hasattr(solver, "eaccsd")
 
 
+def test_an_empty_guess_is_none_for_all_spins():
+    stock = eom_rccsd.EOMEE(cc.CCSD(diatomic("Li", "H", 1.6).mean_field(symmetry=False)).run())
+    solver = with_ipt(stock)
+    assert_roots(solver, solver.kernel(2, guess=[])[0], stock.kernel(2, guess=[])[0])
+
+
 def test_a_guess_leads_to_a_core_ionisation():
     stock = eom_rccsd.EOMIP(cc.CCSD(NAMED["water"].mean_field()).run())
     solver, guess = with_ipt(stock), [np.eye(stock.vector_size())[0]]

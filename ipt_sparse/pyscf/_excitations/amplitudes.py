@@ -19,6 +19,7 @@ class Amplitudes:
     """
 
     order = "F"
+    products = 0
 
     def __init__(
         self,
@@ -38,6 +39,7 @@ class Amplitudes:
         return self._diagonal
 
     def matmat(self, block: np.ndarray) -> np.ndarray:
+        self.products += block.shape[1]
         return self.project(self._product(self.embed(block)))
 
     def embed(self, block: np.ndarray) -> np.ndarray:

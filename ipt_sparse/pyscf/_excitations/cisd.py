@@ -12,12 +12,33 @@ from .amplitudes import Amplitudes
 from .roots import Part, pyscf_vectors
 from .settings import root_count, root_finder
 
+# A solvent model leaves each of its cycles to a copy of the method, which it keeps under this name.
+SOLVENT_COPY = "_basic_scanner"
+
 
 class IPTCISD(IPTMixin):
     __name_mixin__ = "IPT"
     _keys = {"ipt_verify"}
 
     ipt_verify = True
+
+    def kernel(self, *args: Any, **kwargs: Any) -> Any:
+        """A subclass's own `kernel` stays, and may never come to `cisd`."""
+        self.ipt_report = None
+        result = super().kernel(*args, **kwargs)
+        if self.ipt_report is None:
+            raise TypeError(
+                f"IPT did not run: the kernel of this {type(self).__name__} does not call its "
+                "cisd method. It has left its own results on the object; use it unwrapped"
+            )
+        return result
+
+    def undo_ipt(self) -> Any:
+        """A copy of this object that uses Davidson's method again."""
+        plain = super().undo_ipt()
+        if isinstance(copy := vars(plain).get(SOLVENT_COPY), IPTMixin):
+            setattr(plain, SOLVENT_COPY, copy.undo_ipt())
+        return plain
 
     def cisd(self, ci0: Any = None, eris: Any = None) -> tuple[Any, Any]:
         """The lowest correlation energies and their vectors; `ci0` only helps to find them."""

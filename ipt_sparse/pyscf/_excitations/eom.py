@@ -85,6 +85,8 @@ class IPTEOM(IPTMixin):
             imds = self.make_imds(eris)
         members = self._ipt_members(spins, imds) if spins else [(self, diag, 1)]
         parts = [_part(eom, diagonal, copies, imds, left) for eom, diagonal, copies in members]
+        if spins and guess is not None and not len(guess):  # as PySCF's classes of all spins do
+            guess = None
         if koopmans and guess is None:
             guess = _koopmans_guess([member[0] for member in members], parts, nroots)
         if guess is None:

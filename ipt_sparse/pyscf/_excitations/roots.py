@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._services import solve
+from ..._services import Asymmetric, solve
 from .._report import Report, sweep_listener
 from .amplitudes import Amplitudes
 from .whole import WHOLE_COPIES, Spectrum, whole_spectrum
 
 # A solve that falls short may be followed by this many times the products that it was allowed.
 _PATIENCE = 10
+_SHARE = 0.25  # of the threshold, for the iteration and for each step that makes roots orthogonal
 
 
 class Root(NamedTuple):
@@ -64,6 +65,8 @@ class RootFinder:
         The residual to iterate to, and that up to which PySCF calls a root converged.
     accepts
         Says which eigenvalues are roots. Others are passed over.
+    nearly_hermitian
+        Whether an operator that should be Hermitian turned out not to be.
     """
 
     hermitian: bool
@@ -79,6 +82,7 @@ class RootFinder:
     iterations: int = 0
     methods: list[str] = field(default_factory=list)
     followed: bool = False
+    nearly_hermitian: bool = False
 
     def lowest(self, parts: list[Part], k: int) -> list[Root]:
         """k roots, or all that there are. The diagonals say which parts are solved first."""
@@ -146,7 +150,7 @@ class RootFinder:
     def _solve(self, part: Part, count: int) -> None:
         part.asked = min(count, part.operator.shape[0])
         if part.whole is None:
-            found = self._iterate(part)
+            found = self._iterate_on_any(part)
             if not (part.converged and (part.searched or not self.verify)):
                 self._read_whole_if_affordable(part)
         if part.whole is not None:
@@ -164,6 +168,20 @@ class RootFinder:
         part.roots = sorted(compress(roots, kept), key=lambda root: root.value)
         if part.operator.dtype.kind != "c":
             part.roots = self._made_real(part.roots)
+        if self.nearly_hermitian:
+            part.roots = self._made_orthogonal(part.roots)
+
+    def _iterate_on_any(self, part: Part) -> Spectrum:
+        """Grids for exchange, and some solvent models, spoil the symmetry of a product a little."""
+        before = part.operator.products
+        try:
+            return self._iterate(part)
+        except Asymmetric:
+            self.log.note("The product of %s is not symmetric; IPT solves it as it is", part.name)
+            self.matvecs += part.operator.products - before
+            self.hermitian, self.nearly_hermitian = False, True
+            self.tol = min(self.tol, _SHARE * self.threshold)
+            return self._iterate(part)
 
     def _iterate(self, part: Part) -> Spectrum:
         listen = sweep_listener(self.log, None)
@@ -214,6 +232,19 @@ class RootFinder:
             for place, vector in zip(level, span, strict=False):
                 real[place] = self.remeasured(roots[place], vector)
         return real
+
+    def _made_orthogonal(self, roots: list[Root]) -> list[Root]:
+        """As far as that costs little of the tolerance: always within a degenerate level."""
+        done: list[Root] = []
+        for root in roots:
+            vector = root.vector
+            for earlier in done:
+                overlap = np.vdot(earlier.vector, vector)
+                if abs(overlap * (root.value - earlier.value)) <= _SHARE * self.threshold:
+                    vector = vector - overlap * earlier.vector
+            changed = vector is not root.vector
+            done.append(self.remeasured(root, vector / np.linalg.norm(vector)) if changed else root)
+        return done
 
 
 def likely_counts(parts: list[Part], k: int) -> list[int]:

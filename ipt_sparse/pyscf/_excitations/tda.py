@@ -32,7 +32,7 @@ class IPTTDA(IPTMixin):
         operator, symmetric = self._ipt_operator(), bool(self.mol.symmetry)
         margin = _MARGIN_WITH_SYMMETRY if symmetric else 1
         finder = root_finder(self, self.conv_tol, margin, hermitian=True)
-        finder.accepts = lambda values: values > self.positive_eig_threshold
+        finder.accepts = lambda values: values.real > self.positive_eig_threshold
         parts = [Part("TDA", operator, operator.start(x0, "x0"))]
         roots = finder.lowest(parts, self.nstates)
         if symmetric and self.wfnsym is None:

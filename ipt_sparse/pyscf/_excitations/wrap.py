@@ -8,7 +8,7 @@ from pyscf.ci import cisd
 from pyscf.tdscf import rhf, uhf
 
 from .._mixin import IPTMixin, refuse_replaced
-from .cisd import IPTCISD
+from .cisd import IPTCISD, SOLVENT_COPY
 from .eom import IPTEOM
 from .tda import IPTTDA
 
@@ -38,7 +38,10 @@ def wrapped_method(method: Any) -> Any:
                     f"with_ipt cannot wrap {name}: its {entry} is not the one of PySCF's molecular "
                     "classes that IPT stands in for; use it unwrapped"
                 )
-            return lib.view(method, lib.make_class((mixin, type(method))))
+            wrapped = lib.view(method, lib.make_class((mixin, type(method))))
+            if SOLVENT_COPY in vars(method):
+                setattr(wrapped, SOLVENT_COPY, wrapped_method(getattr(method, SOLVENT_COPY)))
+            return wrapped
     raise TypeError(
         f"with_ipt cannot wrap {name}: it takes an instance of one of PySCF's own FCI solvers, "
         "or of its restricted or unrestricted TDA, CISD or EOM-CCSD classes. For CASSCF write "
