@@ -13,12 +13,13 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from mpi_runner import run_checks
-from pyscf import fci, mcscf, tdscf
+from pyscf import fci, lib, mcscf, tdscf
+from pyscf.mcscf import chkfile
 
 from bench_vs_primme.problems import WATER
 from bench_vs_primme.problems.molecules import SMALL_WATER, System, chain, diatomic, integrals
 from ipt_sparse.pyscf import FCI, with_ipt
-from ipt_sparse.pyscf._fci import product, ranks
+from ipt_sparse.pyscf._fci import density, product, ranks
 
 comm = MPI.COMM_WORLD
 LAST = comm.rank == comm.size - 1
@@ -224,6 +225,33 @@ def check_casscf_from_different_orbitals():
             mc.kernel()
 
 
+def check_casscf_shares_its_compiled_work_and_writes_one_file():
+    mf, path = System("water", WATER, basis="6-31g").mean_field(), str(FOLDER / "casscf.chk")
+
+    def build(average):
+        mc = mcscf.CASSCF(mf, 6, 8)
+        mc.fcisolver.pspace_size = 0
+        return mc.state_average_([0.5, 0.5]) if average else mc
+
+    def on_one_rank(loop):
+        assert not LAST or mc.fcisolver.make_rdm12(loop["fcivec"], 6, 8)[1].any()
+
+    for driver, average in (("mc1step", False), ("mc2step", False), ("kernel", True)):
+        expected = comm.bcast(None if comm.rank else getattr(build(average), driver)()[0])
+        mc = with_ipt(build(average), comm=comm).set(chkfile=path)
+        with (
+            mock.patch("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", 0),
+            mock.patch.object(density, "Densities", wraps=density.Densities) as densities,
+            mock.patch.object(chkfile, "dump_mcscf", wraps=chkfile.dump_mcscf) as dump,
+        ):
+            energy = getattr(mc, driver)(None, None, on_one_rank)[0]
+        assert mc.converged and energy == pytest.approx(expected, abs=1e-6)
+        shared = [call for call in densities.call_args_list if call.args[0][0].size < 15**2]
+        assert len(shared) >= 3 or comm.size == 1
+        assert dump.called == (not comm.rank) and mc.chkfile == path
+        assert comm.rank or lib.chkfile.load(path, "mcscf/e_tot") == energy
+
+
 def check_a_failure_on_one_rank_ends_all():
     space = space_of(CHAIN)
 
@@ -244,6 +272,8 @@ def check_a_failure_on_one_rank_ends_all():
             solver_for(CHAIN).kernel(*space[:4])
     with pytest.raises(ValueError, match="NaN"):
         solver_for(CHAIN).kernel(space.h1 * np.nan, *space[1:4])
+    with pytest.raises(MemoryError, match="24,061,445,010,950,400 determinants"):
+        solver_for(CHAIN).kernel(np.eye(30), np.zeros((465, 465)), 30, 30)
     with pytest.raises(ValueError, match="4900 determinants"):
         solver_for(CHAIN).kernel(*space[:4], ci0=np.ones(5))
     if comm.size > 1:
@@ -292,6 +322,19 @@ def check_resuming_with_other_ranks():
         solver_for(RADICAL).kernel(*space_of(RADICAL)[:4], ci0=path)
     with pytest.raises(OSError, match="cannot write the checkpoint"):
         solver_for(CHAIN, ipt_chkfile=FOLDER / "missing" / "fci.chk").kernel(*space[:4])
+
+
+def check_resuming_an_irrep_and_a_full_disk():
+    mf, path = SMALL_WATER.mean_field(), FOLDER / "casci.chk"
+    first, second = (with_ipt(mcscf.CASCI(mf, 6, 8), comm=comm) for _ in range(2))
+    first.fcisolver.set(wfnsym="B1", ipt_chkfile=path)
+    energy = first.kernel()[0]
+    assert second.kernel(first.mo_coeff, path)[0] == pytest.approx(energy, abs=1e-9)
+    with (
+        mock.patch("h5py.Dataset.__setitem__", side_effect=OSError("No space left on device")),
+        nullcontext() if comm.rank else pytest.warns(match="No space"),
+    ):
+        assert first.kernel()[0] == pytest.approx(energy, abs=1e-9)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Writing the vectors of an FCI solve, and going on from them. With MPI, see mpi_fci_checks.py."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -81,9 +83,72 @@ def test_a_write_that_fails_leaves_the_last_file(tmp_path, monkeypatch):
         raise OSError("No space left on device")
 
     monkeypatch.setattr(h5py.Dataset, "__setitem__", full_disk)
-    with pytest.raises(OSError, match="cannot write the checkpoint.*No space"):
-        solver(ipt_chkfile=path).kernel(*HUBBARD)
+    with pytest.warns(match="cannot write the checkpoint.*No space"):
+        energy, _ = solver(ipt_chkfile=path).kernel(*HUBBARD)
+    assert energy == pytest.approx(lowest_levels(MODEL, 1)[0], abs=1e-9)
     assert path.read_bytes() == LAYOUT_1.read_bytes() and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_a_disk_that_fills_at_any_byte_costs_only_a_warning(tmp_path):
+    path = shutil.copy(LAYOUT_1, tmp_path / "fci.chk")
+    script = """
+import resource, sys, warnings
+from pyscf import fci
+from bench_vs_primme.problems.fci_stress import lattice
+from ipt_sparse.pyscf import with_ipt
+model = lattice(7, (3, 3), 2)
+for room in (0, 100, 1000, 3000, 6000, 12000, 18000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+    solver = with_ipt(fci.direct_spin1.FCI()).set(ipt_chkfile=sys.argv[1], verbose=0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        energy, ci = solver.kernel(*model.in_orbitals(model.orbitals["canonical"]))
+    assert solver.converged and ["checkpoint" in str(w.message) for w in caught] == [True]
+    print(energy)
+"""
+    command, root = [sys.executable, "-c", script, path], Path(__file__).parents[1]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=90, cwd=root)
+    assert (run.returncode, run.stderr) == (0, "")
+    np.testing.assert_allclose([*map(float, run.stdout.split())], [*lowest_levels(MODEL, 1)] * 7)
+    assert path.read_bytes() == LAYOUT_1.read_bytes() and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs links and Unix permissions")
+@pytest.mark.parametrize("exists", [True, False])
+def test_a_link_stays_and_its_file_keeps_what_it_had(tmp_path, exists):
+    (tmp_path / "scratch").mkdir()
+    (link := tmp_path / "fci.chk").symlink_to("scratch/real.chk")
+    real = tmp_path / "scratch" / "real.chk"
+    if exists:
+        with h5py.File(real, "w") as file:
+            file.attrs.update(title="Hubbard", sizes=np.arange(3, dtype=np.int8))
+            file["later"] = h5py.SoftLink("/not/yet")
+        real.chmod(0o640)
+    energy, _ = solver(ipt_chkfile=link).kernel(*SMALL)
+    assert link.is_symlink() and list(real.parent.iterdir()) == [real]
+    with h5py.File(real) as file:
+        assert file["ipt_fci/e_tot"][0] == energy
+        if exists:
+            assert file.attrs["title"] == "Hubbard" and file.attrs["sizes"].dtype == np.int8
+            assert file.get("later", getlink=True).path == "/not/yet"
+            assert real.stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize(
+    ("system", "wfnsym"),
+    [(SMALL_WATER, None), (SMALL_WATER, "B1"), (diatomic("N", "N", 1.2), "E1gx")],
+)
+@pytest.mark.parametrize("repeats_wfnsym", [False, True])
+def test_a_new_casci_with_symmetry_resumes(tmp_path, system, wfnsym, repeats_wfnsym):
+    path, mf = str(tmp_path / "fci.chk"), system.mean_field()
+    stock, first, second = (mcscf.CASCI(mf, 6, 8 if system is SMALL_WATER else 6) for _ in range(3))
+    first.fcisolver = with_ipt(first.fcisolver).set(ipt_chkfile=path)
+    second.fcisolver = with_ipt(second.fcisolver)
+    for mc in (stock, first, second)[: 2 + repeats_wfnsym]:
+        mc.wfnsym = wfnsym
+    first.kernel()
+    assert second.kernel(ci0=path)[0] == pytest.approx(stock.kernel()[0], abs=1e-7)
 
 
 def test_a_file_that_is_no_checkpoint_is_not_overwritten(tmp_path):

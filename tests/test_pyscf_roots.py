@@ -106,6 +106,19 @@ def test_one_search_serves_the_sectors_of_a_product_that_is_not_compiled():
     assert solver.stdout.getvalue().count("search under") == 1
 
 
+@pytest.mark.parametrize(
+    ("atom", "symmetry", "nroots", "expected"),
+    [("N", False, 1, -54.3786665), ("N", False, 2, -54.3786665), ("N", "D2h", 1, -54.3786665)]
+    + [("P", False, 1, -340.72684563)],
+)
+def test_nroots_may_cut_a_multiplet(atom, symmetry, nroots, expected):
+    mf = scf.RHF(gto.M(atom=atom, spin=3, basis="cc-pvdz", symmetry=symmetry, verbose=0)).run()
+    mc = mcscf.casci.CASCI(mf, 13, (3, 2)).fix_spin_(ss=0.75)
+    mc.fcisolver = with_ipt(mc.fcisolver).set(nroots=nroots)
+    assert_lowest(mc.fcisolver, mc.kernel()[0], [expected] * nroots)
+    assert mc.fcisolver.ipt_report.matvecs < (250 if symmetry else 160)
+
+
 def test_selected_ci_searches_its_space():
     hamiltonian = lattice(7, (3, 3), 8)
     solver = plain(fci.SCI).set(select_cutoff=0, ci_coeff_cutoff=0, max_cycle=300)

@@ -27,10 +27,13 @@ def is_intermediate_step(solver: Any, energies: np.ndarray) -> bool:
 
 
 def is_within_casscf() -> bool:
-    """Whether CASSCF's `kernel` has called, and not a user's function such as its callback."""
+    """Whether CASSCF's `kernel` has called, and not a user's function such as its callback.
+
+    A solver that was wrapped alone has no other way to know, and refuses some calls on it.
+    """
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
-        if frame.f_code is CASSCF.kernel.__code__:
+        if frame.f_code.co_name == "kernel" and isinstance(frame.f_locals.get("self"), CASSCF):
             return True
         if frame.f_globals.get("__name__", "").partition(".")[0] not in ("pyscf", "ipt_sparse"):
             break

@@ -9,8 +9,7 @@ import numpy as np
 from pyscf.fci import direct_spin1
 
 from . import _request
-from ._casscf import is_within_casscf
-from ._distributed import DistributedCI, held_part, together
+from ._distributed import DistributedCI, all_are_calling, parts_of_first, together
 from ._fci.hamiltonian import Hamiltonian, apply_by_sectors, unpack_if_supported, worth_compiling
 from ._fci.holder import ALONE, Holder
 from ._fci.strings import MAX_ORBITALS, determinant_count, string_counts
@@ -103,14 +102,14 @@ class CompiledMethods(_Base):
         """Who does the work, and this process's part of each state.
 
         A rank that has whole vectors may call alone, as to print something. So the ranks share such
-        work only if it is `dear`, and within CASSCF, where all of them are sure to come.
+        work only if it is `dear`, and all of them are sure to come.
         """
         shared = _distributed_among(states)
-        if not (shared or (dear and self.comm is not None and is_within_casscf())):
+        if not (shared or (dear and all_are_calling(self.comm))):
             yield ALONE, states
             return
         with together(shared[0].comm if shared else self.comm) as ranks:
-            yield ranks, [held_part(ranks, ci, string_counts(norb, nelec)) for ci in states]
+            yield ranks, parts_of_first(ranks, states, string_counts(norb, nelec))
 
     def _ipt_noise(self) -> float:
         return float(np.clip(_NOISE * self.conv_tol, _LEAST_NOISE, _MOST_NOISE))

@@ -1,11 +1,10 @@
 """A solver's `kernel` on several MPI ranks. PySCF's own would build whole vectors on each."""
 
-import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from pyscf import ao2mo, fci, lib, mcscf
@@ -14,13 +13,15 @@ from pyscf.fci import direct_spin1, direct_spin1_symm
 from .._services import can_compile, team_of
 from . import _request
 from ._casscf import is_within_casscf
+from ._fci.limits import require_room
 from ._fci.ranks import Ranks
 from ._fci.strings import MAX_ORBITALS, string_counts
+from ._fci.threads import solver_threads
 from ._request import Request
 
 _SAME_ORBITALS = 1e-6  # hartree, between the integrals of two ranks
 _joined: ContextVar[tuple[Any, Ranks] | None] = ContextVar("joined", default=None)
-_Base: Any = mcscf.mc1step.CASSCF if TYPE_CHECKING else object
+_calling: ContextVar[Any] = ContextVar("calling", default=None)
 
 
 @contextmanager
@@ -35,6 +36,20 @@ def together(comm: Any) -> Iterator[Ranks]:
             yield ranks
         finally:
             _joined.reset(token)
+
+
+@contextmanager
+def all_calling(comm: Any) -> Iterator[None]:
+    """Within this, all ranks of `comm` make the same calls to the solver. None lifts that."""
+    token = _calling.set(comm)
+    try:
+        yield
+    finally:
+        _calling.reset(token)
+
+
+def all_are_calling(comm: Any) -> bool:
+    return comm is not None and _calling.get() is comm
 
 
 class DistributedCI:
@@ -110,9 +125,7 @@ def kernel(solver: Any, stock: Callable[..., Any], args: Any, kwargs: Any) -> tu
         refuse_unless_distributable(solver)
         if not solver.ipt_gather and is_within_casscf():
             raise ValueError("CASSCF needs whole CI vectors; leave ipt_gather=True")
-        bound = inspect.signature(stock).bind(*args, **kwargs)
-        bound.apply_defaults()
-        given = bound.arguments | bound.arguments.pop("kwargs", {})
+        given = _request.arguments_of(stock, args, kwargs)
         request = _agreed_request(solver, given, ranks)
         settings = _agreed_settings(solver, given, ranks)
         wfnsym = _agreed_symmetry(solver, given, request, ranks)
@@ -120,7 +133,7 @@ def kernel(solver: Any, stock: Callable[..., Any], args: Any, kwargs: Any) -> tu
             settings["tol"] = 1e-7  # as PySCF does
         with (
             lib.temporary_env(solver, _ipt_request=request, wfnsym=wfnsym),
-            lib.with_omp_threads(solver.threads),
+            solver_threads(solver.threads),
         ):
             energies, held = solver.eig(None, request.ci0 or [], None, **settings)
         shape, held = string_counts(request.norb, request.nelec), _request.as_list(held)
@@ -150,6 +163,8 @@ def _agreed_request(solver: Any, given: dict[str, Any], ranks: Ranks) -> Request
             f"{MAX_ORBITALS} orbitals"
         )
     _require_same(ranks, {"norb": norb, "nelec": nelec})
+    nroots = given.get("nroots") or solver.nroots
+    require_room(norb, nelec, 1 / ranks.size + nroots / (1 if solver.ipt_gather else ranks.size))
     own = solver.absorb_h1e(given["h1e"], given["eri"], norb, nelec, 0.5)
     integrals = (np.asarray(given["h1e"]), ao2mo.restore(4, given["eri"], norb), own)
     request = Request(norb=norb, nelec=nelec, holder=ranks)
@@ -160,7 +175,7 @@ def _agreed_request(solver: Any, given: dict[str, Any], ranks: Ranks) -> Request
         _object_to_other_orbitals(ranks.rank)
     shape = string_counts(norb, nelec)
     request.resume = ranks.first(_request.checkpoint_in(given["ci0"]))
-    request.ci0 = _start(ranks, None if request.resume else given["ci0"], shape)
+    request.ci0 = parts_of_first(ranks, None if request.resume else given["ci0"], shape)
     last = [ci for ci in _request.as_list(solver.ci) if size_of(ci) == shape[0] * shape[1]]
     if request.ci0 and all(ranks.everyone(bool(last))):
         request.last_roots = [held_part(ranks, ci, shape) for ci in last]
@@ -180,7 +195,7 @@ def _object_to_other_orbitals(rank: int) -> None:
     )
 
 
-def _start(ranks: Ranks, ci0: Any, shape: tuple[int, int]) -> list[np.ndarray]:
+def parts_of_first(ranks: Ranks, ci0: Any, shape: tuple[int, int]) -> list[np.ndarray]:
     """An ordinary vector is taken from the first rank, as the integrals are."""
     vectors, parts = _request.as_list(ci0), []
     for number, shared in enumerate(ranks.first([isinstance(x, DistributedCI) for x in vectors])):
@@ -231,11 +246,11 @@ def _agreed_symmetry(solver: Any, given: dict[str, Any], request: Request, ranks
     if not isinstance(solver, _request.POINT_GROUP):
         return None
     orbsym, wfnsym = (None, None) if ranks.rank else _symmetry(solver, given, request)
-    solver.orbsym = _first_with_tags(ranks, orbsym)
+    solver.orbsym = first_with_tags(ranks, orbsym)
     return ranks.first(wfnsym)
 
 
-def _first_with_tags(ranks: Ranks, array: Any) -> Any:
+def first_with_tags(ranks: Ranks, array: Any) -> Any:
     """PySCF's tags on an array do not survive being pickled."""
     plain, tags = ranks.first((np.asarray(array), getattr(array, "__dict__", {})))
     return lib.tag_array(plain, **tags) if tags else plain
@@ -262,34 +277,6 @@ def _symmetry(solver: Any, given: dict[str, Any], request: Request) -> tuple[Any
     start: Any = _request.as_list(None if request.resume else given["ci0"]) or None
     if start and isinstance(start[0], DistributedCI):
         start, wfnsym = None, start[0].wfnsym if wfnsym is None else wfnsym
-    labels = lib.tag_array(orbsym, **tags)
+    labels, wfnsym = lib.tag_array(orbsym, **tags), _request.resumed_irrep(solver, request, wfnsym)
     wfnsym = solver.guess_wfnsym(request.norb, request.nelec, start, labels, wfnsym)
     return labels, int(wfnsym)
-
-
-class InStep(_Base):
-    """Makes the ranks of a CASCI or CASSCF follow the orbitals of the first, and fail together."""
-
-    __name_mixin__ = "MPI"
-    mo_coeff: Any
-
-    def kernel(self, mo_coeff: Any = None, *args: Any, **kwargs: Any) -> Any:
-        with together(self.fcisolver.comm) as ranks:
-            own = self.mo_coeff if mo_coeff is None else mo_coeff
-            if own is None:
-                own = self._scf.run().mo_coeff
-            self.mo_coeff = _first_with_tags(ranks, own)
-            if getattr(self.fcisolver, "orbsym", None) is not None:
-                self.fcisolver.orbsym = _first_with_tags(ranks, self.fcisolver.orbsym)
-            return super().kernel(self.mo_coeff, *args, **kwargs)
-
-    def rotate_orb_cc(self, *args: Any, **kwargs: Any) -> Iterator[Any]:
-        """Steps that differ by rounding would grow apart, and so the first rank makes them all."""
-        with together(self.fcisolver.comm) as ranks:
-            steps = iter(()) if ranks.rank else super().rotate_orb_cc(*args, **kwargs)
-        while True:
-            with together(self.fcisolver.comm) as ranks:
-                step = ranks.first(next(steps, None))
-            if step is None:
-                return
-            yield step

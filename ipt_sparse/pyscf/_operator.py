@@ -10,10 +10,12 @@ from pyscf.fci import addons, direct_nosym, direct_spin1, direct_uhf
 from scipy.sparse.linalg import LinearOperator
 
 from ._fci.hamiltonian import Hamiltonian, apply_by_sectors, unpack_if_supported
+from ._fci.limits import require_room
 from ._generic import exact_blocks
-from ._request import Request
+from ._request import Request, refuse_if_too_large
 
 _SYMMETRY_TOLERANCE = 1e-8
+_VECTORS = 2  # which any product takes
 
 
 def fci_hamiltonian(
@@ -53,10 +55,12 @@ def fci_hamiltonian(
             f"but got a {type(source).__name__} without all of the other three"
         )
     if isinstance(solver, fci.fci_dhf_slow.FCISolver):
+        refuse_if_too_large(solver, norb, nelec, _VECTORS)
         return _PlainHamiltonian(
             solver, Request(h1e=source, eri=eri, norb=norb, nelec=nelec), ecore
         )
     request = _checked(source, eri, norb, nelec)
+    require_room(request.norb, request.nelec, _VECTORS)
     if request.h1e.ndim == 3:
         return _PlainHamiltonian(direct_uhf.FCISolver(), request, ecore)
     h2e = None

@@ -1,22 +1,35 @@
 """What a PySCF solver is being asked for, as far as its `eig` method is not told."""
 
+import inspect
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyscf import fci
-from pyscf.fci import addons, direct_spin0, direct_spin0_symm, direct_spin1, direct_spin1_symm
+from pyscf.fci import (
+    addons,
+    direct_nosym,
+    direct_spin0,
+    direct_spin0_symm,
+    direct_spin1,
+    direct_spin1_cyl_sym,
+    direct_spin1_symm,
+)
 
+from ._fci.checkpoint import stored_irrep
 from ._fci.guesses import holds_most_of
 from ._fci.hamiltonian import SpinPenalty
 from ._fci.holder import ALONE, Holder
+from ._fci.limits import require_room
 from ._fci.roots import Aim
 from ._fci.strings import determinant_count
 
 RESTRICTED = (direct_spin1, direct_spin0, direct_spin1_symm, direct_spin0_symm)
 POINT_GROUP = (direct_spin1_symm.FCISolver, direct_spin0_symm.FCISolver)
+_WHOLE_SPACE = (*RESTRICTED, fci.direct_uhf, fci.fci_dhf_slow, direct_nosym, direct_spin1_cyl_sym)
 _EVEN_SPIN = (
     direct_spin0.FCISolver,
     fci.selected_ci_spin0.SelectedCI,
@@ -72,8 +85,22 @@ def as_list(ci: Any) -> list[Any]:
     return [] if ci is None else [ci] if hasattr(ci, "shape") else list(ci)
 
 
+def arguments_of(kernel: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, Any]:
+    """By name, with the defaults, which for `fci.FCI(mf)` hold the whole problem."""
+    bound = inspect.signature(kernel).bind(*args, **kwargs)
+    bound.apply_defaults()
+    return bound.arguments | bound.arguments.pop("kwargs", {})
+
+
 def checkpoint_in(ci0: Any) -> Path | None:
     return Path(ci0) if isinstance(ci0, str | os.PathLike) else None
+
+
+def resumed_irrep(solver: Any, request: Request, wfnsym: Any) -> Any:
+    """`wfnsym` if that is given. Otherwise a checkpoint says which, as any other `ci0` does."""
+    if wfnsym is None and request.resume and isinstance(solver, POINT_GROUP):
+        return stored_irrep(request.resume)
+    return wfnsym
 
 
 def given_vectors(solver: Any, ci0: Any) -> list[Any]:
@@ -104,6 +131,14 @@ def has_stock_product(solver: Any) -> bool:
 def electrons(solver: Any, nelec: Any) -> tuple[int, int]:
     alpha, beta = addons._unpack_nelec(nelec, solver.spin)
     return int(alpha), int(beta)
+
+
+def refuse_if_too_large(solver: Any, norb: int, nelec: Any, vectors: float) -> None:
+    """A solver with a diagonal of its own, such as selected CI, has a space of its own."""
+    if is_stock(solver, "make_hdiag", _WHOLE_SPACE):
+        spinors = isinstance(solver, fci.fci_dhf_slow.FCISolver)
+        counts = (int(np.sum(nelec)), 0) if spinors else electrons(solver, nelec)
+        require_room(int(norb), counts, vectors)
 
 
 def required_parity(solver: Any) -> int:

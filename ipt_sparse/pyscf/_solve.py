@@ -88,7 +88,7 @@ class Solve:
         if solver.ipt_chkfile:
             path, seconds = Path(solver.ipt_chkfile), solver.ipt_chk_seconds
             what = (self._problem(), self.nroots, request.aim, request.ecore)
-            self.checkpoint = Checkpoint(path, seconds, *what, request.holder)
+            self.checkpoint = Checkpoint(path, seconds, *what, request.holder, self.eigensolver.log)
         roots = self._by_sectors(self._hamiltonian(h2e))
         if self.check != "deferred":
             roots = ascending([self.eigensolver.in_double(root) for root in roots])

@@ -1,6 +1,6 @@
 """The mixin that puts IPT in the place of Davidson's method in a PySCF FCI solver."""
 
-from functools import cache
+from functools import cache, wraps
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ._fci.eigensolver import Eigensolver, Root
 from ._fci.quantum_numbers import IMPURITY
 from ._fci.roots import Aim
 from ._fci.strings import MAX_ORBITALS, diagonal_factors, strings_for
+from ._fci.threads import solver_threads
 from ._mixin import IPTMixin
 from ._report import ENERGY_MARGIN, Report, sweep_listener
 from ._request import Request
@@ -58,17 +59,39 @@ class IPTSolver(CompiledMethods, IPTMixin):
             args = (*args[:4], None, *args[5:])
         else:
             kwargs["ci0"] = None
+        given = _request.arguments_of(super().kernel, args, kwargs)
+        norb, nelec = (
+            args[place] if len(args) > place else given.get(name)
+            for place, name in ((2, "norb"), (3, "nelec"))
+        )
+        if norb is not None and nelec is not None:  # PySCF's diagonal, and the roots
+            nroots = given.get("nroots") or self.nroots
+            _request.refuse_if_too_large(self, norb, nelec, 1 + nroots)
         # PySCF would diagonalise a block of pspace_size determinants and then discard it.
-        with lib.temporary_env(self, _ipt_request=request, pspace_size=0):
+        settings = {"_ipt_request": request, "pspace_size": 0}
+        if request.resume:
+            settings["wfnsym"] = _request.resumed_irrep(self, request, self.wfnsym)
+        with lib.temporary_env(self, **settings), solver_threads(self.threads):
             energies, vectors = super().kernel(*args, **kwargs)
         if isinstance(self, fci.SelectedCI):
             self.ci = vectors  # as the other solvers do; the next warm start is compared with it
-        norb, nelec = (
-            args[place] if len(args) > place else kwargs.get(name, getattr(request, name))
-            for place, name in ((2, "norb"), (3, "nelec"))
-        )
+        if norb is None or nelec is None:
+            norb, nelec = request.norb, request.nelec
         self._ipt_warn_of_penalty(request, vectors, norb, nelec)
         return energies, vectors
+
+    @property
+    def guess_wfnsym(self) -> Any:
+        """CASCI shows `ci0` to this method, if the solver has one, and that may be a path."""
+        stock = super().guess_wfnsym
+
+        @wraps(stock)
+        def guess(norb: int, nelec: Any, fcivec: Any = None, *args: Any, **kwargs: Any) -> Any:
+            if _request.checkpoint_in(fcivec):
+                return None  # `kernel` reads it, on the one rank that is sure to have the file
+            return stock(norb, nelec, fcivec, *args, **kwargs)
+
+        return guess
 
     def _ipt_warn_of_penalty(self, request: Request, vectors: Any, norb: int, nelec: Any) -> None:
         if not request.may_have_penalty:

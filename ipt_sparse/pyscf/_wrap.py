@@ -6,7 +6,8 @@ from pyscf import fci, lib, mcscf
 from pyscf.fci.direct_spin1 import FCIBase
 
 from .._services import team_of
-from ._distributed import InStep, refuse_unless_distributable
+from ._distributed import refuse_unless_distributable
+from ._in_step import InStep
 from ._mixin import refuse_replaced
 from ._solver import IPTSolver
 

@@ -4,10 +4,11 @@ It is HDF5, as PySCF's checkpoints are, so `pyscf.lib.chkfile.load(path, "ipt_fc
 the first process touches the file, and it takes the rows a block at a time.
 """
 
-import os
+import errno
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import warnings
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,12 +18,14 @@ import numpy as np
 
 from .eigensolver import Root
 from .holder import Holder
+from .replacement import new_group
 from .roots import Aim
 from .strings import string_counts
 
 GROUP, VERSION = "ipt_fci", 1
 # In hartree. Orbitals from a repeated SCF pass; those with another sign or order do not.
 _SAME_INTEGRALS = 1e-4
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass
@@ -52,19 +55,25 @@ class Checkpoint:
     aim: Aim
     ecore: float
     holder: Holder
+    log: Any
     _written: list[float] = field(default_factory=list)
     _last_time: float = field(default_factory=time.monotonic)
+    _has_warned: bool = False
 
     def __post_init__(self) -> None:
-        """A place that cannot be written to should not take hours to show."""
-        if not self.holder.rank:
-            with self._new_file():
+        """A wrong path should not take hours to show. A full disk may have room again later."""
+        if self.holder.rank:
+            return
+        try:
+            with new_group(self.path, GROUP, trial=True):
                 pass
-            self._partial.unlink()
-
-    @property
-    def _partial(self) -> Path:
-        return self.path.with_name(self.path.name + ".partial")
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise OSError(
+                    f"cannot write the checkpoint {self.path} ({error}); ipt_chkfile must name an "
+                    "HDF5 file, or a new file in a folder that can be written to"
+                ) from error
+            self._warn(error)
 
     def is_due(self) -> bool:
         return bool(self.holder.first(time.monotonic() - self._last_time >= self.seconds))
@@ -75,43 +84,50 @@ class Checkpoint:
         energies = [root.value + self.ecore for root in roots]
         if energies == self._written or len(roots) < (1 if self.aim is Aim.LOWEST else self.nroots):
             return
-        holder, shape = self.holder, self.problem.shape
-        with ExitStack() as stack:
-            if not holder.rank:
-                group = stack.enter_context(self._new_file()).create_group(GROUP)
-                fields = {"version": VERSION, "aim": self.aim.name.lower(), "e_tot": energies}
-                group.update(fields | vars(self.problem))
-                ci = group.create_dataset("ci", (len(roots), *shape), float)
+        with closing(self._writer(energies)) as writer:
+            next(writer)
             for number, root in enumerate(roots):
                 held = root.space.embed(root.vector)
-                for owner, place, rows in holder.blocks(shape, held):
-                    holder.move(rows, owner, 0)
-                    if not holder.rank:
-                        ci[number, place] = rows
-        if not holder.rank:
-            with self._partial.open("rb+") as file:
-                os.fsync(file.fileno())
-            self._partial.replace(self.path)
+                for owner, place, rows in self.holder.blocks(self.problem.shape, held):
+                    self.holder.move(rows, owner, 0)
+                    writer.send((number, place, rows))
+            writer.send(None)
         self._written, self._last_time = energies, time.monotonic()
 
-    @contextmanager
-    def _new_file(self) -> Iterator[Any]:
-        """It starts with whatever else the old file holds, such as the SCF's orbitals."""
-        try:
-            with h5py.File(self._partial, "w") as new:
-                if self.path.exists() and self.path.stat().st_size:
-                    with h5py.File(self.path, "r") as old:
-                        for name in old.keys() - {GROUP}:
-                            old.copy(name, new)
-                yield new
-        except BaseException as error:
-            self._partial.unlink(missing_ok=True)
-            if not isinstance(error, OSError):
-                raise
-            raise OSError(
-                f"cannot write the checkpoint {self.path} ({error}); ipt_chkfile must name an HDF5 "
-                "file, or a new file in a folder with room for it"
-            ) from error
+    def _writer(self, energies: list[float]) -> Generator[None, Any, None]:
+        """Is sent blocks, then None. After a failure it drops them, as the ranks go on sending."""
+        if not self.holder.rank:
+            try:
+                with new_group(self.path, GROUP) as group:
+                    fields = {"version": VERSION, "aim": self.aim.name.lower(), "e_tot": energies}
+                    group.update(fields | vars(self.problem))
+                    ci = group.create_dataset("ci", (len(energies), *self.problem.shape), float)
+                    while block := (yield):
+                        number, place, rows = block
+                        ci[number, place] = rows
+            except OSError as error:
+                self._warn(error)
+        while True:
+            yield
+
+    def _warn(self, error: OSError) -> None:
+        if self._has_warned:
+            return
+        self._has_warned = True
+        message = (
+            f"cannot write the checkpoint {self.path} ({error}); the solve goes on, and the file "
+            "stays as it was until a write succeeds"
+        )
+        with suppress(OSError):
+            self.log.warn("IPT %s", message)
+        warnings.warn(message, stacklevel=2)  # the log may be silent, or on the same disk
+
+
+def stored_irrep(path: Path) -> int | None:
+    """The `wfnsym` of the vectors in a file, if their solver had a point group."""
+    with _opened(path) as group:
+        wfnsym = int(group["wfnsym"][()])
+    return None if wfnsym < 0 else wfnsym
 
 
 def read(path: Path, problem: Problem, holder: Holder) -> tuple[list[np.ndarray], Aim]:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, eigh
 
-from ..._services import Finding, Sweep, converge, search_below, serial_blas
+from ..._services import Finding, Sweep, converge, require_memory, search_below, serial_blas
 from .holder import ALONE, Holder
+from .limits import WAY_OUT
 
 _LEAST_VECTORS = 7  # for each column of the iteration, with the shortest history
 _WORKSPACE = 8  # vectors that a product takes, with its input and output
@@ -168,6 +169,11 @@ class Eigensolver:
 
     def _bytes_for(self, space: Any, k: int) -> float:
         vector = space.shape[0] * space.dtype.itemsize
+        require_memory(
+            (_WORKSPACE + _LEAST_VECTORS * (k + 1)) * vector // self.holder.size,
+            f"finding {k} root{'s' * (k > 1)} among the {space.shape[0]:,} states of a sector",
+            WAY_OUT,
+        )
         left = self.max_bytes - self.reserved_bytes - _WORKSPACE * vector
         lacking = _LEAST_VECTORS * (k + 1) * vector - left
         if lacking > 0 and not self.short_of_memory:

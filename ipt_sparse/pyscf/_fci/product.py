@@ -6,15 +6,15 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from pyscf import lib
 
-from ..._services import run_chunks, thread_count
+from ..._services import run_chunks
 from . import kernels, tables
 from .elements import lattice_hopping
 from .frames import Frame, Matrix, aligned_zeros, frame_for, zero_matrix
 from .holder import Holder
 from .sector import Sector
 from .strings import Strings
+from .threads import thread_limit
 
 _THREADED_FROM = 8000  # basis states; below this, waking a thread costs more than it saves
 _PANEL_BYTES = 512  # in a row of the widest panel on any processor
@@ -59,11 +59,6 @@ def _same_spin_table(h2e: np.ndarray, hopping: np.ndarray, nelec: int) -> np.nda
         couplings = between[:, high, low] - between[:, low, high]
     np.fill_diagonal(couplings, 0)
     return np.kron(np.pad(couplings, (1, 0)), [[1, -1], [-1, 1]])
-
-
-def thread_limit() -> int:
-    """PySCF's setting counts too, so that `solver.threads` and `lib.num_threads` are obeyed."""
-    return int(min(thread_count(), lib.num_threads()))
 
 
 def threads_share_columns(threads: int, rows: int, columns: int) -> bool:
