@@ -122,7 +122,10 @@ class Continuation(Tracked):
     @classmethod
     def drawn(cls, rng: Generator, base: list[Solved], access: str) -> Tracked:
         first, n = base[0], len(base[0].vectors)
-        places, clear, later = np.arange(n), first.reference.trusted, []
+        # The first step's eigenvalues must tell which pairs it chose.
+        values = first.reference.eigenvalues
+        is_single = (np.abs(values[:, None] - values) < 1e-5).sum(axis=1) == 1
+        places, clear, later = np.arange(n), first.reference.trusted & is_single, []
         for before, after in pairwise(base):
             successors, is_clear = _successors(before, after)
             clear, places = clear & is_clear[places], successors[places]
@@ -131,7 +134,7 @@ class Continuation(Tracked):
         if not clear.any():  # the steps are too large for every state
             return cls.drawn(rng, [first] * len(base), access)
         while True:
-            sigma = rng.choice(first.reference.eigenvalues).item() + 0.1 * rng.normal()
+            sigma = rng.choice(values).item() + 0.1 * rng.normal()
             name = str(rng.choice(["SA", "LA", "sigma", "sigma", "sigma"]))
             target = {"sigma": sigma} if name == "sigma" else {"which": name}
             arguments = {"k": int(rng.choice([1, 1, 2, 5, 12])), **target}
