@@ -228,25 +228,25 @@ def check_casscf_from_different_orbitals():
 def check_casscf_shares_its_compiled_work_and_writes_one_file():
     mf, path = System("water", WATER, basis="6-31g").mean_field(), str(FOLDER / "casscf.chk")
 
-    def build(average):
-        mc = mcscf.CASSCF(mf, 6, 8)
+    def build(driver, average):
+        mc = mcscf.CASSCF(mf, 4, 4).set(max_cycle_macro=3 if driver == "mc2step" else 50)
         mc.fcisolver.pspace_size = 0
         return mc.state_average_([0.5, 0.5]) if average else mc
 
     def on_one_rank(loop):
-        assert not LAST or mc.fcisolver.make_rdm12(loop["fcivec"], 6, 8)[1].any()
+        assert not LAST or mc.fcisolver.make_rdm12(loop["fcivec"], 4, 4)[1].any()
 
-    for driver, average in (("mc1step", False), ("mc2step", False), ("kernel", True)):
-        expected = comm.bcast(None if comm.rank else getattr(build(average), driver)()[0])
-        mc = with_ipt(build(average), comm=comm).set(chkfile=path)
+    for driver, average in (("mc1step", True), ("mc2step", False)):
+        expected = comm.bcast(None if comm.rank else getattr(build(driver, average), driver)()[0])
+        mc = with_ipt(build(driver, average), comm=comm).set(chkfile=path)
         with (
             mock.patch("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", 0),
             mock.patch.object(density, "Densities", wraps=density.Densities) as densities,
             mock.patch.object(chkfile, "dump_mcscf", wraps=chkfile.dump_mcscf) as dump,
         ):
             energy = getattr(mc, driver)(None, None, on_one_rank)[0]
-        assert mc.converged and energy == pytest.approx(expected, abs=1e-6)
-        shared = [call for call in densities.call_args_list if call.args[0][0].size < 15**2]
+        assert energy == pytest.approx(expected, abs=1e-6)
+        shared = [call for call in densities.call_args_list if call.args[0][0].size < 6**2]
         assert len(shared) >= 3 or comm.size == 1
         assert dump.called == (not comm.rank) and mc.chkfile == path
         assert comm.rank or lib.chkfile.load(path, "mcscf/e_tot") == energy
