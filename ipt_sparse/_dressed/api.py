@@ -1,13 +1,13 @@
 """The front door for operators that are too large to build."""
 
 import numbers
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from .._backends.blas import serial_blas
 from .._backends.memory import available_bytes
@@ -18,10 +18,10 @@ from .._options import Options
 from .._product.operator import ProductOperator
 from .._product.space import Space, States
 from .._product.terms import checked_occupations
-from .._result import Sweep
+from .._result import ConvergenceWarning, Sweep
 from .._run import listeners_for
-from .._types import RowArray, epsilon
-from .groups import Group, Run, columns_of
+from .._types import epsilon
+from .groups import Group, Run, columns_of, side_by_side
 from .growth import Limits, Wanted
 from .record import Record
 from .result import DressedResult
@@ -66,6 +66,7 @@ def dressed_states(
     tol : float, optional
         Absolute bound on the residual norms over the whole space. An eigenvalue is off by about
         ``tol**2`` over the gap to the rows left out. Default: 1e-5 times the couplings.
+        0 asks for as many digits as rounding allows, which takes far more rows.
     v0 : result of `dressed_states`, optional
         Start from these states, such as those of the last point of a sweep.
     memory_limit : float, optional
@@ -93,6 +94,8 @@ def dressed_states(
     -----
     AmbiguousLabelWarning
         If no eigenstate holds more than half of a label.
+    ConvergenceWarning
+        If strong couplings join too many sites for the lowest k to be ranked with them.
 
     Examples
     --------
@@ -125,11 +128,19 @@ def dressed_states(
     memory = _checked_memory(memory_limit)
     if v0 is not None and not (isinstance(v0, DressedResult) and v0.dims == H.dims):
         raise ValueError("v0 must be an earlier result of dressed_states, for the same dims")
-    outcome = _attempt(H, labels, v0, options, memory)
+    outcome, ranked = _attempt(H, labels, v0, options, memory)
     outcome.report(strict, stacklevel=2)
     assert isinstance(outcome.result, DressedResult)
     if labels is not None:
         warn_of_unclear_labels(outcome.result, list(map(tuple, labels.tolist())), stacklevel=2)
+    if not ranked and outcome.result.checked == "unchecked":
+        warnings.warn(
+            "lower states may have been missed: couplings that compete with the excitations join "
+            "too many sites to be solved together. Write H in a basis in which they are weaker, "
+            "ask for states by label, or use eigsh_near if a vector of length n fits in memory",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
     return outcome.result
 
 
@@ -155,15 +166,19 @@ def _checked_memory(limit: Any) -> float:
 @serial_blas()
 def _attempt(
     H: ProductOperator, labels: Any, v0: DressedResult | None, options: Options, memory: float
-) -> Outcome:
+) -> tuple[Outcome, bool]:
     space = H._space
-    groups = _groups(H, labels, options.k, memory)
+    groups, ranked = _groups(H, labels, options.k, memory)
     if v0 is not None:
         _share_out(space, v0, groups)
     seeds = States.joined([g.wanted.seeds[np.arange(g.wanted.count)] for g in groups])
     levels, radii = space.discs(seeds.occupations)
     couplings, size = float(radii.max()), float(abs(levels).max())
-    tol = options.tol or max(_DIGITS * couplings, 256 * epsilon(float) * size, 1e-300)
+    # Rounding comes from all the states that are solved together, even if a wanted one is exact.
+    solved = States.joined([g.wanted.seeds[np.arange(g.wanted.columns)] for g in groups])
+    largest = float(abs(np.hstack(space.discs(solved.occupations))).max())
+    finest = max(256 * epsilon(float) * largest, 1e-300)
+    tol = max(_DIGITS * couplings, finest) if options.tol is None else options.tol or finest
     if tol < 4 * epsilon(float) * size:
         raise ValueError(f"tol is below the rounding error of levels near {size:.3g}; raise it")
     with listeners_for(options) as listeners, np.errstate(under="ignore"):
@@ -178,35 +193,22 @@ def _attempt(
             raise
     result, failure = record.result(run)
     detail = f"{memory / 1e9:.3g} GB" if failure is Failure.NOT_LOCAL else ""
-    return Outcome(result, failure, options, detail, resume="v0=result")
+    return Outcome(result, failure, options, detail, resume="v0=result"), ranked
 
 
-def _groups(H: ProductOperator, labels: Any, k: int, memory: float) -> list[Group]:
+def _groups(H: ProductOperator, labels: Any, k: int, memory: float) -> tuple[list[Group], bool]:
+    """Also whether the states that they grow from were ranked with all the strong couplings."""
     space = H._space
     if labels is not None:
-        return [Group(np.array([j]), Wanted(space.states(labels[[j]]))) for j in range(k)]
+        return [Group(np.array([j]), Wanted(space.states(labels[[j]]))) for j in range(k)], True
     if k * k * space.dtype.itemsize > memory:
         raise MemoryError(f"{k:,} states do not fit in memory_limit; ask for fewer, or by label")
     if not quick_to_build(H):
-        seeds, start = lowest_seeds(space, k + k // 4 + 4)
-        return [Group(np.arange(k), Wanted(seeds, k), start)]
+        seeds, start, ranked = lowest_seeds(space, k + k // 4 + 4)
+        return [Group(np.arange(k), Wanted(seeds, k), start)], ranked
     # With all the rows, nothing can be missed.
     everything = space.numbered(np.arange(space.n))
-    return [Group(np.arange(k), Wanted(everything[np.argsort(space.levels(everything))], k))]
-
-
-def _side_by_side(
-    first: tuple[States, RowArray], second: tuple[States, RowArray] | None
-) -> tuple[States, RowArray]:
-    """Vectors on two sets of states, as vectors on both."""
-    if second is None:
-        return first
-    states = States.joined([first[0], second[0]])
-    _, firsts, places = np.unique(states.keys, return_index=True, return_inverse=True)
-    blocks = scipy.linalg.block_diag(first[1], second[1])
-    vectors = np.zeros((len(firsts), blocks.shape[1]), blocks.dtype)
-    np.add.at(vectors, places, blocks)
-    return states[firsts], vectors
+    return [Group(np.arange(k), Wanted(everything[np.argsort(space.levels(everything))], k))], True
 
 
 def _share_out(space: Space, earlier: DressedResult, groups: list[Group]) -> None:
@@ -214,7 +216,7 @@ def _share_out(space: Space, earlier: DressedResult, groups: list[Group]) -> Non
     basis, vectors = space.states(earlier.basis), earlier.eigenvectors
     if groups[0].wanted.lowest:
         lowest = np.argsort(earlier.eigenvalues)[: groups[0].wanted.lowest]
-        groups[0].start = _side_by_side(columns_of(basis, vectors, lowest), groups[0].start)
+        groups[0].start = side_by_side(columns_of(basis, vectors, lowest), groups[0].start)
         return
     by_row = vectors.tocsr()
     for group in groups:

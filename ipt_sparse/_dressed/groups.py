@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from .._backends.remote import Parcel
@@ -109,6 +110,20 @@ def columns_of(basis: States, vectors: Any, columns: HostArray) -> tuple[States,
     rows, places = np.unique(chosen.indices, return_inverse=True)
     block = sp.csc_array((chosen.data, places, chosen.indptr), (len(rows), len(columns)))
     return basis[rows], block.toarray()
+
+
+def side_by_side(
+    first: tuple[States, RowArray], second: tuple[States, RowArray] | None
+) -> tuple[States, RowArray]:
+    """Vectors on two sets of states, as vectors on both."""
+    if second is None:
+        return first
+    states = States.joined([first[0], second[0]])
+    _, firsts, places = np.unique(states.keys, return_index=True, return_inverse=True)
+    blocks = scipy.linalg.block_diag(first[1], second[1])
+    vectors = np.zeros((len(firsts), blocks.shape[1]), blocks.dtype)
+    np.add.at(vectors, places, blocks)
+    return states[firsts], vectors
 
 
 def _solve_each(space: Space, groups: list[Group], limits: Limits, listener: Listener) -> None:

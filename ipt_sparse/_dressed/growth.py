@@ -51,6 +51,11 @@ class Wanted:
     def count(self) -> int:
         return self.lowest or len(self.seeds)
 
+    @property
+    def columns(self) -> int:
+        """With guards, which show if any of the next states come down into the wanted range."""
+        return min(self.count + (self.lowest and self.lowest // 8 + 2), len(self.seeds))
+
 
 @dataclass
 class Solution:
@@ -103,9 +108,7 @@ class Growth:
         self._space, self._wanted, self._limits, self._listener = space, wanted, limits, listener
         first = wanted.seeds[np.arange(wanted.count)]
         self.solution = Solution.bare(space, first, Failure.INTERRUPTED)
-        # Guards show which of the next states may come down into the wanted range.
-        guards = wanted.lowest and wanted.lowest // 8 + 2
-        self._columns = min(wanted.count + guards, len(wanted.seeds))
+        self._columns = wanted.columns
         self._trend: list[tuple[int, float]] = []
         self._allowed, self._entries_per_row = _OUTER_SHARE * limits.tol, 1.0
         self._row_bytes = _ROW_BYTES + 4 * len(space.dims) * space.level_type.itemsize

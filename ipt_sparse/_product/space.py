@@ -35,6 +35,10 @@ class States:
     def __getitem__(self, chosen: RowArray) -> "States":
         return States(self.occupations.take(chosen, axis=1), self.keys[chosen])
 
+    def distinct(self) -> "States":
+        """Each state once, in the order of first occurrence."""
+        return self[np.sort(np.unique(self.keys, return_index=True)[1])]
+
     @classmethod
     def joined(cls, parts: list["States"]) -> "States":
         return cls(np.hstack([p.occupations for p in parts]), np.hstack([p.keys for p in parts]))
@@ -151,6 +155,20 @@ class Space:
         """See the kernel of this name."""
         own = self.moves, states.occupations, states.keys, self._weights
         return kernels.bucket_residuals(*own, *arrays)  # type: ignore[no-any-return]
+
+    def levels_reached(self, states: States) -> RowArray:
+        """The diagonal entry to which each move takes each state, where its entry is not zero."""
+        levels, reached = self.levels(states), np.zeros((len(states), self.moves.size))
+        arrays = levels, np.ones((len(states), 1), self.dtype), np.zeros(1)
+
+        # This kernel visits only the terms that a move changes, however many sites there are.
+        def from_state(state: int) -> None:
+            starts = np.full(self.moves.size, state)
+            _, moves, found, _ = self.bucket_residuals(states, *arrays, starts, starts + 1)
+            reached[state, moves] = found
+
+        in_threads(from_state, len(states))
+        return reached
 
     def _matrix(
         self, states: States, weights: HostArray, table: RowArray, width: int, most_entries: float
