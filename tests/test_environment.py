@@ -5,10 +5,13 @@ import shutil
 import sys
 import threading
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
 from support import ROOT, run_python
 from test_mpi import launch, needs_mpi
 
+from ipt_sparse import eigsh_near
 from ipt_sparse._backends.threads import OptionalThreads
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs resource limits")
@@ -159,3 +162,11 @@ def test_work_runs_once_when_no_more_threads_can_start(monkeypatch):
             pool.submit(runs.append, number).result(timeout=0)
         release.set()
     assert runs == [0, 1, 2]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+def test_single_precision_divides_no_zero_by_zero(dtype):
+    """NumPy 1 keeps single precision when a double scalar is added, so a tiny one vanishes."""
+    n = 3000
+    ring = sp.diags_array([1.0] * 4, offsets=[1 - n, -1, 1, n - 1], shape=(n, n), dtype=dtype)
+    assert eigsh_near(ring, 1).eigenvalues[0] == pytest.approx(-2, abs=1e-4)
