@@ -102,6 +102,30 @@ def test_a_path_that_leaves_the_hermitian_matrices(phase):
     assert_tracks(matrices, follow(matrices, 4, sigma=70.2 + 0.1j, tol=1e-9))
 
 
+@pytest.mark.parametrize("form", [sp.csr_array, opaque])
+@pytest.mark.parametrize("n", [50, 3000])
+@pytest.mark.parametrize("unit", [1, 100])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_nearly_parallel_rival_is_not_taken_for_the_state(form, n, unit, sign):
+    products, matrices = np.array([0.15, 0.15, 0.155, 0.16]), []
+    for product in products:
+        matrix = sp.diags_array(np.arange(float(n))).tolil()
+        matrix[10, 11], matrix[11, 10] = 3 * unit, -product / (3 * unit)
+        matrices.append(form(sp.csr_array(matrix)))
+    expected = 10.5 + sign * np.sqrt(0.25 - products)
+    steps = follow(matrices, 1, sigma=expected[0])
+    np.testing.assert_allclose([step.eigenvalues[0] for step in steps], expected, atol=1e-5)
+
+
+def test_a_step_over_an_exceptional_point_is_flagged():
+    matrices = [np.diag(np.arange(50.0)) for _ in range(2)]
+    for matrix, down in zip(matrices, (-0.49, -0.51), strict=True):
+        matrix[0, 1], matrix[1, 0] = 0.5, down
+    with pytest.warns(AmbiguousLabelWarning, match="steps 1"):
+        steps = follow(matrices, 1)
+    assert steps[1].overlaps[0] > 0.95
+
+
 def test_repeated_and_reversed_steps():
     matrices = [morgan(120, eps) for eps in (0.1, 0.1, 0.2, 0.3, 0.3, 0.2, 0.1, 0.25)]
     assert_tracks(matrices, follow(matrices, 3, which="LA", tol=1e-9))

@@ -138,6 +138,86 @@ def test_one_vector_that_is_no_approximation_is_pointed_out():
     assert result.eigenvectors.shape == (100, 1) and result.weights[0] < 0.5
 
 
+def lopsided(n, up=3.0, down=-0.05):
+    """Levels 10 and 11 have nearly parallel eigenvectors, which both peak on state 10."""
+    matrix = sp.diags_array(np.arange(float(n))).tolil()
+    matrix[10, 11], matrix[11, 10] = up, down
+    return sp.csr_array(matrix)
+
+
+def pair_of_the_block(matrix):
+    values, small = np.linalg.eig(matrix[10:12][:, 10:12].toarray())
+    return values, np.pad(small, ((10, matrix.shape[0] - 12), (0, 0)))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", [sp.csr_array, opaque])
+@pytest.mark.parametrize("n", [50, 3000])
+@pytest.mark.parametrize(
+    ("up", "down", "noise"),
+    [(3, -0.05, 0), (3, -0.05, 1e-3), (3e4, -5e-6, 0), (300, -5e-4, 1e-5), (0.5, -0.501, 1e-4)],
+)
+def test_nearly_parallel_eigenvectors_keep_their_pairs(form, n, up, down, noise):
+    matrix = lopsided(n, up, down)
+    values, vectors = pair_of_the_block(matrix)
+    start = vectors + noise * np.random.default_rng(0).standard_normal((n, 2)) / np.sqrt(n)
+    for columns in ([0], [1], [1, 0]):
+        result = refine(form(matrix), start[:, columns])
+        np.testing.assert_allclose(result.eigenvalues, values[columns], atol=1e-5)
+
+
+@pytest.mark.parametrize("n", [50, 3000])
+def test_a_vector_halfway_between_nearly_parallel_ones_is_pointed_out(n):
+    matrix = lopsided(n, 0.5, -0.501)
+    with pytest.warns(AmbiguousLabelWarning, match="columns 0 of V"):
+        result = refine(matrix, pair_of_the_block(matrix)[1][:, 0].real)
+    assert result.weights[0] > 0.99
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("count", [5, 60])
+@pytest.mark.parametrize("powers", [np.arange(60) % 2, np.linspace(0, 1, 60)])
+def test_scaled_unknowns(powers, count):
+    matrix = scattered(60, 6, 0.5, symmetric=False).toarray()
+    values, vectors = np.linalg.eig(matrix)
+    units, chosen = 1e6 ** powers[:, None], np.random.default_rng(0).permutation(60)[:count]
+    result = refine(units * matrix / units.T, units * single(vectors[:, chosen]))
+    np.testing.assert_allclose(result.eigenvalues, values[chosen], atol=1e-5)
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_one_vector_of_a_repeated_eigenvalue_comes_back_as_it_is(symmetric):
+    block = scattered(40, 4, 0.1, symmetric=symmetric).toarray()
+    start = np.kron([0.9, 0.4, -0.1], np.linalg.eig(block)[1][:, 7])
+    assert refine(np.kron(np.eye(3), block), start).weights[0] > 1 - 1e-9
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e12])
+def test_a_penalty_leaves_all_levels_resolved(penalty):
+    ladder = morgan(100, 0.3).toarray()
+    matrix = ladder + penalty * np.kron(np.eye(50), [[1, -1], [-1, 1]])
+    tied = np.kron(np.eye(50), [[1], [1]]) / np.sqrt(2)
+    start = np.hstack([tied, np.kron(np.eye(50), [[1], [-1]])])
+    values, vectors = refine(matrix, start)
+    low = np.linalg.eigvalsh(tied.T @ ladder @ tied)
+    np.testing.assert_allclose(values[:50], low, atol=1e-14 * penalty)
+    residuals = np.linalg.norm(matrix @ vectors - vectors * values, axis=0)
+    assert residuals[:50].max() < 1e-4 + 1e-13 * penalty
+
+
+def test_walls_cost_the_other_levels_no_digits():
+    ladder, free = morgan(90, 0.3).toarray(), np.arange(90) % 9 != 4
+    values = refine(ladder + np.diag(1e14 * ~free), np.eye(90)).eigenvalues
+    np.testing.assert_allclose(values[free], np.linalg.eigvalsh(ladder[free][:, free]), atol=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1, 1 + 1j])
+def test_a_diagonal_matrix_with_zeros(unit):
+    levels = unit * (np.arange(60) // 2)
+    result = refine(np.diag(levels), np.eye(60) + 1e-5 * gaussian(60))
+    np.testing.assert_allclose(result.eigenvalues, levels, atol=1e-12)
+
+
 def test_failure_keeps_the_partial_result():
     matrix = with_spectrum(np.arange(80.0))
     start = scipy.linalg.eigh(single(matrix))[1]

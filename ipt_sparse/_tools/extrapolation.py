@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._types import RowArray
-from .overlap import unit_rows
+from .identity import unit_rows
 
 _DEGREE = 6
 _LARGEST_TERM = 0.3

@@ -17,8 +17,8 @@ from .extrapolation import Extrapolator
 from .overlap import solve_by_overlap
 from .probe import Probe
 
-# A state is in doubt once it has moved this share of the way to its nearest rival.
-_DOUBT = 0.2
+# A state is in doubt if its successor holds a smaller share of it than this.
+_LEAST_SHARE = 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,9 +34,9 @@ class FollowResult(EigResult):
     overlaps : numpy.ndarray, shape (k,)
         The squared overlap of each eigenvector with the one that it continues; ones at first.
     doubtful : numpy.ndarray of bool, shape (k,)
-        The states whose identity is in doubt from this step on: the overlap is under about 0.8,
-        another state matches nearly as well, or the pair did not converge. At the first step,
-        those that hold no more than half of their basis state in `indices`.
+        The states whose identity is in doubt from this step on: the new eigenvector accounts for
+        under 0.8 of the old one, or the pair did not converge. At the first step, those that hold
+        no more than half of their basis state in `indices`.
     """
 
     overlaps: Any
@@ -132,6 +132,7 @@ class _Path:
     def __init__(self, first: Options, settings: Options) -> None:
         self._first, self._settings = first, settings
         self._extrapolator = Extrapolator()
+        self._diagonal: Any = None
         self.steps: list[FollowResult] = []
 
     def solve(self, probe: Probe) -> tuple[FollowResult, Outcome]:
@@ -163,12 +164,14 @@ class _Path:
     def _go_on(self, probe: Probe) -> tuple[Outcome, HostArray, HostArray]:
         previous, labels = self.steps[-1].eigenvectors.T, self.steps[0].indices
         start = self._extrapolator.predict()
-        outcome, overlaps = solve_by_overlap(probe, previous, start, self._settings)
+        # The matching needs only a rough diagonal, so the products for an estimate are spent once.
+        if probe.stored or self._diagonal is None:
+            self._diagonal = probe.diagonal(self._settings.diag)
+        outcome, clarity = solve_by_overlap(probe, self._diagonal, previous, start, self._settings)
         weights = abs(outcome.result.eigenvectors[labels, np.arange(len(labels))]) ** 2
         outcome.result = replace(outcome.result, indices=labels.copy(), weights=weights)
-        own = np.diag(overlaps).astype(float)
-        rivals = (overlaps - np.diag(own)).max(axis=1)
-        return outcome, own, 1 - own > _DOUBT * (1 - rivals)
+        overlaps = abs((previous.conj() * outcome.result.eigenvectors.T).sum(axis=1)) ** 2
+        return outcome, np.minimum(overlaps, 1).astype(float), clarity < _LEAST_SHARE
 
 
 def _warn_of_doubt(steps: list[FollowResult]) -> None:

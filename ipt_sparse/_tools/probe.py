@@ -13,6 +13,10 @@ from .._operators.base import Operator, not_finite
 from .._types import HostArray, RowArray, able_to_hold, double, epsilon
 
 
+def _is_stored(op: Any) -> bool:
+    return sp.issparse(op) or isinstance(op, np.ndarray)
+
+
 @dataclass
 class Probe:
     """`source` as an `operator` that is good for products. Numbers are in the user's unit."""
@@ -27,7 +31,7 @@ class Probe:
         n = square_size(op)
         if on_gpu(op):
             raise TypeError("refine, follow and diagnose run on the CPU; move the operator there")
-        stored = sp.issparse(op) or isinstance(op, np.ndarray)
+        stored = _is_stored(op)
         # Given a diagonal, an opaque operator spends no products on finding its own.
         diagonal = None if stored else np.zeros(n)
         if hermitian is not None:
@@ -43,8 +47,20 @@ class Probe:
         return probe
 
     @property
+    def stored(self) -> bool:
+        return _is_stored(self.source)
+
+    @property
     def matvecs(self) -> int:
         return self.operator.tally.matvecs
+
+    def diagonal(self, given: Any = None) -> RowArray:
+        """That of an opaque operator is the `given` one, or else is estimated from products."""
+        op = self.operator
+        if not self.stored:
+            op = as_operator(self.source, False, given, 1)
+            self.operator.tally.matvecs += op.tally.matvecs
+        return op.diagonal * op.unit
 
     def times(self, block: RowArray) -> RowArray:
         """The products with the rows of `block`, in double precision."""
