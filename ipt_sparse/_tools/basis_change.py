@@ -22,7 +22,7 @@ _LEAST_PIVOT = 1e-6
 # Each pass starts from the vectors of the last, and solves the pairs that fell short to the
 # loosest of their tolerances.
 _PASSES = 6
-# Eigenvalues within this many eps of the couplings count as one level.
+# Eigenvalues within this many eps of the entries around them count as one level.
 _TIE = 1e3
 # A default residual is a share of the couplings, which count as at most this many times the level
 # or its gap. A change of basis rounds even a diagonal matrix, so they count as at least the gap
@@ -62,23 +62,29 @@ class _Refinement:
         # The way back to a skew basis can stretch a residual.
         share = 0.01 if settings.tol is None else 0.5 if probe.hermitian else 0.1
         rounding = 2 * epsilon(float) * abs(matrix[:, rows]).max()
+        if self._inner is None and settings.tol is None and not probe.hermitian:
+            # Under this, the copies of a repeated eigenvalue would count as a defective cluster.
+            spread = abs(matrix.diagonal() - matrix[0, 0]).max()
+            rounding = max(rounding, _TIE * epsilon(float) * spread)
         goal = max(share * max(tolerances[row].value for row in rows), rounding) or None
         inner = attempt(matrix, replace(settings, indices=rows, tol=goal))
         del matrix
         solved = _combined(inner.result.eigenvectors.T, self._vectors)
+        is_sound = inner.failure in (None, Failure.ROUNDING)
+        if self._inner is not None:
+            if not is_sound:
+                return True  # the vectors of the last pass are better
+            inner.result = with_work_of(self._inner.result, inner.result)
+        self._inner = inner
         vectors = self._vectors.astype(np.result_type(solved, self._vectors))
         vectors[rows] = solved
         # Pairs of different groups are orthogonal only to residual over gap.
-        is_sound = inner.failure in (None, Failure.ROUNDING)
         if probe.hermitian and is_sound:
             # A vector takes on the errors of those before it, so the most exacting go first.
             order = np.argsort([tolerance.size for tolerance in tolerances], kind="stable")
             self._vectors = _orthonormal(vectors[order])[np.argsort(order)]
         else:
             self._vectors = unit_rows(vectors)
-        if self._inner is not None:
-            inner.result = with_work_of(self._inner.result, inner.result)
-        self._inner = inner
         images = self._vectors @ self._transpose
         values = (self._vectors.conj() * images).sum(axis=1)
         residuals = np.linalg.norm(images - values[:, None] * self._vectors, axis=1)

@@ -22,7 +22,7 @@ from .._types import HostArray, RowArray, epsilon
 from .identity import CLEAR, Matching, eigenpairs_at, levels_of
 from .probe import Probe
 
-_SAME_ANGLE = 1e-3
+_SAME_ANGLE, _ROUGH = 1e-3, 100
 _SEARCH_WIDTHS = (4, 16)
 # LAPACK takes a few seconds for all the eigenvectors of this many rows.
 _MOST_DENSE_ROWS = 1000
@@ -63,8 +63,10 @@ def solve_by_overlap(
     outcome = _attempt(probe, _aimed_at(start, settings))
     search = _Search(probe, diagonal, references, outcome)
     if outcome.failure not in (Failure.MAXITER, Failure.ROUNDING):
-        search.run(replace(settings, tol=outcome.result.tol))
+        search.run(settings)
     result = replace(search.best.result, complete=None, checked="unchecked")
+    reached = result.residual_norms[result.converged].max(initial=result.tol)
+    result = replace(result, tol=max(result.tol, float(reached)))
     if result.converged.all():
         failure, detail = search.caveat
     else:
@@ -102,15 +104,23 @@ class _Search:
     def run(self, settings: Options) -> None:
         """Search for each reference that is not settled, until one shows that it is futile."""
         best, n = self.best, self._probe.operator.n
-        for column in range(len(self._references)):
-            if not best.settled[column]:
-                self._search(column, settings)
+        waiting = np.ones(len(self._references), bool)
+        while (due := waiting & (~best.settled | self._are_rough(best.result.tol))).any():
+            column = int(due.argmax())
+            waiting[column] = False
+            self._search(column, settings)
             if not best.result.converged[column]:
                 break
         automatic = settings.method == "auto" and settings.model_space is None
         if automatic and n <= _MOST_DENSE_ROWS and not best.settled.all():
             whole = self._solve(replace(settings, k=n, model_space=n)).result
+            # Its tolerance follows the largest level, and would make the others count as equal.
+            whole = replace(whole, tol=min(whole.tol, best.result.tol))
             self._consider(np.arange(len(self._references)), whole)
+
+    def _are_rough(self, tol: float) -> HostArray:
+        """A default tolerance follows the largest pair of its solve, which may be a wrong one."""
+        return np.asarray(self.best.result.residual_norms > _ROUGH * tol)
 
     def _solve(self, options: Options) -> Outcome:
         outcome = _attempt(self._probe, options)
@@ -171,6 +181,7 @@ class _Search:
         old = self.best
         new = Matching(self._probe, self._diagonal, self._references[columns], found)
         before, after = (np.where(m.result.converged, m.sines, 2) for m in (old, new))
+        before[self._are_rough(max(found.tol, new.result.residual_norms.max()))] = 2
         # The same pair is taken again, as its clarity is known better among more others.
         if after.sum() > (1 + _SAME_ANGLE) * before[columns].sum():
             return False
@@ -178,4 +189,5 @@ class _Search:
             getattr(old.result, name)[..., columns] = getattr(new.result, name)
         old.sines[columns], old.clarity[columns] = new.sines, new.clarity
         old.settled[columns] = new.settled
+        old.result = replace(old.result, tol=min(old.result.tol, found.tol))
         return True
