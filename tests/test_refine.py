@@ -211,11 +211,13 @@ def test_walls_cost_the_other_levels_no_digits():
     np.testing.assert_allclose(values[free], np.linalg.eigvalsh(ladder[free][:, free]), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("unit", [1, 1 + 1j])
 def test_a_diagonal_matrix_with_zeros(unit):
     levels = unit * (np.arange(60) // 2)
     result = refine(np.diag(levels), np.eye(60) + 1e-5 * gaussian(60))
     np.testing.assert_allclose(result.eigenvalues, levels, atol=1e-12)
+    assert result.weights.min() > 0.999
 
 
 def test_failure_keeps_the_partial_result():

@@ -90,7 +90,10 @@ class _Refinement:
         residuals = np.linalg.norm(images - values[:, None] * self._vectors, axis=1)
         self._limits = self._tolerances(values)
         reachable = [max(limit.value, limit.rounding * limit.is_default) for limit in self._limits]
-        self._open = np.flatnonzero(residuals > reachable)
+        short = residuals > reachable
+        # Copies of an eigenvalue stay independent only if they are solved together.
+        near = abs(values[:, None] - values[short]) <= residuals[short]
+        self._open = np.flatnonzero(near.any(axis=1))
         return not (is_sound and self._open.size)
 
     def _tolerances(self, values: HostArray) -> list[Tolerance]:

@@ -176,15 +176,22 @@ def _sines_between(first: RowArray, second: RowArray) -> HostArray:
 
 
 def _sines(references: RowArray, vectors: RowArray, levels: HostArray) -> HostArray:
-    """The sine of the angle from each reference (rows) to the eigenspace of each vector."""
+    """The sine of the angle from each reference (rows) to the eigenspace of each vector.
+
+    The overlaps with the vectors themselves break the ties within an eigenspace.
+    """
     references, basis = unit_rows(_in_double(references)), unit_rows(_in_double(vectors))
     repeated = shared_components(levels)
+    own = [abs(references @ basis[members].conj().T) for members in repeated]
     for members in repeated:
         basis[members] = np.linalg.qr(basis[members].T)[0].T
     overlaps = abs(references @ basis.conj().T) ** 2
     for members in repeated:
         overlaps[:, members] = overlaps[:, members].sum(axis=1, keepdims=True)
-    return np.sqrt(np.maximum(1 - overlaps, 0))
+    sines = np.sqrt(np.maximum(1 - overlaps, 0))
+    for members, sizes in zip(repeated, own, strict=True):
+        sines[:, members] += 1e-12 * (1 - sizes)
+    return sines
 
 
 def _nearest_first(distances: HostArray) -> HostArray:
