@@ -137,14 +137,14 @@ class _Refinement:
             converged=converged,
             complete=True if failure is None else None,
             checked="unchecked",
-            tol=float(limits.min()),
+            tol=float(limits.max()),
         )
         clarity = np.ones(op.n)
         if failure is None:
-            matching = Matching(probe, self._transpose.diagonal(), self._block, result)
+            matching = Matching(probe, self._transpose.diagonal(), self._block, result, limits)
             # A mixture of Hermitian eigenvectors shows in its weight.
             result, clarity = matching.result, clarity if probe.hermitian else matching.clarity
-        result = replace(result, tol=float(limits.max()), matvecs=probe.matvecs)
+        result = replace(result, matvecs=probe.matvecs)
         return Outcome(result, failure, replace(inner.options, k=op.n)), clarity
 
 

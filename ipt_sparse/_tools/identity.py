@@ -45,14 +45,16 @@ def eigenpairs_at(result: EigResult, places: HostArray) -> EigResult:
     )
 
 
-def levels_of(result: EigResult) -> HostArray:
+def levels_of(result: EigResult, tol: float | HostArray) -> HostArray:
     """A number for each pair, which the converged copies of a repeated eigenvalue share."""
     values, done = result.eigenvalues, result.converged
-    return components((abs(values[:, None] - values) <= result.tol / 4) & done & done[:, None])
+    return components((abs(values[:, None] - values) <= tol / 4) & done & done[:, None])
 
 
 class Matching:
     """A different pair of `found` for each unit row of `references`.
+
+    `tols` are given if each pair was held to a tolerance of its own.
 
     Attributes
     ----------
@@ -67,10 +69,16 @@ class Matching:
     """
 
     def __init__(
-        self, probe: Probe, diagonal: RowArray, references: RowArray, found: EigResult
+        self,
+        probe: Probe,
+        diagonal: RowArray,
+        references: RowArray,
+        found: EigResult,
+        tols: HostArray | None = None,
     ) -> None:
         self._probe, self._diagonal, self._references = probe, diagonal, references
-        self._found, self._levels = found, levels_of(found)
+        self._tols = np.full(len(found.eigenvalues), found.tol) if tols is None else tols
+        self._found, self._levels = found, levels_of(found, self._tols)
         self._is_whole = len(self._levels) == len(diagonal) and bool(found.converged.all())
         distances = _sines(references, found.eigenvectors.T, self._levels)
         self._places = _nearest_first(distances)
@@ -103,7 +111,7 @@ class Matching:
             weights = np.linalg.qr(weights.real.T)[0].T if weights.imag.any() else weights.real
         vectors = unit_rows(weights @ basis).astype(basis.dtype)
         values, residuals = self._probe.measure(vectors)
-        if residuals.max() <= result.tol:
+        if residuals.max() <= self._tols[members].min():
             result.eigenvectors[:, columns], result.eigenvalues[columns] = vectors.T, values
             result.residual_norms[columns] = residuals
 

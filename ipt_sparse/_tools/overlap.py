@@ -130,7 +130,7 @@ class _Search:
     def _search(self, column: int, settings: Options) -> None:
         best, reference = self.best, self._references[column]
         for options in self._searches(reference, settings):
-            outcome, levels = self._solve(options), levels_of(best.result)
+            outcome, levels = self._solve(options), levels_of(best.result, best.result.tol)
             found = outcome.result
             # The copies of an eigenvalue are turned together.
             together = (levels == levels[column]) & (options.sigma is not None)
