@@ -81,7 +81,7 @@ class _Refinement:
         # Pairs of different groups are orthogonal only to residual over gap.
         if probe.hermitian and is_sound:
             # A vector takes on the errors of those before it, so the most exacting go first.
-            order = np.argsort([tolerance.size for tolerance in tolerances], kind="stable")
+            order = np.argsort([tolerance.value for tolerance in tolerances], kind="stable")
             self._vectors = _orthonormal(vectors[order])[np.argsort(order)]
         else:
             self._vectors = unit_rows(vectors)
@@ -89,12 +89,15 @@ class _Refinement:
         values = (self._vectors.conj() * images).sum(axis=1)
         residuals = np.linalg.norm(images - values[:, None] * self._vectors, axis=1)
         self._limits = self._tolerances(values)
-        reachable = [max(limit.value, limit.rounding * limit.is_default) for limit in self._limits]
-        short = residuals > reachable
+        short = residuals > self._reachable()
         # Copies of an eigenvalue stay independent only if they are solved together.
         near = abs(values[:, None] - values[short]) <= residuals[short]
         self._open = np.flatnonzero(near.any(axis=1))
         return not (is_sound and self._open.size)
+
+    def _reachable(self) -> HostArray:
+        """The tolerances, with a default raised to what rounding may explain."""
+        return np.array([max(tol.value, tol.rounding * tol.is_default) for tol in self._limits])
 
     def _tolerances(self, values: HostArray) -> list[Tolerance]:
         """One for each pair, as that of the largest level need not resolve the smallest."""
@@ -141,10 +144,12 @@ class _Refinement:
         )
         clarity = np.ones(op.n)
         if failure is None:
-            matching = Matching(probe, self._transpose.diagonal(), self._block, result, limits)
+            diagonal = self._transpose.diagonal()
+            matching = Matching(probe, diagonal, self._block, result, self._reachable())
             # A mixture of Hermitian eigenvectors shows in its weight.
             result, clarity = matching.result, clarity if probe.hermitian else matching.clarity
-        result = replace(result, matvecs=probe.matvecs)
+        tol = float(result.residual_norms[result.converged].max(initial=result.tol))
+        result = replace(result, tol=max(tol, result.tol), matvecs=probe.matvecs)
         return Outcome(result, failure, replace(inner.options, k=op.n)), clarity
 
 

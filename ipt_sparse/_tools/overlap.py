@@ -99,7 +99,7 @@ class _Search:
     ) -> None:
         self._probe, self._diagonal, self._references = probe, diagonal, references
         self.best = Matching(probe, diagonal, references, first.result)
-        self.caveat = _caveat(first)
+        self.caveat, self._is_mixed = _caveat(first), False
 
     def run(self, settings: Options) -> None:
         """Search for each reference that is not settled, until one shows that it is futile."""
@@ -117,6 +117,18 @@ class _Search:
             # Its tolerance follows the largest level, and would make the others count as equal.
             whole = replace(whole, tol=min(whole.tol, best.result.tol))
             self._consider(np.arange(len(self._references)), whole)
+        if self._probe.hermitian and self._is_mixed and best.result.converged.all():
+            self._orthonormalise()
+
+    def _orthonormalise(self) -> None:
+        """Vectors from different solves are orthogonal only to residual over gap."""
+        result = self.best.result
+        left, _, right = np.linalg.svd(result.eigenvectors, full_matrices=False)
+        vectors = left @ right
+        values, residuals = self._probe.measure(vectors.T)
+        if residuals.max() <= result.tol:
+            result.eigenvectors[:], result.eigenvalues[:] = vectors, values
+            result.residual_norms[:] = residuals
 
     def _are_rough(self, tol: float) -> HostArray:
         """A default tolerance follows the largest pair of its solve, which may be a wrong one."""
@@ -189,5 +201,6 @@ class _Search:
             getattr(old.result, name)[..., columns] = getattr(new.result, name)
         old.sines[columns], old.clarity[columns] = new.sines, new.clarity
         old.settled[columns] = new.settled
+        self._is_mixed = len(columns) < len(self._references)
         old.result = replace(old.result, tol=min(old.result.tol, found.tol))
         return True
