@@ -23,7 +23,7 @@ class Promise(NamedTuple):
 
 
 _DOUBLE, _SINGLE = Promise(1e-10, 1e-6, 1e-6, 1e-6), Promise(1e-5, 1e-3, 1e-2, 1e-3)
-_DRESSED = Promise(1e-5, np.inf, 1e-5, 1e-6)
+_DRESSED = Promise(1e-5, 1e100, 1e-5, 1e-6)
 # Each label of `dressed_states` is solved by itself, so levels as close as `tol` may overlap.
 _DRESSED_LABELS = _DRESSED._replace(overlap=0.1)
 # Rounding may hold a residual at this many eps of |A||v|.

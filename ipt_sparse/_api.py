@@ -61,8 +61,8 @@ def eigsh_near(
         Start vectors, such as the eigenvectors of an earlier or a partial result.
     tol : float, optional
         Absolute bound on ``norm(A @ v - w * v)`` for unit v. Default: 1e-10 (1e-5 in single
-        precision) times the couplings of the wanted states, or what rounding allows. 0 asks
-        for about as many digits as rounding allows.
+        precision) times the couplings of the wanted states, or less if it takes that to resolve
+        their levels, but never under rounding. 0 asks for about as many digits as rounding allows.
     maxiter : int, optional
         The most sweeps for any one pair. Default: 1000.
     method : {"auto", "picard", "acx", "anderson", "ritz"}
@@ -114,7 +114,7 @@ def eigsh_near(
     Warns
     -----
     ConvergenceWarning
-        If the search for missed eigenvalues cannot finish.
+        If the search for missed eigenvalues cannot finish, or rounding hides the wanted levels.
     AmbiguousLabelWarning
         If no eigenvector holds more than half of a basis state in `indices`.
 

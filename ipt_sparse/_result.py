@@ -161,8 +161,9 @@ class NoConvergence(RuntimeError):
 class ConvergenceWarning(RuntimeWarning):
     """The pairs may be wrong, although no error is raised.
 
-    It is given if the routine search for missed eigenvalues cannot finish, if non-normality leaves
-    eigenvalues inaccurate, and in place of `NoConvergence` when ``strict=False``.
+    It is given if the routine search for missed eigenvalues cannot finish, if non-normality or
+    rounding leaves eigenvalues inaccurate, and in place of `NoConvergence` when
+    ``strict=False``.
     """
 
 

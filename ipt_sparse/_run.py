@@ -106,9 +106,9 @@ def _solve(
         outcome = assemble(context, driver.pairs, checked)
         outcome.check_matvecs = driver.check_matvecs
         if outcome.failure is Failure.STALLED:
-            outcome.detail = driver.obstacle or "it would not converge either"
+            outcome.detail = driver.obstacle or ""
         return outcome
-    if len(driver.pairs):
+    if len(driver.pairs) or isinstance(error, KeyboardInterrupt):
         # Whatever stopped the solve may stop this too, and is the better thing to report.
         with suppress(Exception):
             error.result = assemble(context, driver.pairs, checked).result  # type: ignore[attr-defined]

@@ -58,6 +58,11 @@ def complex_like(dtype: Any) -> np.dtype[Any]:
     return np.promote_types(dtype, np.complex64)
 
 
+def in_precision(block: RowArray, dtype: Any) -> RowArray:
+    """A real or complex block, as precise as `dtype`. It may be the block itself."""
+    return block.astype(able_to_hold(np.finfo(dtype).dtype, block), copy=False)
+
+
 def able_to_hold(dtype: Any, values: Any) -> np.dtype[Any]:
     """`dtype`, made complex if `values` are."""
     return complex_like(dtype) if values.dtype.kind == "c" else np.dtype(dtype)

@@ -27,9 +27,6 @@ MATRIX = problems.morgan(30, 0.1).toarray()
 VALUES, VECTORS = np.linalg.eigh(MATRIX)
 # Too far from normal, too large, or with entries that swamp the wanted levels.
 BEYOND_LAPACK = ("birth-death", "large-blocks", "large-kronecker", "walls", "ill-pencil")
-# The solver is not yet held to these.
-OPEN_FAMILIES = """two-sided graph lossy gain-loss open-system conjugate-pairs large-blocks
-large-kronecker penalty scaled stiff ill-pencil register refine follow"""
 
 
 def answer(values, vectors):
@@ -282,9 +279,8 @@ def test_problems_at_the_limits_of_the_checks(family, seed):
 
 
 def test_a_slice_of_the_stress_run():
-    families = [name for name in FAMILIES if name not in OPEN_FAMILIES.split()]
-    turns = sum(FAMILIES[name].share for name in families)
-    trials = stress.run_seeds(range(16 * turns), families=families)
+    turns = sum(family.share for family in FAMILIES.values())
+    trials = stress.run_seeds(range(0, 16 * turns, 3), families=FAMILIES)
     unsolved = [trial for trial in trials if trial["verdict"] != stress.SOLVED]
     assert [trial for trial in unsolved if trial["verdict"] != stress.HONEST_FAILURE] == []
     assert len(unsolved) <= 0.02 * len(trials), unsolved

@@ -15,7 +15,7 @@ from ipt_sparse import ConvergenceWarning, NoConvergence, eigs_near, eigsh_near
 from ipt_sparse._check.proof import prove
 from ipt_sparse._core.targets import Order
 from ipt_sparse._operators.adapt import as_operator
-from ipt_sparse._strategy import certify
+from ipt_sparse._strategy import evidence
 
 pytestmark = pytest.mark.filterwarnings("error")
 every_form = pytest.mark.parametrize("form", FORMS)
@@ -89,7 +89,8 @@ def test_a_large_rate_matrix_is_right_or_is_called_non_normal():
 @every_form
 def test_eigs_near_searches_too(form):
     result = eigs_near(as_form(hidden_block(), form), 1)
-    assert result.eigenvalues[0] == pytest.approx(-5) and result.checked == "searched"
+    assert result.eigenvalues[0] == pytest.approx(-5)
+    assert result.checked == ("proved" if form == "stored" else "searched")
 
 
 @every_form
@@ -130,8 +131,8 @@ def test_a_stricter_search_costs_more_products():
 
 
 def test_a_search_that_cannot_finish_warns_unless_it_was_asked_for(monkeypatch):
-    monkeypatch.setattr(certify, "LEAST_STEPS", 1)
-    monkeypatch.setattr(certify, "_STEPS_PER_PRODUCT", 0)
+    monkeypatch.setattr(evidence, "LEAST_STEPS", 1)
+    monkeypatch.setattr(evidence, "_STEPS_PER_PRODUCT", 0)
     matrix = ising(12)
     with pytest.warns(ConvergenceWarning, match="unchecked"):
         result = eigsh_near(opaque(matrix), 3)

@@ -1,5 +1,7 @@
 """`eigs_near`: matrices with no symmetry."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -129,7 +131,8 @@ def test_stationary_state_of_a_rate_matrix(form):
     matrix = sp.diags_array([rates, np.full(1999, 0.2)], offsets=[1, -1])
     matrix = sp.csr_array(matrix - sp.diags_array(matrix.sum(axis=0)))
     # The search passes its residual down the long chain, one state a step.
-    with pytest.warns(ConvergenceWarning, match="unchecked"):
+    warning = pytest.warns(ConvergenceWarning, match="unchecked")
+    with warning if form == "opaque" else nullcontext():
         result = eigs_near(as_form(matrix, form), 3, which="LA")
     check_general(matrix, result, [-2, -1, 0])
 

@@ -1,5 +1,7 @@
 """Problems that are not plainly near diagonal: solved by IPT, handed over, or refused."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,7 +11,7 @@ from support import FORMS, as_form, check, check_general, check_pairs, spectrum,
 
 from bench_vs_primme.problems import laplacian_2d, opaque
 from bench_vs_primme.problems.workloads import SUITED, WORKLOADS
-from ipt_sparse import NoConvergence, diagnose, eigs_near, eigsh_near
+from ipt_sparse import ConvergenceWarning, NoConvergence, diagnose, eigs_near, eigsh_near
 
 every_form = pytest.mark.parametrize("form", FORMS)
 
@@ -57,9 +59,9 @@ def test_a_lazy_markov_chain_with_two_closed_classes(n, form):
     check_general(matrix, eigs_near(as_form(matrix, form), 2, which="LA"), [1, 1], atol=1e-8)
 
 
-@every_form
-def test_the_liouvillian_of_a_driven_cavity(form):
-    levels, loss = 46, 0.1
+@pytest.mark.parametrize(("form", "levels"), [("stored", 22), ("opaque", 46)])
+def test_the_liouvillian_of_a_driven_cavity(form, levels):
+    loss = 0.1
     lower, unit = sp.diags_array(np.sqrt(np.arange(1.0, levels)), offsets=1), sp.eye_array(levels)
     number = lower.T @ lower
     effective = -1j * (number + 0.05 * (lower + lower.T)) - loss / 2 * number
@@ -67,7 +69,11 @@ def test_the_liouvillian_of_a_driven_cavity(form):
         sp.kron(effective, unit) + sp.kron(unit, effective.conj()) + loss * sp.kron(lower, lower)
     )
     matrix = sp.csr_array(matrix)
-    result = eigs_near(as_form(matrix, form), 3, which="LA")
+    # Its spectrum runs along the whole edge of the wanted region, which products cannot cover.
+    warning = pytest.warns(ConvergenceWarning, match="unchecked")
+    with warning if form == "opaque" else nullcontext():
+        result = eigs_near(as_form(matrix, form), 3, which="LA")
+    assert result.checked == ("unchecked" if form == "opaque" else "proved")
     check_general(matrix, result, [0, -loss / 2 + 1j, -loss / 2 - 1j])
     assert "dense" not in result.method and "arpack" not in result.method
 

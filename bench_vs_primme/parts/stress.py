@@ -201,7 +201,7 @@ def _run_batch(cache: Path | None, batch: tuple[str, list[int]]) -> list[Row]:
                 row |= case.traits | _guarded(partial(attempt, case))
             else:
                 row |= _guarded(partial(_self_judging(family), seed)) | {"family": family}
-            row["reason"] = row["reason"] and row["reason"].partition("\n")[0][:120]
+            row["reason"] = row["reason"] and row["reason"].partition("\n")[0][:160]
             rows.append(row)
     return rows
 

@@ -47,8 +47,9 @@ def _require_definite(b: Operator) -> None:
     least = 100 * epsilon(b.dtype) * float(abs(b.diagonal).min())
     search = Search(b, Order(), Pairs.none(b.backend, b.dtype), least, least or 1e-300)
     finding = search.run(STRICT_RISK, _FEW_STEPS, 0)
-    if not finding.finished and b.storable and factors.estimate(b.pattern()).work < _MOST_WORK:
-        if factors.definite_solver(b.shifted(least, b.dtype)) is None:
+    work = factors.estimate(b.pattern()).work if b.storable and not finding.finished else np.inf
+    if work < _MOST_WORK:
+        if factors.definite_solver(b.shifted(least, b.dtype), work) is None:
             raise _indefinite("its Cholesky factors do not exist")
         return
     finding = finding if finding.finished else search.run(STRICT_RISK, _MANY_STEPS, 0)

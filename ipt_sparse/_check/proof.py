@@ -31,17 +31,27 @@ class _Choice(NamedTuple):
 _CHOICES = (_Choice(1.3), _Choice(3.0), _Choice(12.0), _Choice(12.0, neighbours=True))
 
 
-def prove(op: Stored, order: Order, keys: HostArray, count: int, margin: float, limit: int) -> bool:
+def prove(
+    op: Stored,
+    order: Order,
+    keys: HostArray,
+    count: int,
+    margin: float,
+    limit: int,
+    ahead: float = 0.0,
+) -> bool:
     """Try to show that the converged eigenvalues, with sorted `keys`, include the first `count`.
 
-    Each is known to within `margin`, and `limit` bounds the size of P.
+    Each is known to within `margin`, and `limit` bounds the size of P. With `ahead` they have to
+    include all up to that far beyond.
     """
+    # If `count` cuts through a cluster, only the eigenvalues before it need accounting for.
+    edges = [keys[count - 1] + ahead] if ahead else _edges(keys, count, margin)
     for choice in _CHOICES:
         size = limit
-        # If `count` cuts through a cluster, only the eigenvalues before it need accounting for.
-        for edge in _edges(keys, count, margin):
+        for edge in edges:
             bound, used = _count_within(op, order, edge, choice, limit)
-            if bound is not None and bound <= np.count_nonzero(keys < edge):
+            if bound is not None and bound <= np.count_nonzero(keys <= edge - margin / 2):
                 return True
             size = size if bound is None else used
         if size >= min(limit, op.n):
@@ -64,7 +74,7 @@ def _count_within(
 ) -> tuple[int | None, int]:
     """At most how many eigenvalues have keys under `edge`; and the size of P."""
     if order.sigma is None:
-        signs = [int(side.direction.real) for side in order.sides(hermitian=True)]
+        signs = [int(side.direction.real) for side in order.sides]
         counts, sizes = zip(*(_count_below(op, s, edge, choice, limit) for s in signs), strict=True)
         return None if None in counts else sum(counts), max(sizes)
     if edge <= 0:

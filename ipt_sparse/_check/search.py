@@ -13,6 +13,7 @@ orthogonal, so |u.b|^2 <= 1 / sum |r_j|^-2, and a random b has |u.b| < t with a 
 For Av = λBv, S is A - edge B, or (A - sigma B) B^-1 (A - sigma B) - edge^2 B.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,17 +31,20 @@ _DENSITY = 2**-0.5
 # `_Dressing` pays once a state's spread in energy is this many times what the search resolves. It
 # takes the states within this many spreads of sigma for near.
 _DRESSING_PAYS, _NEAR = 4, 3
+_STEPS_BETWEEN_ASKING = 200
 
 
 @dataclass
 class Finding:
     """A `lead` is a block of unit vectors, whose Rayleigh quotients are in the wanted range.
 
-    With no lead, nothing was missed if the search has `finished`.
+    With no lead, nothing was missed if the search has `finished`. A lead that has `converged` spans
+    eigenvectors together with the known ones. Any other is only a direction.
     """
 
     lead: RowArray | None = None
     finished: bool = True
+    converged: bool = False
 
 
 class Search:
@@ -70,15 +74,27 @@ class Search:
         keys = self._order.key(values)
         return keys - self._edge if self._order.sigma is None else keys**2 - self._edge**2
 
-    def run(self, risk: float, steps: int, seed: int, in_single: bool = False) -> Finding:
-        """Conjugate gradients, preconditioned by the diagonal of S."""
+    def run(
+        self,
+        risk: float,
+        steps: int,
+        seed: int,
+        in_single: bool = False,
+        gives_way: Callable[[int], bool] = lambda steps: False,
+    ) -> Finding:
+        """Conjugate gradients, preconditioned by the diagonal of S.
+
+        Now and then it asks whether it `gives_way` to something cheaper than its steps so far.
+        """
         op = self._op
         if self._order.sigma is not None and self._edge <= 0:
             return Finding()
         noise = op.backend.noise(seed + 1)[None].astype(op.dtype)
         residual = noise / op.backend.xp.sqrt(self._weights)
         direction, smoothed, previous, evidence = 0 * residual, 0 * residual, 1.0, 0.0
-        for _ in range(steps):
+        for step in range(steps):
+            if step and not step % _STEPS_BETWEEN_ASKING and gives_way(step):
+                break
             op.backend.xp.multiply(self._weights, residual, out=smoothed)
             square = _dot(op, residual, smoothed)
             # The residuals are orthogonal, so together they bound that part better than the last.

@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from .._operators.base import Operator
 from .._options import Options, Settings
+from .._types import HostArray, RowArray, in_precision
 from .monitor import Monitor
 from .policy import Rival
 from .targets import Target
@@ -38,6 +41,19 @@ class Context:
     def note_scale(self, couplings: float, size: float) -> None:
         """Let the default tolerance follow these couplings, and eigenvalues of this size."""
         self.tol.note(self.op.effective(couplings), size)
+        self.tol.note(0.0, self.op.effective(self.op.least_size(self.tol.value)))
+
+    def note_rounding(self, block: RowArray, values: HostArray, residual: float) -> bool:
+        """Whether rounding one of these vectors leaves such a residual; `tol` then allows for it.
+
+        Rounding follows every row that a vector reaches, and only the heaviest are known before.
+        Random signs keep the terms of its product from cancelling. It costs that product.
+        """
+        op, backend = self.op, self.op.backend
+        flipped = in_precision(block * backend.xp.sign(backend.noise(0)), op.dtype)
+        images, duals = op.images_of(flipped), op.duals(flipped)
+        sizes = np.sqrt([backend.dots(a, a).real.max() for a in (images, duals)])
+        return self.tol.explains(residual, sizes[0] + abs(values).max() * sizes[1])
 
     @property
     def variational(self) -> bool:

@@ -1,12 +1,17 @@
 """A general matrix that is small enough to be solved whole, by LAPACK."""
 
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 
+from .._backends.interruptible import interruptibly
+from .._operators.base import Operator
 from .._types import HostArray, able_to_hold, epsilon
 from .context import Context
 from .extraction import orthonormalise_eigenspaces, turn_to_labels
 from .pairs import Pairs
+from .small import gap_to_others
 
 
 def dense_pairs(context: Context) -> Pairs:
@@ -14,19 +19,20 @@ def dense_pairs(context: Context) -> Pairs:
     op, target, rows = context.op, context.target, np.arange(context.op.n)
     matrix = op.submatrix(rows)
     centre = np.median(matrix.diagonal().real)
-    logs, balanced = _balanced(matrix - centre * np.eye(op.n))
-    values, left, right = scipy.linalg.eig(balanced, left=True)
+    logs, scaled = balanced(matrix - centre * np.eye(op.n))
+    values, left, right = interruptibly(partial(scipy.linalg.eig, scaled, left=True), _work(op))
     vectors = _unit_rows(right.T, logs)
     weights = abs(vectors[:, target.rows]) ** 2
     chosen = np.flatnonzero(target.contenders(values + centre, np.zeros(op.n), weights))
     if not len(chosen):
         return Pairs.none(op.backend, op.dtype)
+    gap = gap_to_others(values[chosen[: target.count]], values)
     values, left, right, vectors = values[chosen], left.T[chosen], right.T[chosen], vectors[chosen]
     values = values if right.dtype.kind == "c" else values.real
 
     # To first order an eigenvalue is off by <y, r> / <y, x>.
-    bounds = abs(right @ balanced.T - values[:, None] * right)
-    bounds += epsilon(float) * abs(right) @ abs(balanced).T
+    bounds = abs(right @ scaled.T - values[:, None] * right)
+    bounds += epsilon(float) * abs(right) @ abs(scaled).T
     errors = (abs(left) * bounds).sum(axis=1) / np.maximum(
         abs((left.conj() * right).sum(axis=1)), 1e-150
     )
@@ -44,13 +50,25 @@ def dense_pairs(context: Context) -> Pairs:
     block = op.backend.spread(vectors, rows, able_to_hold(op.dtype, vectors))
     images = op.images_of_start(block, rows, vectors)
     pairs = Pairs(values, block, op.backend.residual_norms(block, images, values))
-    pairs.exhaustive = op.n == op.n_whole
+    pairs.exhaustive, pairs.gap = op.n == op.n_whole, gap
     pairs.error, pairs.condition = errors.max(), 1 / max(overlaps.min(), 1e-150)
     turn_to_labels(context, pairs, images)
     return pairs
 
 
-def _balanced(matrix: HostArray) -> tuple[HostArray, HostArray]:
+def dense_values(op: Operator) -> HostArray:
+    """All eigenvalues, in under half the time that their vectors would take."""
+    matrix = op.submatrix(np.arange(op.n))
+    centre = np.median(matrix.diagonal().real)
+    scaled = balanced(matrix - centre * np.eye(op.n))[1]
+    return interruptibly(partial(np.linalg.eigvals, scaled), _work(op) / 2) + centre
+
+
+def _work(op: Operator) -> float:
+    return op.prices.dense * op.n**3 / 4
+
+
+def balanced(matrix: HostArray) -> tuple[HostArray, HostArray]:
     """log s, and A_ij s_j / s_i, for scales s that make opposite entries alike in size.
 
     It is a least-squares fit, and exact for a rate matrix with detailed balance. LAPACK's own
@@ -63,9 +81,9 @@ def _balanced(matrix: HostArray) -> tuple[HostArray, HostArray]:
     # The small lift fixes the free constant of each connected part.
     laplacian = np.diag(degrees * (1 + 1e-12) + (degrees == 0)) - strengths
     logs = np.linalg.solve(laplacian, (strengths * (logs - logs.T)).sum(axis=1) / 2)
-    balanced = matrix * np.exp(np.clip(logs - logs[:, None], -200, 200))
-    if np.linalg.norm(balanced) < np.linalg.norm(matrix):
-        return logs, balanced
+    scaled = matrix * np.exp(np.clip(logs - logs[:, None], -200, 200))
+    if np.linalg.norm(scaled) < np.linalg.norm(matrix):
+        return logs, scaled
     return 0 * logs, matrix
 
 

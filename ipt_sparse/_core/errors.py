@@ -14,7 +14,7 @@ _REMEMBERED = 6
 _CONFIRMING = 2
 
 
-def is_noise(op: Operator, vector: RowArray, image: RowArray, value: float) -> bool:
+def is_skew(op: Operator, vector: RowArray, image: RowArray, value: float) -> bool:
     """Whether the residual r of a vector z is the product's own error. It costs one product.
 
     <r, Az> and <Ar, z> are equal for a Hermitian operator. Asymmetry or rounding that keeps the
@@ -25,6 +25,12 @@ def is_noise(op: Operator, vector: RowArray, image: RowArray, value: float) -> b
     pushed = op.images_of(unit) - value * op.duals(unit)
     there, back = op.backend.dots([unit[0], pushed[0]], [residual[0], vector[0]])
     return bool(abs(there - back) > abs(there) / 10)
+
+
+def nonlinearity(op: Operator, vector: RowArray, image: RowArray) -> float:
+    """The noise in the product of an operator that has no symmetry to test. It costs one more."""
+    error = 3 * op.images_of(vector / 3) - image
+    return float(op.backend.dots(error, error)[0].real) ** 0.5
 
 
 class EigenvalueErrors:

@@ -1,12 +1,14 @@
-"""From a block of columns to eigenpairs."""
+"""From a block of columns, or from the vectors of another solver, to eigenpairs."""
+
+from dataclasses import replace
 
 import numpy as np
 
-from .._types import HostArray, RowArray, able_to_hold
+from .._types import HostArray, RowArray, able_to_hold, epsilon, in_precision
 from .block import Block
 from .context import Context
-from .pairs import Pairs
-from .small import close_groups, schur_eigenpairs
+from .pairs import Failure, Pairs
+from .small import close_groups, eigenpairs, orthonormalising, schur_eigenpairs
 from .targets import Labels
 
 # A label with less weight than this in an eigenspace does not get a vector of it.
@@ -37,6 +39,56 @@ def pairs_of(context: Context, block: Block) -> Pairs:
     pairs = Pairs(values, vectors, residuals)
     turn_to_labels(context, pairs, images)
     return pairs
+
+
+def ritz_pairs(context: Context, vectors: RowArray, method: str) -> Pairs:
+    """Those of the span of vectors that another `method` has converged."""
+    op, backend = context.op, context.op.backend
+    vectors = vectors if op.is_standard else in_precision(vectors, op.dtype)
+    if not op.hermitian and context.target.order.pairs_conjugates and vectors.dtype.kind == "c":  # type: ignore[union-attr]
+        vectors = backend.xp.concatenate([vectors.real, vectors.imag])
+    for _ in range(2):
+        gram = op.gram(vectors)
+        floor = 1e3 * epsilon(vectors.dtype) * gram.diagonal().real.max()
+        vectors = backend.mix(orthonormalising(gram, floor), vectors)
+    vectors = in_precision(vectors, op.dtype)
+    images = op.images_of(vectors)
+    centre = backend.dots(vectors[:1], images[:1]).real.item()
+    matrix = backend.inner(vectors, images - centre * op.duals(vectors))
+    values, weights = eigenpairs(matrix, True) if op.hermitian else schur_eigenpairs(matrix)
+    if not op.hermitian:
+        orthonormalise_eigenspaces(matrix, values, weights, context.goal)
+    return measured(context, _mixed(context, weights, vectors), method)
+
+
+def measured(context: Context, vectors: RowArray, method: str) -> Pairs:
+    """Unit vectors that another `method` has converged, with their values and true residuals."""
+    op, vectors = context.op, in_precision(vectors, context.op.dtype)
+    images = op.images_of(vectors)
+    values = op.backend.dots(vectors, images) / op.backend.dots(vectors, op.duals(vectors)).real
+    values = values.real if op.hermitian else values
+    pairs = Pairs(values, vectors, op.residual_norms(vectors, images, values))
+    wanted = context.target.pick(values, np.empty(0))
+    context.monitor.record(method, values[wanted], pairs.residuals[wanted])
+    context.note_scale(0.0, abs(values[wanted]).max())
+    pairs.failure = None if pairs.residuals[wanted].max() <= context.tol.value else Failure.INEXACT
+    return pairs
+
+
+def with_conjugates(context: Context, pairs: Pairs) -> Pairs:
+    """A real matrix has them for free, wherever they are wanted alike."""
+    target, values, backend = context.target, pairs.values, context.op.backend
+    if context.op.hermitian or isinstance(target, Labels) or not target.order.pairs_conjugates:
+        return pairs
+    alone = np.flatnonzero(~np.isin(values.conj(), values))
+    alone = alone[abs(values[alone, None].conj() - values).min(axis=1) > context.tol.most_error]
+    if not len(alone):
+        return pairs
+    own = pairs.taken(backend, alone)
+    mirrored = replace(own, values=own.values.conj(), vectors=own.vectors.conj())
+    return replace(
+        Pairs.joined(backend, [pairs, mirrored]), exhaustive=pairs.exhaustive, gap=pairs.gap
+    )
 
 
 def _mixed(context: Context, weights: HostArray, block: RowArray) -> RowArray:

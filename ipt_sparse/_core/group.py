@@ -7,13 +7,15 @@ import numpy as np
 from .._types import HostArray, RowArray
 from .context import Context
 from .dense import dense_pairs
-from .errors import EigenvalueErrors, is_noise
+from .errors import EigenvalueErrors, is_skew, nonlinearity
 from .extraction import pairs_of
 from .fixed_point import map_for
 from .loop import Sweeper, iterate
+from .model import beyond_a_wall
 from .pairs import Failure, Pairs
 from .policy import Action, Policy, Status
 from .ritz import Ritz
+from .small import gap_to_others
 from .workspace import Workspace
 
 _NO_ROWS = np.empty(0, np.int64)
@@ -39,7 +41,7 @@ class Group:
             spent_before=context.monitor.spent,
         )
         self._errors = EigenvalueErrors()
-        self._stuck = self._swept = self._keep_start = False
+        self._stuck = self._exhaustive = self._keep_start = False
         self._pending = _NO_ROWS
 
     def solve(
@@ -78,7 +80,9 @@ class Group:
         context, space = self._context, self.space
         whole = len(rows) == context.op.n and not (context.options.bare or context.target.follow)
         if whole and not context.op.hermitian:
-            return False
+            (diagonal,) = context.op.backend.gather(rows, context.op.diagonal)
+            if not beyond_a_wall(diagonal, context.op.typical_size).any():
+                return False
         self.policy.note_model(len(rows))
         if not space.set_model(rows):
             self.policy.keep_model()
@@ -89,9 +93,16 @@ class Group:
         context, space = self._context, self.space
         space.populate(keep_start)
         self.policy.note_columns(len(space.block))
-        self._stuck, self._swept, self._errors = False, False, EigenvalueErrors()
+        block = space.block
+        worst = block.residuals[block.contenders].max(initial=0)
+        # LAPACK's own levels are in doubt only if more than rounding is wrong with its vectors.
+        self._exhaustive = space.is_everything and (
+            worst <= max(context.goal, context.tol.rounding)
+            or context.note_rounding(block.vectors, block.values[block.contenders], worst)
+        )
+        self._stuck, self._errors = False, EigenvalueErrors()
         name = "model" if context.options.method == "auto" else context.options.method
-        self._record("dense" if space.is_whole and context.op.n == context.op.n_whole else name)
+        self._record("dense" if space.is_everything else name)
 
     def _converge(self) -> Pairs:
         space, policy, monitor = self.space, self.policy, self._context.monitor
@@ -110,8 +121,8 @@ class Group:
                 action = self._iterate(action)
                 noise = self._noise(action)
                 if noise is not None and not self._context.tol.try_loosening(noise):
-                    rounding = noise <= self._context.tol.rounding
-                    return self._pairs(Failure.ROUNDING if rounding else Failure.ASYMMETRY)
+                    skew = noise > self._context.tol.rounding and self._context.op.hermitian
+                    return self._pairs(Failure.ASYMMETRY if skew else Failure.ROUNDING)
                 if noise is not None and self._context.op.hermitian:
                     action = None
             elif action is Action.WIDEN:
@@ -156,7 +167,7 @@ class Group:
             return errors
         # A mere scaling of the basis inflates this bound, so it is held to the looser standard.
         bounds = block.conditions() * np.maximum(block.residuals, tol.least_rounding)
-        return np.maximum(errors, np.where(bounds > max(tol.negligible, tol.accuracy), bounds, 0))
+        return np.maximum(errors, np.where(bounds > tol.most_error, bounds, 0))
 
     def status(self) -> Status:
         """How things stand. It also notes which columns are still `_pending`."""
@@ -178,7 +189,7 @@ class Group:
             context, space.model, space.block
         )
         block, action = space.block, method
-        self._swept, self._keep_start = True, False
+        self._keep_start = False
 
         def review(moved: HostArray) -> HostArray:
             nonlocal action
@@ -227,12 +238,15 @@ class Group:
             return None
         if residual <= context.tol.rounding:
             return residual if last_try else None
-        if not context.op.hermitian or not (last_try or residual <= context.tol.negligible):
-            return None
-        column = slice(worst, worst + 1)
-        noisy = is_noise(
-            context.op, block.vectors[column], block.images[column], float(block.values[worst])
-        )
+        column, values = slice(worst, worst + 1), block.in_arithmetic(block.values)
+        vector, image = block.vectors[column], block.images[column]
+        if last_try and context.note_rounding(vector, values[column], residual):
+            return residual
+        small = residual <= context.tol.most_noise
+        if context.op.hermitian:
+            noisy = (last_try or small) and is_skew(context.op, vector, image, float(values[worst]))
+        else:
+            noisy = last_try and small and nonlinearity(context.op, vector, image) > residual / 10
         return residual if noisy else None
 
     def _record(self, method: str) -> None:
@@ -253,8 +267,9 @@ class Group:
         if (pairs.residuals <= context.tol.value * context.tol.share).all():
             failure = None
         pairs.failure = failure
-        # LAPACK's own levels are in doubt only if its vectors needed more work.
-        pairs.exhaustive = space.is_whole and context.op.n == context.op.n_whole and not self._swept
+        pairs.exhaustive = self._exhaustive or (failure is None and space.tells_apart(pairs.values))
+        if pairs.exhaustive:
+            pairs.gap = gap_to_others(block.values[block.wanted], space.model.levels)
         if context.op.hermitian:
             return pairs
         conditions = np.linalg.norm(
@@ -269,8 +284,10 @@ class Group:
         name = "dense" if pairs.exhaustive else "model"
         context.monitor.record(name, pairs.values, pairs.residuals)
         worst = float(pairs.residuals.max(initial=0))
-        if worst > context.tol.value and not context.tol.try_loosening(worst):
-            pairs.failure = Failure.ROUNDING
+        if worst > context.tol.value:
+            rounding = context.note_rounding(pairs.vectors, pairs.values, worst)
+            if not (rounding and context.tol.try_loosening(worst)):
+                pairs.failure = Failure.ROUNDING if rounding else Failure.INEXACT
         return pairs
 
     def _salvage(self) -> Pairs:

@@ -4,10 +4,12 @@ With it the D of the partition is block diagonal, and equal diagonal entries do 
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
+from .._backends.interruptible import interruptibly
 from .._backends.ipt_map import inverse_gaps
 from .._operators.base import Operator, asymmetry_limit, not_hermitian
 from .._types import HostArray, epsilon
@@ -21,6 +23,8 @@ _LEAST_ON_MODEL = 0.05
 # Levels whose shifts are under this share of their gaps hardly mix, if their states are no worse
 # conditioned than this.
 _APART, _NEARLY_NORMAL = 0.02, 2
+# Beyond this ratio of sizes, leaving out the couplings is as accurate as LAPACK would be with them.
+_WALL = 1e7
 
 
 @dataclass
@@ -43,13 +47,7 @@ class Model:
             _check_symmetry(op, block, rows)
             if (metric := op.metric_block(rows)) is not None:
                 return PencilModel.of(rows, block, metric)
-            # Without its common offset, the block loses no digits to that.
-            centre = block.diagonal().real[abs(block.diagonal()).argmin()]
-            levels, states = eigenpairs(block - centre * np.eye(len(rows)), hermitian=True)
-            return cls(rows, block, levels + centre, states, states.conj().T)
-        centre = block.diagonal().real[abs(block.diagonal()).argmin()]
-        levels, states, left = _general_states(block - centre * np.eye(len(rows)))
-        return cls(rows, block, levels + centre, states, left)
+        return cls(rows, block, *_states(block, op.hermitian))
 
     @classmethod
     def bare(cls, op: Operator, rows: HostArray) -> "Model":
@@ -131,6 +129,33 @@ class PencilModel(Model):
     def energies(self, parts: HostArray) -> HostArray:
         weights = abs(parts @ self.left) ** 2
         return weights @ self.levels / np.maximum(weights.sum(axis=1), 1e-300)
+
+
+def beyond_a_wall(diagonal: HostArray, couplings: float) -> HostArray:
+    """Which entries dwarf the rest. LAPACK's rounding would follow them, and drown the others."""
+    sizes = abs(diagonal - diagonal[abs(diagonal).argmin()])
+    steps = np.sort(sizes)
+    (walls,) = np.nonzero(steps[1:] > _WALL * (steps[:-1] + couplings))
+    return np.asarray(sizes > (steps[walls[0]] if len(walls) and couplings else np.inf))
+
+
+def _states(block: HostArray, hermitian: bool) -> tuple[HostArray, HostArray, HostArray]:
+    """The `levels`, `states` and `left` of a block; on each side of a wall apart."""
+    # Without its common offset, the block loses no digits to that.
+    centre = block.diagonal().real[abs(block.diagonal()).argmin()]
+    centred = block - centre * np.eye(len(block))
+    far = beyond_a_wall(block.diagonal(), abs(block - np.diag(block.diagonal())).max())
+    if far.any():
+        parts = [_states(block[np.ix_(side, side)], hermitian) for side in (~far, far)]
+        values, own, duals = zip(*parts, strict=True)
+        places = np.argsort(np.argsort(far, kind="stable"))
+        states, left = scipy.linalg.block_diag(*own), scipy.linalg.block_diag(*duals)
+        return np.hstack(values), states[:, places], left[places]
+    if not hermitian:
+        levels, states, left = _general_states(centred)
+        return levels + centre, states, left
+    levels, states = interruptibly(partial(eigenpairs, centred, True), len(block) ** 3 / 4)
+    return levels + centre, states, states.conj().T
 
 
 def _general_states(block: HostArray) -> tuple[HostArray, HostArray, HostArray]:

@@ -1,6 +1,6 @@
 """Eigenpairs on their way from the iteration to the user."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
@@ -11,6 +11,9 @@ import scipy.sparse as sp
 from .._backends.arrays import Backend, selection
 from .._operators.base import Operator
 from .._types import HostArray, RowArray, able_to_hold, double
+from .targets import Target
+
+_BATCH = 32
 
 
 class Failure(Enum):
@@ -22,9 +25,12 @@ class Failure(Enum):
     MISSED = auto()
     NOT_LOCAL = auto()
     INTERRUPTED = auto()
-    # These two are told by a warning: the pairs have converged, and may well be right.
+    # Another solver has converged, but its rounding leaves the residuals too large.
+    INEXACT = auto()
+    # These are told by a warning: the pairs have converged, and may well be right.
     UNCHECKED = auto()
     NON_NORMAL = auto()
+    UNRESOLVED = auto()
 
 
 @dataclass
@@ -37,6 +43,8 @@ class Pairs:
         Why the work stopped short, if it did.
     exhaustive
         Whether the whole matrix was diagonalised.
+    gap
+        If so, how far one has to go from these eigenvalues to take in one more.
     error, condition
         For a general operator: the largest estimated error, and condition number, of an eigenvalue.
     """
@@ -48,6 +56,7 @@ class Pairs:
     exhaustive: bool = False
     error: float = 0.0
     condition: float = 1.0
+    gap: float = 0.0
 
     @classmethod
     def none(cls, backend: Backend, dtype: Any, failure: Failure | None = None) -> "Pairs":
@@ -96,7 +105,22 @@ class Pairs:
 
     def duals(self, op: Operator) -> "Pairs":
         """With B times the vectors, which is what labels and other vectors are compared with."""
-        return self if op.is_standard else replace(self, vectors=op.duals(self.dense()))
+        if op.is_standard:
+            return self
+        if not sp.issparse(self.vectors):
+            return replace(self, vectors=op.duals(self.vectors))
+        duals = [sp.csr_array(op.duals(part.dense())) for part in self.batches(op.backend)]
+        return replace(self, vectors=sp.vstack(duals, "csr") if duals else self.vectors)
+
+    def batches(self, backend: Backend) -> Iterator["Pairs"]:
+        """A few at a time, so that sparse ones need not all be dense at once."""
+        for first in range(0, len(self), _BATCH):
+            yield self.taken(backend, np.arange(first, min(first + _BATCH, len(self))))
+
+    def wanted(self, op: Operator, target: Target) -> HostArray:
+        """The positions of the wanted pairs; -1 for a label that has none."""
+        labelled = self.duals(op) if len(target.rows) else self
+        return target.pick(self.values, abs(labelled.amplitudes(op.backend, target.rows)) ** 2)
 
     def amplitudes(self, backend: Backend, rows: HostArray) -> HostArray:
         if not len(rows) or not len(self):

@@ -76,6 +76,13 @@ def nearest_pairing(values: HostArray, others: HostArray) -> HostArray:
     return chosen
 
 
+def gap_to_others(values: HostArray, spectrum: HostArray) -> float:
+    """How far from the first of `values` a `spectrum` has one more eigenvalue than they are."""
+    if not 0 < len(values) < len(spectrum):
+        return 0.0
+    return float(np.partition(abs(spectrum - values[0]), len(values))[len(values)])
+
+
 def close_groups(values: HostArray, gap: float, joined: HostArray | None = None) -> list[HostArray]:
     """The sets of two or more values that steps of at most `gap` connect.
 

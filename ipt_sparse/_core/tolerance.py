@@ -1,12 +1,12 @@
 """How small a residual has to be, and how small it can be."""
 
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._types import epsilon, is_single
 
-# In units of eps times the size of the eigenvalues: the least default tolerance; the part of any
-# tolerance that is left to whoever recomputes a residual; and the most that rounding explains.
+# In units of eps times the size: the least default tolerance; the part of any tolerance that is
+# left to whoever recomputes a residual; and the most that rounding explains.
 _LEAST, _HEADROOM, _ROUNDING = 16, 8, 128
 # An eigenvalue of a general matrix is to be within this many tolerances of the true one.
 _ACCURACY = 10
@@ -16,27 +16,42 @@ _NOISE_MARGIN = 4
 _FINEST = 64
 
 
+class _Digits(NamedTuple):
+    """The default's share of the couplings, and the least share of anything that resolves it."""
+
+    usual: float
+    fewest: float
+
+
+_DOUBLE, _SINGLE = _Digits(1e-10, 1e-6), _Digits(1e-5, 1e-3)
+
+
 class Tolerance:
-    """The default follows the couplings of the wanted states, which no shift A + cI changes.
+    """The default resolves the wanted levels, as far as rounding allows.
 
-    It only ever grows: by `note`, as larger couplings are met, and by `try_loosening`, if products
-    prove too noisy for it. With c the couplings, s the size, and figures for double precision:
+    With c their couplings, g the spread of the levels, s the size of the numbers that are rounded
+    in a product, and figures for double precision:
 
-    ==============  =========================  ==============================================
-    value           max(1e-10 c, 16 eps s)     the bound on residuals, unless one is requested
-    goal            value - 8 eps s            what the iteration aims at
-    rounding        128 eps s                  residuals that rounding may explain
-    negligible      max(1e-6 c, rounding)      the most noise that the default gives way to
-    accuracy        10 value, before noise     the error allowed in a general eigenvalue
-    least_gap       max(1e-9 c, eps s)         levels that count as equal
-    ==============  =========================  ==============================================
+    ==============  ==================================  =====================================
+    value           max(min(1e-10 c, 1e-6 g), 16 eps s) the bound on residuals, by default
+    goal            value - 8 eps s                     what the iteration aims at
+    rounding        128 eps s                           residuals that rounding may explain
+    most_noise      max(1e-6 c, rounding)               the most that the default gives way
+    accuracy        10 value, before noise              the aim for a general eigenvalue
+    least_gap       max(min(1e-9 c, accuracy), eps s)   levels that count as equal
+    ==============  ==================================  =====================================
+
+    All three scales change with the units alone. They are learned on the way: c and s by `note`,
+    and g by `resolve`, once there are eigenvalues.
 
     Attributes
     ----------
     value
         The bound on the residual norms.
-    couplings, size
-        The largest couplings, and eigenvalue or couplings, met among the wanted states.
+    couplings, size, spread
+        c, s and g.
+    levels
+        The largest wanted eigenvalue, once it is known to be more than an error.
     share
         The part of `value` that the iteration may use up.
     """
@@ -44,64 +59,92 @@ class Tolerance:
     def __init__(self, requested: float | None, dtype: Any) -> None:
         self.is_default = not requested
         self.value = self._before_noise = requested or 0.0
-        self.couplings = self.size = 0.0
+        self.couplings = self.size = self._noise = 0.0
+        self.spread = self.levels = inf
         self.share = 1.0
         self._epsilon = epsilon(dtype)
-        self._digits, self._fewest_digits = (1e-5, 1e-3) if is_single(dtype) else (1e-10, 1e-6)
+        self._digits = _SINGLE if is_single(dtype) else _DOUBLE
         if requested == 0:
-            self._digits = _FINEST * self._epsilon
+            self._digits = self._digits._replace(usual=_FINEST * self._epsilon)
 
     def note(self, couplings: float, size: float) -> None:
         self.couplings = max(self.couplings, float(couplings))
         self.size = max(self.size, float(size), self.couplings)
+        self._update()
+
+    def resolve(self, spread: float) -> None:
+        self.spread = min(self.spread, spread)
+        self._update()
+
+    def _update(self) -> None:
         if self.is_default:
-            least = _LEAST * self._epsilon * self.size
-            self._before_noise = max(self._digits * self.couplings, least)
-            self.value = max(self.value, self._before_noise)
+            self._before_noise = max(self._digits.usual * self.scale, _LEAST * self.least_rounding)
+            self.value = max(self._before_noise, self._noise)
 
     def merge(self, other: "Tolerance") -> None:
+        """Become loose enough for the pairs that were held to `other`."""
+        self.spread, self.levels = max(self.spread, other.spread), max(self.levels, other.levels)
+        self._noise = max(self._noise, other._noise)
         self.note(other.couplings, other.size)
-        self.value = max(self.value, other.value)
+
+    def explains(self, residual: float, size: float) -> bool:
+        """Whether a residual is the rounding of numbers of this size. If so, that is noted."""
+        if explained := residual <= _ROUNDING * self._epsilon * size:
+            self.note(0.0, size)
+        return explained
 
     def try_loosening(self, noise: float) -> bool:
         """Raise the default to the `noise` of the operator's products, if that is small enough."""
-        if not self.is_default or noise > self.negligible:
+        if not self.is_default or noise > self.most_noise:
             return False
-        # Noise varies from sweep to sweep, but that of rounding has a known bound.
-        bound = self.rounding + 2 * _HEADROOM * self.least_rounding
-        raised = min(_NOISE_MARGIN * noise, bound if noise <= self.rounding else inf)
-        self.value = max(self.value, raised / self.share)
+        if noise > self.goal:
+            # Noise varies from sweep to sweep, but that of rounding has a known bound.
+            bound = self.rounding + 2 * _HEADROOM * self.least_rounding
+            raised = min(_NOISE_MARGIN * noise, bound if noise <= self.rounding else inf)
+            self._noise = max(self._noise, raised / self.share)
+            self._update()
         return True
 
-    def accepts(self, error: float) -> bool:
-        """Whether an eigenvalue of a general matrix that may be this far off needs no warning."""
-        return error <= max(self.accuracy, self.negligible)
+    @property
+    def scale(self) -> float:
+        """The couplings, as far as they do not dwarf the spread."""
+        return min(self.couplings, self.spread * self._digits.fewest / self._digits.usual)
+
+    @property
+    def least_spread(self) -> float:
+        """Levels that lie within less than this would halve the tolerance. Zero if none can."""
+        lowers = self.is_default and self.value > max(_LEAST * self.least_rounding, self._noise)
+        return self.value / self._digits.fewest / 2 if lowers else 0.0
 
     @property
     def goal(self) -> float:
         """The residual to iterate to."""
-        headroom = _HEADROOM * self._epsilon * self.size
-        return self.share * max(self.value - headroom, self.value / 2)
+        return self.share * max(self.value - _HEADROOM * self.least_rounding, self.value / 2)
 
     @property
     def rounding(self) -> float:
         """The residual under which rounding errors may stop all progress."""
-        return _ROUNDING * self._epsilon * self.size
+        return _ROUNDING * self.least_rounding
 
     @property
     def least_rounding(self) -> float:
         return self._epsilon * self.size
 
     @property
-    def negligible(self) -> float:
-        """An error that still resolves the levels, or that rounding leaves no choice about."""
-        return max(self._fewest_digits * self.couplings, self.rounding)
+    def most_noise(self) -> float:
+        return max(self._digits.fewest * self.couplings, self.rounding)
 
     @property
     def accuracy(self) -> float:
         return max(_ACCURACY * self._before_noise, self.value)
 
     @property
+    def most_error(self) -> float:
+        """An eigenvalue of a general matrix that may be further off gets a warning."""
+        scale = min(self.couplings, _ACCURACY * self.levels)
+        return max(self._digits.fewest * scale, self.rounding, self.accuracy)
+
+    @property
     def least_gap(self) -> float:
         """Levels that are closer than this count as equal, and nothing is divided by less."""
-        return max(1e-9 * self.couplings, self.least_rounding, 1e-60)
+        return max(min(1e-9 * self.couplings, self.accuracy), self.least_rounding, 1e-60)

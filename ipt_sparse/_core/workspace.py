@@ -20,6 +20,8 @@ _WORTH_KEEPING = 0.1
 _LEAST_NOVELTY = 0.02
 # Rows that are this many times the couplings away hardly slow the map.
 _WEAKLY_COUPLED = 30
+# LAPACK's eigenvalues are good to this many eps of the largest.
+_LAPACK_ROUNDING = 32
 
 
 def guard_count(context: Context) -> int:
@@ -206,6 +208,20 @@ class Workspace:
     @property
     def is_whole(self) -> bool:
         return len(self.model.rows) == self._context.op.n and not self._context.options.bare
+
+    @property
+    def is_everything(self) -> bool:
+        """Whether the model is the user's whole operator, and not just a part cut out of it."""
+        return self.is_whole and self._context.op.n == self._context.op.n_whole
+
+    def tells_apart(self, values: HostArray) -> bool:
+        """Whether the levels of the whole, for all their rounding, show these to be the wanted."""
+        target, op, levels = self._context.target, self._context.op, self.model.levels
+        if not (self.is_everything and op.hermitian and isinstance(target, Span)):
+            return False
+        blur = _LAPACK_ROUNDING * epsilon(op.dtype) * abs(levels).max()
+        keys = np.sort(target.order.key(values))[: target.count]
+        return bool(np.count_nonzero(target.order.key(levels) < keys[-1] + blur) == len(keys))
 
     def _columns_for(self, states: HostArray) -> tuple[RowArray, RowArray]:
         op, model = self._context.op, self.model

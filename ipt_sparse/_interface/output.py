@@ -20,6 +20,10 @@ from .._types import HostArray, complex_like
 _LISTED = 8
 # Residuals over this share of the eigenvalues and their couplings leave few digits right.
 _UNRESOLVED = 1e-3
+# A default tolerance that is over this share of the eigenvalues does not resolve them, unless they
+# are this many tolerances apart.
+_LEAST_DIGITS, _LEAST_SPACING = 1e-2, 10
+_TELLING_ROWS = 4
 _AMPLITUDE_BATCH = 256
 
 
@@ -44,7 +48,7 @@ class Outcome:
             return
         routine = self.failure is Failure.UNCHECKED and not self.options.verify
         message = prefix + _explain(self)
-        if strict and not (routine or self.failure is Failure.NON_NORMAL):
+        if strict and not (routine or self.failure in (Failure.NON_NORMAL, Failure.UNRESOLVED)):
             suffix = suffix or "The partial result is this error's .result."
             raise NoConvergence(f"{message} {suffix}", self.result)
         warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
@@ -70,16 +74,16 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
     if converged.all() and isinstance(context.target, Labels):
         failure = None
     if not op.hermitian:
-        if converged.all() and not tol.accepts(pairs.error):
+        if converged.all() and pairs.error > tol.most_error:
             failure, detail = Failure.NON_NORMAL, f"{pairs.error * op.unit:.0e}"
-        broken = defective(
-            backend, pairs, chosen, tol.value, max(pairs.error, tol.accuracy, tol.negligible)
-        )
+        broken = defective(backend, pairs, chosen, tol.value, max(pairs.error, tol.most_error))
         converged &= ~broken
         failure = Failure.DEFECTIVE if broken.any() else failure
     if not converged.all():
         failure = failure or (Failure.MAXITER if monitor.exhausted else Failure.STALLED)
     pairs = pairs.taken(backend, chosen)
+    if failure is None and _unresolved(context, pairs):
+        failure = Failure.UNRESOLVED
     duals = pairs.duals(op)
     labels = context.target.rows if len(context.target.rows) else duals.peaks(backend)
     amplitudes = _own_amplitudes(context, duals, labels)
@@ -87,7 +91,10 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
 
     if isinstance(op, Pencil):
         amplitudes = amplitudes / op.basis_norms(labels)
-        pairs.vectors, pairs.residuals = op.restored(pairs.dense(), pairs.values, pairs.residuals)
+        pairs.residuals = np.hstack(
+            [op.users_residuals(p.dense(), p.values, p.residuals) for p in pairs.batches(backend)]
+        )
+        pairs.vectors = op.restored(pairs.vectors)
         converged = pairs.residuals <= tol.value
         failure = None if converged.all() and failure is Failure.ROUNDING else failure
 
@@ -117,10 +124,31 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
     return Outcome(result, failure, context.options, detail, size=tol.size * op.residual_unit)
 
 
+def _unresolved(context: Context, pairs: Pairs) -> bool:
+    """Whether the default tolerance had to resolve the levels, and rounding has not let it.
+
+    Zeros have no digits to lose. But they may be more than that, if entries were lost with them.
+    """
+    op, tol = context.op, context.tol
+    levels = float(abs(pairs.values).max())
+    # Short of the whole spectrum, any level within the tolerance may have passed for a tie.
+    blur = max(pairs.residuals.max(), pairs.error) if pairs.exhaustive else tol.value
+    if not tol.is_default or tol.least_spread or 0 < blur <= _LEAST_DIGITS * levels:
+        return False
+    if len(pairs) > 1 and abs(np.diff(pairs.values)).min() > _LEAST_SPACING * blur:
+        return False
+    if levels > 4 * tol.value + 2 * pairs.error:
+        return True
+    vector = op.backend.to_device(pairs.taken(op.backend, np.zeros(1, int)).dense())[0]
+    heaviest = op.backend.smallest(-abs(vector), _TELLING_ROWS, below=0)
+    columns = (abs(op.couplings_of(row)[0]) for row in heaviest[:, None])
+    return any(op.backend.count((sizes > 0) & (sizes < tol.value)) for sizes in columns)
+
+
 def _choose(context: Context, pairs: Pairs) -> tuple[Pairs, HostArray]:
     """The positions of the k wanted pairs, in order. Basis vectors stand in for missing ones."""
     op, target, backend = context.op, context.target, context.op.backend
-    chosen = target.pick(pairs.values, abs(pairs.duals(op).amplitudes(backend, target.rows)) ** 2)
+    chosen = pairs.wanted(op, target)
     if len(chosen) < target.count or (chosen < 0).any():
         chosen = np.pad(chosen, (0, target.count - len(chosen)), constant_values=-1)
         if isinstance(target, Labels):
@@ -225,13 +253,19 @@ def _explain(outcome: Outcome) -> str:
         Failure.UNCHECKED: (
             "the search for missed eigenvalues did not finish, so the result is unchecked. Too "
             "many levels crowd the wanted range"
-            + ("" if options.hermitian else ", or the operator is too non-normal"),
-            "Check with another solver, or pass verify=False to go without the search",
+            + ("" if options.hermitian else " or lie along its edge, or it is too non-normal"),
+            "Check with another solver, or pass verify=False to go without the search"
+            + ("" if options.hermitian or options.sigma is not None else "; or ask by sigma"),
         ),
         Failure.NON_NORMAL: (
             "the operator is so non-normal that, in spite of their small residuals, the "
             f"eigenvalues may be off by {outcome.detail} or more",
             "Scale the basis so that opposite entries are of like size, or use a higher precision",
+        ),
+        Failure.UNRESOLVED: (
+            f"rounding in the operator's large entries blurs them by about {result.tol:.0e}, which "
+            "does not resolve the wanted levels",
+            "Lower any penalty or remove the rows that it excludes, or use a higher precision",
         ),
         Failure.NOT_LOCAL: (
             f"the states spread over more product states than fit in {outcome.detail}",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.arrays import Backend
-from .._types import HostArray, RowArray, is_single
+from .._types import HostArray, RowArray, epsilon, is_single
 
 
 @dataclass
@@ -31,6 +31,7 @@ _PASS_OVERHEAD = 0.1
 # Couplings up to this many times the extent of the spectrum are taken at face value. That extent
 # is measured over this many products, after as many to settle.
 _NEAR_NORMAL, _POWER_STEPS = 10, 4
+_SAMPLED_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -230,6 +231,28 @@ class Operator:
         """The largest entry of the product with a random vector. It costs that product."""
         image = self.images_of(self.backend.noise(0)[None].astype(self.dtype))
         return self.backend.largest(abs(image[0]))
+
+    def least_size(self, tolerance: float) -> float:
+        """The size of typical entries, if a `tolerance` is under their rounding; or else zero.
+
+        An empty row has no scale of its own, but its level may tie with one of any other rows.
+        """
+        return self.typical_size if tolerance <= epsilon(self.dtype) * self._diagonal_reach else 0
+
+    @cached_property
+    def typical_size(self) -> float:
+        """Couplings tell it better than the diagonal, in which a wall may stand."""
+        backend, couplings = self.backend, self._rough_couplings()
+        (sample,) = backend.gather(np.arange(0, self.n, self.n // _SAMPLED_ROWS + 1), couplings)
+        if sample.any():
+            return float(np.median(sample[sample > 0]))
+        sizes = backend.xp.where(self.diagonal != 0, abs(self.diagonal), np.inf)
+        least = backend.gather(backend.smallest(sizes, 1), sizes)[0]
+        return backend.largest(couplings) or float(least.sum()) or 1.0
+
+    def _rough_couplings(self) -> RowArray:
+        noise = self.backend.noise(0)[None].astype(self.dtype)
+        return abs(self.images_of(noise)[0] - self.diagonal * noise[0])
 
     def effective(self, couplings: float) -> float:
         """Couplings, as far as they can move an eigenvalue.

@@ -129,22 +129,26 @@ class Pencil(Operator):
     @cached_property
     def _factors(self) -> factors.Solver | None:
         b = self._b
-        if not b.storable or factors.estimate(b.pattern()).work > _FACTORS_PAY * b.prices.product:
+        work = factors.estimate(b.pattern()).work if b.storable else np.inf
+        if work > _FACTORS_PAY * b.prices.product:
             return None
-        return factors.definite_solver(factors.shifted(self._stored(b), 0, self.dtype))
+        return factors.definite_solver(factors.shifted(self._stored(b), 0, self.dtype), work)
 
     def scaled(self, block: RowArray) -> RowArray:
         """The user's vectors in our basis, up to a factor."""
         return block / self._scales
 
-    def restored(
-        self, block: RowArray, values: HostArray, residuals: HostArray
-    ) -> tuple[RowArray, HostArray]:
-        """The user's vectors, and the user's residual norms over `residual_unit`."""
-        if self._is_scaled and np.isfinite(residuals).all():
-            duals, images = self.duals(block) / self._scales, self.images_of(block) / self._scales
-            residuals = self.backend.residual_norms(duals, images, values)
-        return block * (self._scales / float(self._b.unit * self._largest) ** 0.5), residuals
+    def restored(self, block: Any) -> Any:
+        """The user's vectors, from a block or from the rows of a CSR array."""
+        scales = self._scales / float(self._b.unit * self._largest) ** 0.5
+        return block @ sp.diags_array(scales) if sp.issparse(block) else block * scales
+
+    def users_residuals(self, block: RowArray, values: HostArray, ours: HostArray) -> HostArray:
+        """The norms in the user's basis, over `residual_unit`."""
+        if not (self._is_scaled and np.isfinite(ours).all()):
+            return ours
+        duals, images = self.duals(block) / self._scales, self.images_of(block) / self._scales
+        return self.backend.residual_norms(duals, images, values)
 
 
 def _dense(a: Any, b: Any) -> Any:

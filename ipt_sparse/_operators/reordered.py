@@ -47,6 +47,9 @@ class Reordered(Opaque):
     def effective(self, couplings: float) -> float:
         return self._whole.effective(couplings)
 
+    def least_size(self, tolerance: float) -> float:
+        return self._whole.least_size(tolerance)
+
     def release(self) -> None:
         super().release()
         whole = self._whole

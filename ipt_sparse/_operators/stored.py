@@ -75,6 +75,14 @@ class Stored(Operator):
     def coupling_norm(self, rows: HostArray) -> float:
         return float(self.backend.gather(rows, self.radius)[0].max())
 
+    def _rough_couplings(self) -> RowArray:
+        return self.radius
+
+    @property
+    def on_host(self) -> bool:
+        """Whether all of `matrix` is NumPy's or SciPy's, in this process."""
+        return self.storable and self.backend.xp is np and self.backend.n_local == self.n
+
     def pattern(self) -> Any:
         return self.matrix
 

@@ -2,174 +2,186 @@
 
 For `which` and `sigma` nothing else vouches for completeness, short of LAPACK on the whole matrix.
 A label needs no check: a vector that holds most of it is the only one that can.
+
+The check also tells whether the default tolerance resolves the wanted levels. If they lie too close
+together to show that, it looks further, for the next level.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from .._check.arnoldi import ArnoldiSearch
-from .._check.discs import disc_leads
-from .._check.proof import prove
-from .._check.search import ROUTINE_RISK, STRICT_RISK, Finding, Search
+from .._check.search import Finding
 from .._core.context import Context
+from .._core.extraction import ritz_pairs, with_conjugates
 from .._core.monitor import logger
 from .._core.pairs import Failure, Pairs
+from .._core.policy import Rival
 from .._core.targets import Span
-from .._handover.arpack import HandOver
-from .._operators.stored import Stored
+from .._handover.fallback import HandOver
 from .._result import Checked
-from .._types import HostArray, RowArray, epsilon
+from .._types import RowArray
+from .evidence import LEAST_STEPS as LEAST_STEPS
+from .evidence import Evidence
 from .groups import solve_in_groups
 from .job import Job
 
-# The steps of a search: at least so many, and else so many for each product of the solve.
-LEAST_STEPS, _STEPS_PER_PRODUCT = 1000, 10
-# A search of a near-diagonal matrix takes about this many.
-_USUAL_STEPS = 25
-# `verify=True` multiplies the limits by this.
-_STRICT_PATIENCE = 5
+Solver = Callable[[Pairs | None], Pairs]
+"""Finds the wanted pairs, perhaps from earlier ones."""
+
 # With ever more leads, this many repairs can replace any number of eigenvalues.
 _MOST_REPAIRS = 12
 # The heaviest rows of a lead go into the next model spaces, where entries are free.
 _LEAD_ROWS = 64
-# The count of eigenvalues factorises a block. The least limit on its size takes milliseconds.
-_PROOF_SIZES = (1000, 3000)
-# Factorising a block of m rows costs about m^3 over this.
-_FACTORISING_SPEED = 5
-# Levels that differ by this share of the operator's least scale count as tied.
-_LEAST_SHARE = 1e-10
 
 
 class Certifier:
     """Proves or searches, and replaces `pairs` by better ones where it finds a miss.
 
-    `arpack` is given if it found the pairs. `fits_lapack` says that a dense solve is affordable.
+    `solver` has found them. `lapack_price` is that of a dense solve, if there can be one.
     """
 
     def __init__(
-        self, context: Context, pairs: Pairs, arpack: HandOver | None, fits_lapack: bool
+        self,
+        context: Context,
+        pairs: Pairs,
+        solver: Solver,
+        hand_over: HandOver,
+        lapack_price: float,
     ) -> None:
-        self._context, self._arpack, self._fits_lapack = context, arpack, fits_lapack
-        self.pairs = pairs
+        self._context, self._solver, self.pairs = context, solver, pairs
+        self._arpack = hand_over if solver is hand_over else None
+        self._evidence = Evidence(context, hand_over, solver is hand_over, lapack_price)
+        self._repairs = 0
 
     def check_and_repair(self) -> Checked:
-        context, op, target = self._context, self._context.op, self._context.target
-        if not isinstance(target, Span) or target.follow:
+        checked: Checked | None = None
+        while checked is None:
+            if self.pairs.failure is Failure.INEXACT:
+                self.pairs = self._polished(self.pairs)
+            checked = self._check()
+        return checked
+
+    def _check(self) -> Checked | None:
+        """None if the pairs or the tolerance have changed, and need another look."""
+        context, target, tol = self._context, self._context.target, self._context.tol
+        if self.pairs.failure is not None:
             return "unchecked"
+        if (levels := float(abs(self._wanted_values()).max(initial=0))) > tol.most_error:
+            tol.levels = levels
+        if not isinstance(target, Span) or target.follow:
+            return None if self._resolve_alone() else "unchecked"
+        self.pairs = with_conjugates(context, self.pairs)
+        known = self._known()
+        if len(known) < target.count:
+            self.pairs.failure = Failure.STALLED
+            return "unchecked"
+        if known.exhaustive or len(known) == context.op.n:
+            return None if self._resolve_alone() else "proved"
+        ahead = tol.least_spread if self._spread() < tol.least_spread else 0.0
+        if known.error > tol.most_error:
+            return None if self._resolve_alone() else "unchecked"
+        if (proof := self._evidence.prove(target, known, ahead)).finished:
+            return "proved"
+        if proof.lead is not None and self._repaired(target, known, proof):
+            return None
+        if ahead and (proof.lead is not None or self._evidence.prove(target, known, 0.0).finished):
+            self._resolve(self._spread())
+            return None
         searches = context.options.verify is not False
-        for attempt in range(_MOST_REPAIRS + 1):
-            pairs = self.pairs
-            known = pairs.taken(op.backend, np.flatnonzero(pairs.residuals <= context.tol.value))
-            keys = np.sort(target.order.key(known.values))
-            if len(known) < target.count:
-                pairs.failure = pairs.failure or Failure.STALLED
-            if pairs.failure is not None or not context.tol.accepts(pairs.error):
-                return "unchecked"
-            if self._proves(target, known, keys):
+        if not searches and self._resolve_alone():
+            return None
+        finding = self._evidence.search(target, known, ahead * searches, 2**self._repairs)
+        return self._act_on(finding, target, known, ahead * searches)
+
+    def _act_on(self, finding: Finding, target: Span, known: Pairs, ahead: float) -> Checked | None:
+        context, margin = self._context, self._evidence.margin(known)
+        searches = context.options.verify is not False
+        if finding.lead is not None and self._repaired(target, known, finding):
+            return None
+        if finding.lead is None:
+            if finding.finished:
+                return "searched" if searches else "unchecked"
+            if self._evidence.agrees_with_lapack(target, known, ahead):
                 return "proved"
-            finding = self._look_for_more(target, known, keys[target.count - 1], attempt)
-            if finding.lead is not None:
-                spent = context.monitor.exhausted or attempt == _MOST_REPAIRS
-                repaired = replace(known, failure=Failure.MISSED)
-                if not (context.options.bare or spent):
-                    repaired = self._repair(target, known, finding.lead)
-                if self._improves(target, repaired, keys, self._margin(known) / 2):
-                    self.pairs = repaired
-                    continue
-                # Only a lead from the Hermitian search is sure to stand for an eigenvalue.
-                if (op.hermitian and searches) or context.monitor.interruption is not None:
-                    break
-                finding.finished = False
-            if searches and not finding.finished:
-                pairs.failure = Failure.UNCHECKED
-            return "searched" if searches and finding.finished else "unchecked"
-        self.pairs.failure = Failure.MISSED
+            if ahead and self._evidence.agrees_with_lapack(target, known, 0.0):
+                self._resolve(self._spread())
+                return None
+            self.pairs.failure = Failure.UNCHECKED
+            return "unchecked"
+        if ahead:
+            self._resolve(self._spread())
+            return None
+        if self._repairs < _MOST_REPAIRS and not context.monitor.exhausted:
+            # A lead may be no more than a tie that its own rounding has moved.
+            context.note_rounding(finding.lead, known.values, margin)
+            if self._evidence.margin(known) > 2 * margin:
+                return None
+        if searches or context.monitor.interruption is not None:
+            self.pairs.failure = Failure.MISSED
         return "unchecked"
 
-    @staticmethod
-    def _improves(target: Span, repaired: Pairs, keys: HostArray, margin: float) -> bool:
+    def _known(self) -> Pairs:
+        converged = self.pairs.residuals <= self._context.tol.value
+        return self.pairs.taken(self._context.op.backend, np.flatnonzero(converged))
+
+    def _wanted_values(self) -> np.ndarray:
+        pairs, context = self.pairs, self._context
+        return pairs.values[pairs.wanted(context.op, context.target)]
+
+    def _spread(self) -> float:
+        values = self._wanted_values()
+        return float(np.hypot(np.ptp(values.real), np.ptp(values.imag)))
+
+    def _resolve_alone(self) -> bool:
+        """Where the next level is not looked for, a single one has to stand for its own gap."""
+        values = self._wanted_values()
+        spread = self._spread() if len(values) > 1 else float(abs(values).max(initial=0))
+        spread = max(spread, self.pairs.gap * self.pairs.exhaustive)
+        return spread < self._context.tol.least_spread and self._resolve(spread)
+
+    def _resolve(self, spread: float) -> bool:
+        """Lower the tolerance to this spread of the levels, and the residuals with it."""
+        context, pairs, tol = self._context, self.pairs, self._context.tol
+        tol.resolve(spread)
+        tol.levels = float(abs(self._wanted_values()).max())
+        worst = pairs.residuals[pairs.wanted(context.op, context.target)].max()
+        if worst > tol.value or pairs.error > tol.most_error:
+            logger.info("the levels are closer than their couplings; solving to a lower tolerance")
+            again = self._solver(pairs)
+            self.pairs = again if len(again) else replace(pairs, failure=again.failure)
+        return True
+
+    def _repaired(self, target: Span, known: Pairs, finding: Finding) -> bool:
+        """Whether the lead has brought in an eigenvalue that is more wanted."""
+        context, margin = self._context, self._evidence.margin(known)
+        if context.options.bare or context.monitor.exhausted or self._repairs == _MOST_REPAIRS:
+            return False
+        assert finding.lead is not None
+        logger.info("an eigenvalue may have been missed; solving again from a lead to it")
+        repaired = self._with_lead(target, known, finding.lead, finding.converged)
+        if repaired.failure is Failure.INEXACT:
+            repaired = self._polished(repaired)
         if repaired.failure is not None or len(repaired) < target.count:
             return False
-        after = np.sort(target.order.key(repaired.values))[: target.count]
-        return bool((keys[: target.count] - after).max() > margin)
-
-    def _margin(self, known: Pairs) -> float:
-        """Orthonormal vectors have distinct eigenvalues within the norm of all their residuals."""
-        tol, target = self._context.tol, self._context.target
-        assert isinstance(target, Span)
-        rounding = max(
-            tol.least_rounding, epsilon(self._context.op.dtype) * abs(target.order.sigma or 0)
-        )
-        margin = 1.01 * np.linalg.norm(known.residuals) + 4 * rounding + 1e-300
-        margin = max(margin, min(tol.value, tol.least_gap))
-        return float(margin if self._context.op.hermitian else margin + tol.value + 2 * known.error)
-
-    def _proves(self, target: Span, known: Pairs, keys: HostArray) -> bool:
-        op = self._context.op
-        if known.exhaustive or len(known) == op.n:
-            return True
-        if not (isinstance(op, Stored) and op.hermitian):
+        before, after = (np.sort(target.order.key(p.values)) for p in (known, repaired))
+        if (before[: target.count] - after[: target.count]).max() <= margin / 2:
             return False
-        # As large as takes no longer than a search would, unless more is asked for.
-        search = _USUAL_STEPS * op.prices.sweep(1, len(known))
-        size = np.inf if self._context.options.verify else np.cbrt(_FACTORISING_SPEED * search)
-        limit = int(np.clip(size, *_PROOF_SIZES))
-        return prove(op, target.order, keys, target.count, self._margin(known), limit)
+        self.pairs, self._repairs = repaired, self._repairs + 1
+        return True
 
-    def _look_for_more(self, target: Span, known: Pairs, last: float, attempt: int) -> Finding:
-        """Look for an eigenvalue that comes before the key `last`, and does not merely tie."""
-        context, op, verify = self._context, self._context.op, self._context.options.verify
-        margin = self._margin(known) if context.tol.size else _LEAST_SHARE * self._least_scale()
-        edge = float(last - margin)
-        if verify is False:
-            return Finding(
-                disc_leads(op, target.order, known, edge) if isinstance(op, Stored) else None
-            )
-        if self._arpack and (self._arpack.inverts or not op.hermitian):
-            return self._arpack.search(known, edge)
-        steps = max(LEAST_STEPS, _STEPS_PER_PRODUCT * op.tally.matvecs)
-        if self._fits_lapack:
-            # Beyond that, reading the whole matrix is cheaper.
-            steps = min(steps, max(op.n, LEAST_STEPS // 5))
-        risk, steps = (STRICT_RISK, _STRICT_PATIENCE * steps) if verify else (ROUTINE_RISK, steps)
-        resolution, sides = max(margin, context.tol.least_gap), target.order.sides(op.hermitian)
-        for side in sides:
-            search = (
-                Search(op, side, known, edge, resolution)
-                if op.hermitian
-                else ArnoldiSearch(op, target.order, known, edge, resolution, side)
-            )
-            finding = search.run(risk / len(sides), steps, 2**attempt)
-            if finding.lead is not None or not finding.finished:
-                break
-        # The more repairs it has taken, the more may be missing: each gets twice the leads.
-        for seed in range(2**attempt + 1, 2**attempt + min(2**attempt, target.count)):
-            if finding.lead is None or (more := search.run(risk, steps, seed).lead) is None:
-                break
-            finding.lead = op.backend.xp.concatenate([finding.lead, more])
-        return finding
-
-    def _least_scale(self) -> float:
-        """For pairs that have none, such as a vacuum: an eigenvalue of zero with no couplings."""
-        op, backend = self._context.op, self._context.op.backend
-        sizes = abs(op.diagonal)
-        if backend.count(sizes > 0):
-            row = backend.smallest(backend.xp.where(sizes > 0, sizes, np.inf), 1)
-            return float(backend.gather(row, sizes)[0][0])
-        return op.rough_size() or 1.0
-
-    def _repair(self, target: Span, known: Pairs, lead: RowArray) -> Pairs:
-        logger.info("an eigenvalue was missed; solving again from a lead to it")
+    def _with_lead(self, target: Span, known: Pairs, lead: RowArray, converged: bool) -> Pairs:
         context, op, backend = self._context, self._context.op, self._context.op.backend
-        if self._arpack:
-            # A lead from conjugate gradients is only a direction.
-            converged = self._arpack.inverts or not op.hermitian
-            found = lead if converged else self._arpack.search(known, np.inf).lead
+        if self._arpack and not converged and op.hermitian:
+            found = self._arpack.search(known, np.inf).lead
             if found is None:
                 return replace(known, failure=Failure.STALLED)
-            repaired = self._arpack.pairs_in(np.vstack([known.dense(), found]))
-            return replace(repaired, error=known.error)
+            lead, converged = found, True
+        if converged:
+            vectors = backend.xp.concatenate([backend.to_device(known.dense()), lead])
+            method = "arpack" if op.hermitian else "ritz"
+            return replace(ritz_pairs(context, vectors, method), error=known.error)
         value = backend.dots(lead, op.images_of(lead))
         start = Pairs.joined(
             backend,
@@ -177,3 +189,17 @@ class Certifier:
         )
         rows = backend.smallest(-abs(lead[0]), 0 if op.prices.row else _LEAD_ROWS)
         return solve_in_groups(context, Job(target, start, rows, keep_start=True))
+
+    def _polished(self, pairs: Pairs) -> Pairs:
+        """Another solver's rounding follows the whole spectrum. A few steps of ours remove it."""
+        op, target = self._context.op, self._context.target
+        start = pairs.taken(op.backend, np.sort(pairs.wanted(op, target)))
+        if isinstance(target, Span):
+            target = replace(target, follow=True)
+        context = replace(self._context, target=target, rival=Rival())
+        polished = solve_in_groups(context, Job(target, start, keep_start=True))
+        if not len(polished) or polished.failure in (Failure.STALLED, Failure.INEXACT):
+            return replace(pairs, failure=Failure.STALLED)
+        moves = abs(start.values[:, None] - polished.values).min(axis=1)
+        exhaustive = pairs.exhaustive and bool(moves.max() <= context.tol.most_error)
+        return replace(polished, error=max(pairs.error, polished.error), exhaustive=exhaustive)

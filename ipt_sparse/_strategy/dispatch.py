@@ -54,7 +54,7 @@ def run_job(context: Context, job: Job) -> Pairs:
         try:
             pairs = _with_labels_accounted_for(replace(context, target=job.target), job)
             dense = isinstance(pairs.vectors, op.backend.xp.ndarray)
-            if context.options.sparse_output and dense and op.is_standard:
+            if context.options.sparse_output and dense:
                 pairs.vectors = pruned(op, pairs, monitor.tol.value)
             return pairs
         except (Exception, KeyboardInterrupt) as error:

@@ -95,8 +95,7 @@ def _with_values(context: Context, job: Job) -> Job:
     if job.start is None or not np.isnan(job.start.values).any():
         return job
     op, quotients = context.op, []
-    for columns in np.array_split(np.arange(len(job.start)), len(job.start) // 32 + 1):
-        part = job.start.taken(op.backend, columns)
+    for part in job.start.batches(op.backend):
         if isinstance(op, HostSparseMatrix) and sp.issparse(part.vectors):
             op.tally.matvecs += len(part)
             adjoint = op.adjoint(np.unique(part.vectors.indices))
@@ -192,9 +191,7 @@ def solve_labels(context: Context, job: Job, target: Labels, groups: list[HostAr
         starts = [_start_for(context, job, np.isin(owners, group)) for group in groups]
         jobs = [Job(*pair) for pair in zip(labels, starts, strict=True)]
         for group, own, pairs in zip(groups, labels, run_jobs(context, jobs, True), strict=True):
-            chosen = own.pick(
-                pairs.values, abs(pairs.duals(context.op).amplitudes(backend, own.rows)) ** 2
-            )
+            chosen = pairs.wanted(context.op, own)
             done.append((group, pairs.taken(backend, chosen[chosen >= 0])))
         joined = Pairs.joined(backend, [pairs for _, pairs in done])
         if context.monitor.interruption is not None:

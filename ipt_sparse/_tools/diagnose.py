@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from .._core.context import Context
 from .._core.monitor import Monitor
 from .._core.policy import LARGEST_MODEL, WHOLE_MATRIX
-from .._handover.arpack import HandOver
+from .._handover.fallback import HandOver
 from .._handover.suitability import LARGEST_CROWD, STRONG, comes_from_afar, far_from_diagonal
 from .._operators.adapt import as_operator
 from .._operators.base import Operator

@@ -11,6 +11,7 @@ from .._backends.gpu import on_gpu
 from .._backends.memory import require_memory
 from .._interface.output import Outcome, listed
 from .._operators.base import not_finite
+from .._operators.foreign import admitted_vectors
 from .._options import Options
 from .._result import AmbiguousLabelWarning, EigResult
 from .._types import HostArray, RowArray, double, working_dtype
@@ -108,6 +109,7 @@ def _checked_vectors(V: Any, n: int) -> RowArray:
     """The columns of `V` as unit rows, in double precision."""
     if isinstance(V, EigResult):
         V = V.eigenvectors
+    V = admitted_vectors(V, "V")
     V = V.get() if on_gpu(V) else V
     V = np.asarray(V.toarray() if sp.issparse(V) else V)
     dtype = double(working_dtype(V.dtype, "V"))

@@ -1,0 +1,109 @@
+"""The default tolerance resolves the wanted levels, whatever the sizes of the entries."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from support import FORMS, as_form, spectrum, wanted
+
+from bench_vs_primme.problems import morgan
+from ipt_sparse import ConvergenceWarning, eigs_near, eigsh_near
+
+pytestmark = pytest.mark.filterwarnings("error")
+every_form = pytest.mark.parametrize("form", FORMS)
+either_solver = pytest.mark.parametrize("solve", [eigsh_near, eigs_near])
+
+
+def penalised(penalty, n=100):
+    ties = sp.kron(sp.eye_array(n // 2), [[1.0, -1], [-1, 1]])
+    return sp.csr_array(morgan(n, 0.3) + penalty * ties)
+
+
+def constrained_spectrum(sign, n=100):
+    """On the vectors that are even, or odd, in each pair of rows."""
+    basis = sp.kron(sp.eye_array(n // 2), [[0.5**0.5], [sign * 0.5**0.5]])
+    return spectrum(basis.T @ morgan(n, 0.3) @ basis)
+
+
+def graph_laplacian(n=300):
+    links = sp.random_array((n, n), density=1 / n, random_state=np.random.default_rng(0))
+    links = sp.csr_array(links + links.T > 0).astype(float)
+    return sp.csr_array(sp.diags_array(links.sum(axis=1)) - links)
+
+
+@every_form
+@either_solver
+@pytest.mark.parametrize("penalty", [1e8, 1e12])
+@pytest.mark.parametrize("target", [{"k": 4, "sigma": 50.2}, {"k": 1}, {"k": 3}], ids=str)
+def test_a_penalty_does_not_hide_the_levels(target, penalty, solve, form):
+    result = solve(as_form(penalised(penalty), form), **target)
+    assert_allclose(result.eigenvalues, wanted(constrained_spectrum(1), **target), atol=0.01)
+
+
+@every_form
+@pytest.mark.parametrize("k", [1, 4])
+def test_the_levels_that_a_penalty_lifts_are_resolved_too(k, form):
+    result = eigsh_near(as_form(penalised(1e12), form), k, which="LA")
+    assert_allclose(result.eigenvalues - 2e12, constrained_spectrum(-1)[-k:], atol=0.01)
+
+
+def test_a_penalty_on_a_large_matrix():
+    result = eigsh_near(penalised(1e12, 8000), 4)
+    assert_allclose(result.eigenvalues, constrained_spectrum(1)[:4], atol=0.01)
+
+
+@every_form
+@pytest.mark.parametrize("penalty", [1e15, 1e18])
+@pytest.mark.parametrize("target", [{"k": 4, "sigma": 50.2}, {"k": 1}], ids=str)
+def test_levels_that_rounding_hides_get_a_warning(target, penalty, form):
+    with pytest.warns(ConvergenceWarning, match="does not resolve"):
+        result = eigsh_near(as_form(penalised(penalty), form), **target)
+    assert result.checked == "unchecked"
+
+
+@every_form
+@either_solver
+@pytest.mark.parametrize("n", [40, 300])
+def test_walls_cost_the_other_levels_no_digits(n, solve, form):
+    shut, free = np.arange(n) % 7 == 3, morgan(n, 3.0)
+    matrix = sp.csr_array(free + sp.diags_array(1e20 * shut))
+    result = solve(as_form(matrix, form), 6, diag=matrix.diagonal())
+    assert_allclose(result.eigenvalues, spectrum(free[~shut][:, ~shut])[:6], atol=1e-8)
+
+
+@every_form
+@pytest.mark.parametrize("target", [{}, {"sigma": -1e-5}], ids=str)
+def test_isolated_nodes_tie_with_the_other_components(target, form):
+    matrix = graph_laplacian()
+    result = eigsh_near(as_form(matrix, form), 6, **target)
+    assert abs(result.eigenvalues).max() < 1e-13 and abs(matrix @ result.eigenvectors).max() < 1e-13
+    assert_allclose(result.eigenvectors.T @ result.eigenvectors, np.eye(6), atol=1e-10)
+    assert result.checked != "unchecked" and result.tol > np.finfo(float).eps
+
+
+@every_form
+@pytest.mark.parametrize("build", [lambda: penalised(1e12), graph_laplacian, lambda: morgan(500)])
+def test_the_tolerance_changes_with_the_units_alone(build, form):
+    matrix = build()
+    small, large = (eigsh_near(as_form(u * matrix, form), 3).tol / u for u in (2.0**-40, 2.0**40))
+    assert small == pytest.approx(large, rel=1e-6)
+
+
+def test_slow_modes_of_a_stiff_matrix_in_single_precision():
+    n = 1200
+    rates = 0.05 * 1e5 ** np.linspace(0, 1, n)
+    matrix = sp.diags_array([1.1 * rates[1:], rates[1:]], offsets=[-1, 1])
+    matrix = sp.csr_array(matrix + sp.diags_array(np.linspace(3, -9, n) - matrix.sum(axis=1)))
+    matrix = matrix.astype(np.float32)
+    couplings = np.sqrt(matrix.diagonal(1).astype(float) * matrix.diagonal(-1))
+    values = scipy.linalg.eigvalsh_tridiagonal(matrix.diagonal().astype(float), couplings)
+    result = eigs_near(matrix, 4, sigma=2.7)
+    assert_allclose(result.eigenvalues, wanted(values, 4, sigma=2.7), atol=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rounding_grows_with_a_vector_that_an_ill_conditioned_metric_normalises(seed):
+    a, m = (factor @ factor.T for factor in np.random.default_rng(seed).random((2, 30, 30)))
+    result = eigsh_near(a, 6, M=m, which="LA")
+    assert_allclose(result.eigenvalues, scipy.linalg.eigh(a, m)[0][-6:], rtol=1e-7)
