@@ -19,7 +19,7 @@ from ._core.pairs import Failure, Pairs
 from ._core.targets import Order
 from ._extras import require
 from ._operators.adapt import as_operator
-from ._operators.base import Operator
+from ._operators.base import Asymmetric, Operator
 from ._operators.opaque import Opaque
 from ._operators.products import Products
 from ._options import Options, Settings
@@ -79,10 +79,6 @@ class Finding(NamedTuple):
     matvecs: int
 
 
-class Asymmetric(ValueError):
-    """An operator is not Hermitian, or not to the accuracy that was asked for."""
-
-
 class Solution(NamedTuple):
     """`missed` says that a pair is known to be missing. The check's products include repairs."""
 
@@ -126,12 +122,7 @@ def solve(
         callback=callback,
         hermitian=hermitian,
     )
-    try:
-        outcome = attempt(op, options, Settings(follow, max_bytes, may_hand_over=False))
-    except ValueError as error:
-        if hermitian and "not Hermitian" in str(error):
-            raise Asymmetric(*error.args) from error
-        raise
+    outcome = attempt(op, options, Settings(follow, max_bytes, may_hand_over=False))
     if hermitian and outcome.failure is Failure.ASYMMETRY:
         raise Asymmetric(f"the operator is not Hermitian to {tol:.0e}")
     return Solution(outcome.result, outcome.failure is Failure.MISSED, outcome.check_matvecs)

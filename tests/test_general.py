@@ -142,7 +142,7 @@ def test_stationary_state_of_a_rate_matrix(form):
 @pytest.mark.parametrize(("size", "corner"), [(2, 0), (3, 0), (2, 1e-22)])
 def test_defective_clusters_are_reported(size, corner, embedded, form):
     matrix = np.eye(size) + np.eye(size, k=1) + corner * np.eye(size, k=1 - size)
-    matrix = disguised(beside_morgan(matrix, 2000)) if embedded else matrix
+    matrix = disguised(beside_morgan(matrix, 3100)) if embedded else matrix
     with pytest.raises(NoConvergence, match="defective") as caught:
         eigs_near(as_form(matrix, form), size)
     assert not caught.value.result.converged.all()

@@ -78,8 +78,12 @@ class Prices:
         return int(min(rows, max(budget, 0) / self.row) if self.row else rows)
 
 
-def not_hermitian(evidence: str) -> ValueError:
-    return ValueError(
+class Asymmetric(ValueError):
+    """An operator is not Hermitian, or not to the accuracy that was asked for."""
+
+
+def not_hermitian(evidence: str) -> Asymmetric:
+    return Asymmetric(
         f"the operator is not Hermitian ({evidence}); use eigs_near for a general operator, "
         "or pass (A + A^H) / 2 if the difference is only noise"
     )

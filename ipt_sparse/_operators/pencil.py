@@ -16,6 +16,8 @@ from .base import Operator
 
 # Factors that take fewer multiply-adds than this many products are cheaper than iterating with B.
 _FACTORS_PAY = 3000
+# An opaque B of up to this size is read whole, once it has had as many products as that takes.
+_LARGEST_READ = 2000
 
 
 class Pencil(Operator):
@@ -117,7 +119,7 @@ class Pencil(Operator):
         return scaling @ op.pattern() @ scaling
 
     def without_metric(self, block: RowArray) -> RowArray:
-        if self._factors is not None:
+        if (self._b.storable or self._b.tally.matvecs > self.n) and self._factors is not None:
             return np.array([self._factors(vector) for vector in block]) * self._largest
         from scipy.sparse.linalg import LinearOperator, cg
 
@@ -129,7 +131,12 @@ class Pencil(Operator):
     @cached_property
     def _factors(self) -> factors.Solver | None:
         b = self._b
-        work = factors.estimate(b.pattern()).work if b.storable else np.inf
+        if not b.storable:
+            if self.n > _LARGEST_READ:
+                return None
+            matrix = self._block_of(b, np.arange(self.n)).astype(self.dtype)
+            return factors.definite_solver(matrix, factors.estimate(matrix).work)
+        work = factors.estimate(b.pattern()).work
         if work > _FACTORS_PAY * b.prices.product:
             return None
         return factors.definite_solver(factors.shifted(self._stored(b), 0, self.dtype), work)
