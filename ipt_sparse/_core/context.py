@@ -47,11 +47,11 @@ class Context:
         """Whether rounding one of these vectors leaves such a residual; `tol` then allows for it.
 
         Rounding follows every row that a vector reaches, and only the heaviest are known before.
-        Random signs keep the terms of its product from cancelling. It costs that product.
+        Random factors keep the terms of its product from cancelling. It costs that product.
         """
         op, backend = self.op, self.op.backend
-        flipped = in_precision(block * backend.xp.sign(backend.noise(0)), op.dtype)
-        images, duals = op.images_of(flipped), op.duals(flipped)
+        scrambled = in_precision(block * (2 * backend.noise(0)), op.dtype)
+        images, duals = op.images_of(scrambled), op.duals(scrambled)
         sizes = np.sqrt([backend.dots(a, a).real.max() for a in (images, duals)])
         return self.tol.explains(residual, sizes[0] + abs(values).max() * sizes[1])
 

@@ -56,11 +56,8 @@ class Certifier:
         self._repairs = 0
 
     def check_and_repair(self) -> Checked:
-        checked: Checked | None = None
-        while checked is None:
-            if self.pairs.failure is Failure.INEXACT:
-                self.pairs = self._polished(self.pairs)
-            checked = self._check()
+        while (checked := self._check()) is None:
+            pass
         return checked
 
     def _check(self) -> Checked | None:
@@ -149,8 +146,8 @@ class Certifier:
         worst = pairs.residuals[pairs.wanted(context.op, context.target)].max()
         if worst > tol.value or pairs.error > tol.most_error:
             logger.info("the levels are closer than their couplings; solving to a lower tolerance")
-            again = self._solver(pairs)
-            self.pairs = again if len(again) else replace(pairs, failure=again.failure)
+            again = polished(context, self._solver(pairs))
+            self.pairs = again if again.failure is None else replace(pairs, failure=again.failure)
         return True
 
     def _repaired(self, target: Span, known: Pairs, finding: Finding) -> bool:
@@ -160,9 +157,8 @@ class Certifier:
             return False
         assert finding.lead is not None
         logger.info("an eigenvalue may have been missed; solving again from a lead to it")
-        repaired = self._with_lead(target, known, finding.lead, finding.converged)
-        if repaired.failure is Failure.INEXACT:
-            repaired = self._polished(repaired)
+        found = self._with_lead(target, known, finding.lead, finding.converged)
+        repaired = polished(context, found)
         if repaired.failure is not None or len(repaired) < target.count:
             return False
         before, after = (np.sort(target.order.key(p.values)) for p in (known, repaired))
@@ -190,16 +186,19 @@ class Certifier:
         rows = backend.smallest(-abs(lead[0]), 0 if op.prices.row else _LEAD_ROWS)
         return solve_in_groups(context, Job(target, start, rows, keep_start=True))
 
-    def _polished(self, pairs: Pairs) -> Pairs:
-        """Another solver's rounding follows the whole spectrum. A few steps of ours remove it."""
-        op, target = self._context.op, self._context.target
-        start = pairs.taken(op.backend, np.sort(pairs.wanted(op, target)))
-        if isinstance(target, Span):
-            target = replace(target, follow=True)
-        context = replace(self._context, target=target, rival=Rival())
-        polished = solve_in_groups(context, Job(target, start, keep_start=True))
-        if not len(polished) or polished.failure in (Failure.STALLED, Failure.INEXACT):
-            return replace(pairs, failure=Failure.STALLED)
-        moves = abs(start.values[:, None] - polished.values).min(axis=1)
-        exhaustive = pairs.exhaustive and bool(moves.max() <= context.tol.most_error)
-        return replace(polished, error=max(pairs.error, polished.error), exhaustive=exhaustive)
+
+def polished(context: Context, pairs: Pairs) -> Pairs:
+    """Another solver's rounding follows the whole spectrum. A few steps of ours remove it."""
+    if pairs.failure is not Failure.INEXACT:
+        return pairs
+    op, target = context.op, context.target
+    start = pairs.taken(op.backend, np.sort(pairs.wanted(op, target)))
+    if isinstance(target, Span):
+        target = replace(target, follow=True)
+    following = replace(context, target=target, rival=Rival())
+    better = solve_in_groups(following, Job(target, start, keep_start=True))
+    if not len(better) or better.failure in (Failure.STALLED, Failure.INEXACT):
+        return replace(pairs, failure=Failure.STALLED)
+    moves = abs(start.values[:, None] - better.values).min(axis=1)
+    exhaustive = pairs.exhaustive and bool(moves.max() <= context.tol.most_error)
+    return replace(better, error=max(pairs.error, better.error), exhaustive=exhaustive)

@@ -14,7 +14,7 @@ from .._handover.fallback import HandOver
 from .._handover.suitability import far_from_diagonal
 from .._operators.stored import Stored
 from .._result import Checked
-from .certify import LEAST_STEPS, Certifier, Solver
+from .certify import LEAST_STEPS, Certifier, Solver, polished
 from .dispatch import run_job
 from .groups import solve_in_groups, solve_labels
 from .job import Job
@@ -78,8 +78,9 @@ class Driver:
 
     def _settles(self, solver: Solver) -> bool:
         """Run a solver, and keep and check its pairs if they are better. Is that the end?"""
-        context, pairs = self._context, solver(None)
-        if _better(pairs, self.pairs, context.tol.value):
+        context = self._context
+        pairs = polished(context, solver(None))
+        if _better(context, pairs, self.pairs):
             self.pairs, before = pairs, context.op.tally.matvecs
             certifier = Certifier(context, pairs, solver, self.hand_over, self._lapack_price)
             try:
@@ -153,10 +154,17 @@ def _lapack_price(context: Context) -> float:
     )
 
 
-def _better(new: Pairs, old: Pairs, tol: float) -> bool:
+def _better(context: Context, new: Pairs, old: Pairs) -> bool:
     if not len(old) or (new.failure is Failure.ROUNDING and old.failure is Failure.STALLED):
         return True
     if new.failure is None:
         return old.failure is not None or new.error < old.error
-    more = np.count_nonzero(new.residuals <= tol) > np.count_nonzero(old.residuals <= tol)
-    return bool(more) and old.failure is Failure.STALLED
+    return old.failure is Failure.STALLED and _shortfall(context, new) < _shortfall(context, old)
+
+
+def _shortfall(context: Context, pairs: Pairs) -> tuple[int, float]:
+    """How many wanted pairs have not converged, and their worst residual."""
+    chosen, count = pairs.wanted(context.op, context.target), context.target.count
+    residuals = pairs.residuals[chosen[chosen >= 0]]
+    worst = residuals.max() if len(residuals) == count else np.inf
+    return count - int(np.count_nonzero(residuals <= context.tol.value)), float(worst)
