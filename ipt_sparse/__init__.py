@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from ._api import eigs_near as eigs_near
     from ._api import eigsh_near as eigsh_near
+    from ._config import show_config as show_config
     from ._dressed.api import dressed_states as dressed_states
     from ._product.operator import ProductOperator as ProductOperator
     from ._result import AmbiguousLabelWarning as AmbiguousLabelWarning
@@ -35,6 +36,7 @@ _HOMES = {
     "FollowResult": "._tools.follow",
     "diagnose": "._tools.diagnose",
     "Diagnosis": "._tools.diagnose",
+    "show_config": "._config",
 }
 __all__ = list(_HOMES)
 del TYPE_CHECKING

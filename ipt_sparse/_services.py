@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._backends.blas import serial_blas
-from ._backends.cpu import can_compile
 from ._backends.memory import require_memory
-from ._backends.threads import run_chunks, thread_count
+from ._backends.threads import allowed_threads
 from ._check.search import ROUTINE_RISK, Search
 from ._core.pairs import Failure, Pairs
 from ._core.targets import Order
 from ._extras import require
+from ._native import has_kernels, kernels
 from ._operators.adapt import as_operator
 from ._operators.base import Asymmetric, Operator
 from ._operators.opaque import Opaque
@@ -32,26 +32,18 @@ __all__ = [
     "Finding",
     "Solution",
     "Sweep",
-    "can_compile",
+    "allowed_threads",
     "converge",
-    "kernel",
+    "has_kernels",
+    "kernels",
     "require_memory",
-    "run_chunks",
     "search_below",
     "serial_blas",
     "solve",
     "team_of",
-    "thread_count",
 ]
 
 _SINGLE_BLUR = 10 * float(np.finfo(np.float32).eps)  # as a share of the spectrum's width
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function as the solver's own kernels are. Only this imports Numba."""
-    from ._backends import jit
-
-    return jit.kernel(function)
 
 
 def team_of(comm: Any) -> Any:

@@ -202,11 +202,10 @@ def check_casci_and_casscf():
         mc.fcisolver = with_ipt(mc.fcisolver, comm=comm).set(stdout=mc.stdout)
         for solver in (expected.fcisolver, mc.fcisolver):
             solver.set(pspace_size=0, conv_tol=1e-12)
-        with mock.patch("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", 0):
-            assert mc.kernel()[0] == pytest.approx(expected.kernel()[0], abs=1e-6)
-            if LAST:
-                np.testing.assert_allclose(mc.make_rdm1(), expected.make_rdm1(), atol=1e-3)
-                assert mc.fcisolver.make_rdm12(mc.ci, mc.ncas, mc.nelecas)[1].any()
+        assert mc.kernel()[0] == pytest.approx(expected.kernel()[0], abs=1e-6)
+        if LAST:
+            np.testing.assert_allclose(mc.make_rdm1(), expected.make_rdm1(), atol=1e-3)
+            assert mc.fcisolver.make_rdm12(mc.ci, mc.ncas, mc.nelecas)[1].any()
 
 
 def check_casscf_from_different_orbitals():

@@ -1,9 +1,9 @@
-"""Solves in processes that are unkind: no cache, no compiler, no threads."""
+"""Solves in processes that are unkind: no kernels, another instruction set, no threads."""
 
 import os
 import shutil
-import sys
 import threading
+from importlib.machinery import EXTENSION_SUFFIXES
 
 import numpy as np
 import pytest
@@ -11,12 +11,10 @@ import scipy.sparse as sp
 from support import ROOT, run_python
 from test_mpi import launch, needs_mpi
 
-from ipt_sparse import eigsh_near
+from ipt_sparse import _native, eigsh_near
 from ipt_sparse._backends.threads import OptionalThreads
 
-posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs resource limits")
-
-# Large enough for the compiled kernels, and for threads.
+# Large enough for threads, and to miss the kernels.
 PROBLEM = """
 import sys
 import numpy as np
@@ -39,19 +37,17 @@ def solve_dense():
     np.testing.assert_allclose(values, np.linalg.eigvalsh(full)[:400])
 """
 
-# One of the solver's kernels. It prints whether the machine code came from the disk.
-KERNEL = """
-import numpy as np
-from ipt_sparse._backends.cpu import CompiledBackend
-from ipt_sparse._backends.sweep_kernels import interleave
+PRODUCTS = """
+from ipt_sparse import ProductOperator, dressed_states
 
-block = np.arange(6.0).reshape(2, 3)
-assert (CompiledBackend(3).interleave(block, np.arange(2)) == block.T).all()
-print("loaded" if interleave.stats.cache_hits else "compiled")
+lower = np.diag(np.sqrt([1.0, 2.0]), 1)
+terms = [(5 + 0.3 * i, {i: np.diag([0, 1, 1.95])}) for i in range(6)]
+terms += [(0.01, {i: lower + lower.T, i + 1: lower + lower.T}) for i in range(5)]
+H = ProductOperator([3] * 6, terms)
+levels = np.linalg.eigvalsh(H @ np.eye(729))[:3]
+np.testing.assert_allclose(dressed_states(H, 3).eigenvalues, levels, atol=1e-7)
 """
-
-# As after `ulimit -f 8`: a kernel's index fits, and its machine code does not.
-SMALL_FILES = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))\n"
+CONFIG = "import ipt_sparse; ipt_sparse.show_config()\n"
 
 
 def run(code, **variables):
@@ -59,54 +55,55 @@ def run(code, **variables):
     return run_python(code, env=os.environ | variables, cwd=ROOT)
 
 
-def source_of_kernel(cache, before=""):
-    return run(before + KERNEL, NUMBA_CACHE_DIR=cache).stdout.strip()
+NO_KERNEL_RAN = 'assert not [name for name in sys.modules if "_native." in name]\n'
 
 
-@pytest.fixture(scope="module")
-def filled_cache(tmp_path_factory):
-    cache = tmp_path_factory.mktemp("cache")
-    assert source_of_kernel(cache) == "compiled"
-    return cache
-
-
-@posix_only
-def test_a_cache_that_cannot_be_written(tmp_path):
-    assert source_of_kernel(tmp_path, SMALL_FILES) == "compiled"
-    # An index would name machine code that is missing, or is that of an older version.
-    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
-
-
-@pytest.mark.parametrize(
-    ("files", "damage"),
-    [("*.nbi", lambda data: b""), ("*.nbc", lambda data: data[: len(data) // 2])],
-    ids=["empty index", "half the code"],
-)
-def test_a_damaged_cache_is_replaced(filled_cache, tmp_path, files, damage):
-    cache = shutil.copytree(filled_cache, tmp_path / "cache")
-    (path,) = cache.rglob(files)
-    path.write_bytes(damage(path.read_bytes()))
-    assert source_of_kernel(cache) == "compiled"
-    assert source_of_kernel(cache) == "loaded"
-
-
-def test_a_cache_that_can_be_neither_read_nor_replaced(filled_cache, tmp_path):
-    cache = shutil.copytree(filled_cache, tmp_path / "cache")
-    (index,) = cache.rglob("*.nbi")
-    index.unlink()
-    index.mkdir()  # permissions would not stop root
-    assert source_of_kernel(cache) == "compiled"
-
-
-NO_KERNEL_RAN = 'assert "ipt_sparse._backends.jit" not in sys.modules\n'
-
-
-def test_with_the_compiler_switched_off():
+@pytest.mark.parametrize("switch", [{"NUMBA_DISABLE_JIT": 1}, {"IPT_SPARSE_KERNELS": "numpy"}])
+def test_with_the_kernels_switched_off(switch):
     solves = "solve(matrix); solve(opaque(matrix)); solve_dense()\n"
-    run(PROBLEM + solves + NO_KERNEL_RAN, NUMBA_DISABLE_JIT=1)
+    done = run(PROBLEM + solves + PRODUCTS + NO_KERNEL_RAN + CONFIG, **switch)
+    assert "kernels: NumPy" in done.stdout and "switched off" in done.stdout
+    assert not done.stderr
 
 
-def test_fci_with_the_compiler_switched_off():
+@pytest.mark.parametrize(("module", "reason"), [(None, "not built"), (b"?", "cannot be loaded")])
+def test_an_installation_without_kernels_warns_at_its_first_large_solve(tmp_path, module, reason):
+    copy = shutil.copytree(ROOT / "ipt_sparse", tmp_path / "ipt_sparse")
+    for name in _native.CHOICES:
+        shutil.rmtree(copy / "_native" / name, ignore_errors=True)
+    if module:
+        (copy / "_native" / "baseline").mkdir()
+        (copy / "_native" / "baseline" / f"kernels{EXTENSION_SUFFIXES[0]}").write_bytes(module)
+    # Python would otherwise find the kernels of the real installation further along its path.
+    code = f"""
+import warnings
+path, sys.path = sys.path, [{str(tmp_path)!r}, os.path.dirname(os.__file__)]
+import ipt_sparse._native
+sys.path = path
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    solve(morgan(1000))
+    assert not caught
+    solve(matrix), solve(matrix)
+(warning,) = caught
+print(warning.message)
+"""
+    message, *config = run("import os" + PROBLEM + code + CONFIG).stdout.splitlines()
+    assert reason in message and "apt-get install g++" in message
+    assert reason in config[1]
+
+
+def test_a_variable_caps_the_instruction_set():
+    available = _native.kernels.instruction_sets()
+    for name in _native.CHOICES[1:]:
+        config = run(CONFIG, IPT_SPARSE_KERNELS=name, NUMBA_NUM_THREADS=3).stdout
+        assert f"instruction set: {name if name in available else available[-1]} " in config
+        assert "threads: 3\n" in config and "BLAS: " in config
+    with pytest.raises(AssertionError, match="IPT_SPARSE_KERNELS is 'sse9'.*baseline"):
+        run(CONFIG, IPT_SPARSE_KERNELS="sse9")
+
+
+def test_fci_with_the_kernels_switched_off():
     pytest.importorskip("pyscf")
     code = """
 from pyscf import fci, gto
@@ -121,7 +118,7 @@ assert solver.ipt_report.product == "pyscf"
 
 
 @needs_mpi
-def test_ranks_of_which_one_has_the_compiler_switched_off():
+def test_ranks_of_which_one_has_the_kernels_switched_off():
     code = """
 import os
 from mpi4py import MPI

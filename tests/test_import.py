@@ -8,7 +8,7 @@ from support import EXTRAS, run_python
 import ipt_sparse
 
 
-def test_small_problems_import_neither_numba_nor_any_extra():
+def test_solves_import_no_extra():
     code = """
 import sys
 import numpy as np

@@ -1,16 +1,23 @@
-"""Each compiled kernel against its plain twin."""
+"""Each compiled kernel of the backend against its plain twin, on seeded random problems."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.linalg import spsolve_triangular
 from support import DTYPES
 
-from ipt_sparse._backends.cpu import CompiledBackend, PlainBackend
-from ipt_sparse._backends.ipt_map import StepRule
+from ipt_sparse._backends import threads
+from ipt_sparse._backends.compiled import CompiledBackend
+from ipt_sparse._backends.cpu import PlainBackend
+from ipt_sparse._backends.ipt_map import StepRule, inverse_gaps
+from ipt_sparse._backends.reached import CompiledReachedBackend, ReachedBackend
+from ipt_sparse._backends.series import Terms
+from ipt_sparse._types import single
 
-# One size is below a chunk. The other is threaded, and ends inside a chunk.
-pytestmark = [pytest.mark.parametrize("n", [5, 36_001]), pytest.mark.parametrize("dtype", DTYPES)]
+# The sizes lie around those of a register, a tile and a task. The last is threaded.
+SIZES = [1, 5, 67, 1030, 20_001]
+pytestmark = [pytest.mark.parametrize("n", SIZES), pytest.mark.parametrize("dtype", DTYPES)]
 COLUMNS = 6
 ACTIVE = np.array([0, 2, 3, 5])
 SLOTS = np.array([2, 0])
@@ -25,34 +32,62 @@ def wide(dtype):
     return np.result_type(dtype, float)
 
 
-def both(n, work):
-    """What `work` returns with the compiled backend, and with the plain one."""
-    return work(CompiledBackend(n)), work(PlainBackend(n))
+def on_threads(count, work):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(threads, "thread_count", lambda: count)
+        return work()
+
+
+def bits(result):
+    if sp.issparse(result):
+        result = result.data, result.indices, result.indptr
+    return [*map(bits, result)] if isinstance(result, tuple) else np.asarray(result).tobytes()
+
+
+def both(n, work, kinds=(CompiledBackend, PlainBackend)):
+    """What `work` returns with each backend. The kernels must not notice the number of threads."""
+    alone, shared = (on_threads(count, lambda: work(kinds[0](n))) for count in (1, 3))
+    assert bits(alone) == bits(shared)
+    return shared, work(kinds[1](n))
+
+
+def some_of(count, seed):
+    """A block's number of columns, and `count` of them."""
+    return count + 3, np.sort(np.random.default_rng(seed).permutation(count + 3)[:count])
 
 
 def assert_close(compiled, plain, dtype):
-    assert_allclose(compiled, plain, rtol=0, atol=100 * np.finfo(dtype).eps * abs(plain).max())
+    assert_allclose(
+        compiled, plain, rtol=0, atol=100 * np.finfo(dtype).eps * abs(plain).max(initial=0)
+    )
 
 
 def random_csr(n, dtype):
-    """Unsorted, with repeated entries and empty rows."""
-    rng = np.random.default_rng(0)
-    starts = np.concatenate([[0], np.cumsum(rng.integers(12, size=n))]).astype(np.int32)
-    columns = np.repeat(np.arange(n), np.diff(starts)) + rng.integers(-9, 10, size=starts[-1])
-    entries = random(columns.shape, dtype), (columns % n).astype(np.int32), starts
-    return sp.csr_array(entries, shape=(n, n))
+    """Unsorted, with repeated entries, empty rows and a long one."""
+    rng, index = np.random.default_rng(n), np.int32 if n % 2 else np.int64
+    lengths = rng.integers(12, size=n)
+    lengths[n // 2] = min(3 * n, 1200)
+    rows = np.repeat(np.arange(n), lengths)
+    matrix = sp.csr_array((n, n), dtype=dtype)
+    matrix.indptr = np.append(0, np.cumsum(lengths)).astype(index)
+    matrix.indices = ((rows + rng.integers(-9, 10, size=len(rows))) % n).astype(index)
+    matrix.data = random(rows.shape, dtype) / np.sqrt(lengths[rows]).astype(dtype)
+    return matrix
 
 
-@pytest.mark.parametrize("active", [ACTIVE, ACTIVE[1:2]], ids=["block", "vector"])
-def test_csr_product(active, n, dtype):
-    matrix, block = random_csr(n, dtype), random((COLUMNS, n), dtype)
+def test_csr_product_of_every_width(n, dtype):
+    matrix = random_csr(n, dtype)
+    for count in [*range(1, 38), 70] if n < 2000 else [1, 2, 7]:
+        columns, active = some_of(count, n)
+        block = random((columns, n), dtype)
 
-    def work(backend):
-        images = np.ones_like(block)
-        backend.multiply_csr(matrix, block, active, images)
-        return images
+        def work(backend, block=block, active=active):
+            images, unpadded = np.ones((2, *block.shape), dtype)
+            backend.multiply_csr(matrix, block, active, images)
+            backend.multiply_interleaved(matrix, block[active].T, active, unpadded)
+            return np.stack([images, unpadded])
 
-    assert_close(*both(n, work), dtype)
+        assert_close(*both(n, work), dtype)
 
 
 def test_csr_survey(n, dtype):
@@ -60,32 +95,53 @@ def test_csr_survey(n, dtype):
     compiled, plain = both(n, lambda backend: backend.survey_csr(matrix))
     assert_close(compiled.diagonal, plain.diagonal, dtype)
     assert_close(compiled.radius, plain.radius, dtype)
-    assert compiled.skew == pytest.approx(plain.skew, rel=1e-4)
+    assert compiled.skew == pytest.approx(plain.skew, rel=1e-4, abs=1e-12)
 
 
-def test_changes_of_layout(n, dtype):
-    block = random((COLUMNS, n), dtype)
+@pytest.mark.parametrize("count", [1, 4, 11, 45])
+def test_changes_of_layout(n, dtype, count):
+    columns, active = some_of(count, n)
+    block = random((columns, n), dtype)
 
     def work(backend):
-        interleaved, restored = backend.interleave(block, ACTIVE), np.ones_like(block)
-        backend.deinterleave(interleaved, ACTIVE, restored)
+        interleaved, restored = backend.interleave(block, active), np.ones_like(block)
+        backend.deinterleave(interleaved, active, restored)
         return interleaved, restored
 
     for compiled, plain in zip(*both(n, work), strict=True):
         assert_array_equal(compiled, plain)
 
 
-def test_measure(n, dtype):
+def test_changes_of_layout_on_the_reached_rows(n, dtype):
+    rng = np.random.default_rng(n)
+    product = random((n, 9), dtype) * (rng.random((n, 9)) < 0.1)
+    first, active = rng.permutation(n)[: n // 4], np.arange(1, 10)
+
+    def work(backend):
+        backend.reach(first)
+        block = backend.empty(10, dtype=dtype)
+        backend.deinterleave(product, active, block)
+        assert_array_equal(backend.interleave(block, active), product)
+        return block[active], backend.rows, backend.extent
+
+    compiled, plain = both(np.zeros(n), work, (CompiledReachedBackend, ReachedBackend))
+    assert bits(compiled) == bits(plain)
+
+
+@pytest.mark.parametrize("imaginary", [(0, 0), (0.2j, 0), (0.2j, 0.1j), (0, 0.1j)], ids=str)
+def test_measure(n, dtype, imaginary):
+    if np.dtype(dtype).kind != "c":
+        imaginary = np.imag(imaginary)
     vectors, images = random((2, COLUMNS, n), dtype)
     model_rows = np.unique([0, n // 2, n - 1])
     rule = StepRule(
         active=ACTIVE,
         values=random((4,), wide(dtype)),
-        shifts=np.array([1.0, 2.25, 2.5, 1e4]),
+        shifts=np.array([1.0, 2.25, 2.5, 1e4]) + imaginary[0],
         floors=np.array([0.1, 0.3, 0.3, 0.7]),
-        diagonal=np.arange(n, dtype=np.finfo(dtype).dtype),
+        diagonal=np.arange(float(n)) + imaginary[1],
         model_rows=model_rows,
-        model_steps=random((4, 3), wide(dtype)),
+        model_steps=random((4, len(model_rows)), wide(dtype)),
     )
     stored = CompiledBackend(n).history_dtype(dtype)
 
@@ -134,8 +190,37 @@ def test_step_dots(n, dtype):
 def test_parts_of_a_matrix(n, dtype):
     matrix, rows = random_csr(n, dtype), np.flatnonzero(np.arange(n) % 3)
     compiled, plain = both(n, lambda backend: backend.submatrix(matrix, rows))
-    assert abs(compiled - plain).max() < 1e-5
+    assert_close(*(part @ random(rows.shape, dtype) for part in (compiled, plain)), dtype)
     assert_close(*both(n, lambda backend: backend.off_diagonal(matrix, 4.0)), np.float32)
+
+
+@pytest.mark.parametrize("count", [1, 11])
+def test_a_pass_of_the_series_is_one_of_gauss_seidel(n, dtype, count):
+    """The plain series takes Jacobi's passes, so the twin here is a triangular solve."""
+    backend, (height, columns) = CompiledBackend(n), some_of(count, n)
+    couplings = random_csr(n, single(dtype))
+    couplings.data = backend.off_diagonal(couplings, 1.0)
+    model_rows, shifts = np.arange(1, n, 7), np.linspace(-9, 50, count)
+    diagonal, floors, sizes = np.arange(n) % 97.0, np.full(count, 8.0), np.arange(2.0, 2 + count)
+    first = random((height, n), single(dtype))
+
+    def work(backend):
+        steps, terms = first.copy(), Terms(couplings, diagonal, shifts, floors, model_rows, sizes)
+        series = backend.series(terms, steps, columns)
+        changes, forces = series.extend(), series.times(couplings[:3])
+        series.store(steps, columns, np.ones(count, bool))
+        return steps, changes, forces
+
+    steps, changes, forces = both(n, work)[0]
+    expected, inverses = first.astype(wide(dtype)), inverse_gaps(shifts, diagonal, floors)
+    inverses[:, model_rows] = 0
+    for column, inverse in zip(columns, inverses, strict=True):
+        terms = sp.diags_array(inverse) @ couplings
+        lower = sp.csr_array(sp.eye_array(n) - sp.tril(terms))
+        expected[column] = spsolve_triangular(lower, first[column] + sp.triu(terms) @ first[column])
+    assert_close(steps, expected, np.float32)
+    assert_close(changes, np.linalg.norm(expected - first, axis=1)[columns] / sizes, np.float32)
+    assert_close(forces, (couplings[:3] @ expected[columns].T / sizes).T, np.float32)
 
 
 def test_projecting_and_combining(n, dtype):

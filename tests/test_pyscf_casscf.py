@@ -16,11 +16,6 @@ def water():
     return System("water", WATER, basis="6-31g").mean_field(symmetry=False)
 
 
-@pytest.fixture(autouse=True)
-def compiled(monkeypatch):
-    monkeypatch.setattr("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", 0)
-
-
 def both(build):
     """The stock calculation and the one with IPT, after running them."""
     stock, ours = build(), build()

@@ -15,8 +15,6 @@ from bench_vs_primme.problems.fci_stress import lattice  # noqa: E402
 from ipt_sparse import eigsh_near  # noqa: E402
 from ipt_sparse.pyscf import fci_hamiltonian, with_ipt  # noqa: E402
 from ipt_sparse.pyscf._fci.hamiltonian import Hamiltonian, SpinPenalty, apply_by_sectors  # noqa: E402
-from ipt_sparse.pyscf._fci.small_product import SmallProduct  # noqa: E402
-from ipt_sparse.pyscf._fci.strings import strings_for  # noqa: E402
 from ipt_sparse.pyscf._fci.symmetry import find_irreps, leak_bound  # noqa: E402
 from ipt_sparse.pyscf._operator import _PlainHamiltonian  # noqa: E402
 from ipt_sparse.pyscf._request import Request  # noqa: E402
@@ -38,11 +36,6 @@ FILLINGS = [
 ]
 
 
-@pytest.fixture
-def compiled(monkeypatch):
-    monkeypatch.setattr("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", 0)
-
-
 def random_h2e(orbsym, seed=0):
     labels, pairs = np.array(orbsym), len(orbsym) * (len(orbsym) + 1) // 2
     packed = np.random.default_rng(seed).normal(size=(pairs, pairs))
@@ -55,7 +48,7 @@ def noise(size):
 
 
 @pytest.mark.parametrize(("orbsym", "nelec"), FILLINGS)
-def test_product_matches_pyscf_in_both_precisions(compiled, orbsym, nelec):
+def test_product_matches_pyscf_in_both_precisions(orbsym, nelec):
     h2e = random_h2e(orbsym)
     hamiltonian = Hamiltonian(h2e, nelec)
     civec = noise(hamiltonian.size)
@@ -64,21 +57,42 @@ def test_product_matches_pyscf_in_both_precisions(compiled, orbsym, nelec):
     for dtype, error in ((np.float64, 1e-13), (np.float32, 3e-6)):
         product = apply_by_sectors(hamiltonian.sectors(), civec, dtype)
         assert abs(product - expected).max() <= error * scale
-    strings = (strings_for((0,) * len(orbsym), count) for count in nelec)
-    assert abs(SmallProduct(h2e, *strings)(civec) - expected).max() <= 1e-13 * scale
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_product_and_densities_of_random_spaces(seed):
+    """Their blocks fill panels of every width, and end anywhere within a tile."""
+    rng = np.random.default_rng(seed)
+    norb = int(rng.integers(6, 11))
+    orbsym = tuple(rng.integers(2 ** rng.integers(3), size=norb).tolist())
+    nelec = tuple(np.resize(rng.integers(1, 5, size=1 + seed % 2), 2).tolist())
+    h2e, stock = random_h2e(orbsym, seed), fci.direct_spin1.FCI()
+    hamiltonian = Hamiltonian(h2e, nelec)
+    civec = noise(hamiltonian.size)
+    expected = stock.contract_2e(h2e, civec, norb, nelec)
+    for dtype, error in ((np.float64, 1e-13), (np.float32, 3e-6)):
+        product = apply_by_sectors(hamiltonian.sectors(), civec, dtype)
+        assert abs(product - expected).max() <= error * abs(expected).max()
+    space = hamiltonian.sectors()[-1]
+    x = space.project(civec) / np.linalg.norm(space.project(civec))
+    state, solver = space.embed(x), with_ipt(stock)
+    np.testing.assert_allclose(
+        space.embed(space.spin_square(x)), stock.contract_ss(state, norb, nelec).ravel(), atol=1e-12
+    )
+    solver._ipt_irreps = hamiltonian.irreps
+    ours, theirs = (flat(s.make_rdm12s(state, norb, nelec)) for s in (solver, stock))
+    np.testing.assert_allclose(ours, theirs, atol=1e-12)
 
 
 @pytest.mark.parametrize("nelec", [(3, 3), (4, 1), (2, 0)])
-def test_a_lattice_model_needs_no_term_that_moves_both_spins(compiled, nelec):
+def test_a_lattice_model_needs_no_term_that_moves_both_spins(nelec):
     model = lattice(6, nelec, 4, 1.5, ring=True, potential=noise(6))
     h2e = ao2mo.restore(1, fci.direct_spin1.absorb_h1e(model.h1, model.eri, 6, nelec, 0.5), 6)
     hamiltonian = Hamiltonian(h2e, nelec)
     assert not hamiltonian.coefficients(float).mixed.any()
     civec = noise(hamiltonian.size)
     expected = fci.direct_spin1.contract_2e(h2e, civec, 6, nelec)
-    strings = (strings_for((0,) * 6, count) for count in nelec)
     assert abs(apply_by_sectors(hamiltonian.sectors(), civec, float) - expected).max() < 1e-12
-    assert abs(SmallProduct(h2e, *strings)(civec) - expected).max() < 1e-12
 
 
 @pytest.mark.parametrize("is_compiled", [False, True])
@@ -103,7 +117,7 @@ def test_blocks_and_spin_penalty_match_pyscf(nelec, ss, is_compiled):
             np.testing.assert_allclose(space.diagonal()[rows], expected[rows].diagonal())
 
 
-def test_single_precision_error_ignores_a_huge_diagonal(compiled):
+def test_single_precision_error_ignores_a_huge_diagonal():
     h2e = random_h2e((0,) * 6)
     h2e[np.arange(6)[:, None], np.arange(6)[:, None], np.arange(6), np.arange(6)] += 1e5
     space = Hamiltonian(h2e, (3, 3)).sectors()[0]
@@ -121,12 +135,14 @@ def test_product_is_the_same_bit_for_bit_on_any_number_of_threads(
     def image(threads):
         monkeypatch.setattr(product, "thread_limit", lambda: threads)
         space = Hamiltonian(random_h2e(orbsym), nelec).sectors()[0]
-        return space.matmat(noise((space.shape[0], 1)))
+        x = noise((space.shape[0], 1))
+        return np.hstack(
+            [space.matmat(x), space.matmat(x.astype("f")), space.spin_square(x[:, 0])[:, None]]
+        )
 
     alone = image(1)
     monkeypatch.setattr(product, "threads_share_columns", lambda *_: by_columns)
     monkeypatch.setattr(product, "_BAND_ROWS", 50)
-    monkeypatch.setattr("ipt_sparse._backends.threads.thread_count", lambda: 3)
     assert all(np.array_equal(image(threads), alone) for threads in (1, 2, 7))
 
 
@@ -167,7 +183,7 @@ def test_contract_2e_of_a_wrapped_solver_is_ours_and_agrees(kind, monkeypatch):
 
 
 @pytest.mark.parametrize(("orbsym", "nelec"), FILLINGS)
-def test_density_matrices_match_pyscf_whatever_the_symmetry_of_the_state(compiled, orbsym, nelec):
+def test_density_matrices_match_pyscf_whatever_the_symmetry_of_the_state(orbsym, nelec):
     hamiltonian, solver = Hamiltonian(random_h2e(orbsym), nelec), with_ipt(fci.direct_spin1.FCI())
     solver._ipt_irreps = hamiltonian.irreps
     states = [space.embed(noise(space.shape[0])) for space in hamiltonian.sectors()[-3:]]
@@ -197,9 +213,7 @@ def test_hamiltonian_of_a_mean_field_has_pyscfs_ground_state(method):
     )
 
 
-@pytest.mark.parametrize("threshold", [0, np.inf])
-def test_hamiltonian_is_a_whole_linear_operator(threshold, monkeypatch):
-    monkeypatch.setattr("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", threshold)
+def test_hamiltonian_is_a_whole_linear_operator(either_backend):
     mc = mcscf.CASCI(SMALL_WATER.mean_field(symmetry=False), 5, 6)
     operator = fci_hamiltonian(mc)
     matrix, rows = operator @ np.eye(100), np.array([41, 3, 77, 0])
@@ -269,11 +283,3 @@ def python(code):
 def test_import_without_pyscf_names_the_install_command():
     child = python("import sys; sys.modules['pyscf'] = None; import ipt_sparse.pyscf")
     assert 'pip install ".[pyscf]"' in child.stderr
-
-
-def test_small_molecules_do_not_load_the_compiler():
-    child = python(
-        "import sys; from ipt_sparse.pyscf import FCI; import bench_vs_primme.fci_problems as p;"
-        "FCI(p.chain(8, 1.0).mean_field()).kernel(); print('numba' in sys.modules)"
-    )
-    assert child.stdout.split() == ["False"], child.stderr

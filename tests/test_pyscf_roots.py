@@ -28,11 +28,6 @@ def model(name):
     return MODELS[name]()
 
 
-@pytest.fixture
-def compiled(monkeypatch):
-    monkeypatch.setattr("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", 0)
-
-
 def plain(kind=fci.direct_spin1.FCI):
     return with_ipt(kind()).set(stdout=io.StringIO())
 
@@ -52,8 +47,8 @@ def assert_lowest(solver, energies, expected):
     ("chain", "expected"), [((8, (4, 4), 1), -7.694833), ((7, (3, 3), 8), -3.5183214)]
 )
 def test_hubbard_chains_in_the_site_basis(chain, expected, product, request):
-    if product == "compiled":
-        request.getfixturevalue("compiled")
+    if product == "pyscf":
+        request.getfixturevalue("without_kernels")
     solver = plain()
     energy, _ = solver.kernel(*in_orbitals(lattice(*chain), "site"))
     assert energy == pytest.approx(expected, abs=1e-6)
@@ -76,7 +71,7 @@ def test_hubbard_chains_in_the_site_basis(chain, expected, product, request):
         ("water", "localised"),
     ],
 )
-def test_roots_do_not_depend_on_the_orbitals(compiled, name, orbitals, nroots):
+def test_roots_do_not_depend_on_the_orbitals(name, orbitals, nroots):
     solver = plain().set(max_cycle=300)
     energies, _ = solver.kernel(*in_orbitals(model(name), orbitals), nroots=nroots)
     assert_lowest(solver, energies, lowest_levels(model(name), nroots))
@@ -94,7 +89,7 @@ def test_solvers_without_sectors_search_the_whole_space(kind):
     assert_lowest(solver, energies, lowest_levels(hamiltonian, 3))
 
 
-def test_one_search_serves_the_sectors_of_a_product_that_is_not_compiled():
+def test_one_search_serves_the_sectors_of_a_product_that_is_not_compiled(without_kernels):
     """The guesses leave out the lowest triplet, which is in the sector of odd spin."""
     hamiltonian, solver = model("Hubbard"), plain().set(max_cycle=300, verbose=5)
     integrals = in_orbitals(hamiltonian, "site")
@@ -138,8 +133,8 @@ def test_a_search_that_cannot_finish_is_reported():
 # Of matrices that are small enough for the judge's LAPACK to be quick.
 @pytest.mark.parametrize("seed", [*range(35, 48, 5), *range(144, 160, 5), *range(176, 190, 5)])
 def test_stress_problems(seed, request):
-    if seed % 2:
-        request.getfixturevalue("compiled")
+    if not seed % 2:
+        request.getfixturevalue("without_kernels")
     trial = fci_stress.attempt(seed)
     assert trial["verdict"] == "solved", trial
 
@@ -295,8 +290,8 @@ def test_small_sectors_are_cleared_without_products(orbitals):
 
 @pytest.mark.parametrize("product", ["pyscf", "compiled"])
 def test_broken_bonds_are_solved_in_localised_orbitals(product, request):
-    if product == "compiled":
-        request.getfixturevalue("compiled")
+    if product == "pyscf":
+        request.getfixturevalue("without_kernels")
     hamiltonian, solver = molecule(chain(7, 3.2).atoms, spin=1), plain()
     integrals = in_orbitals(hamiltonian, "canonical")
     energies, vectors = solver.set(conv_tol=1e-12).kernel(*integrals, nroots=2)

@@ -94,9 +94,7 @@ def test_selected_ci_in_an_active_space_and_its_gradient(method):
     np.testing.assert_allclose(results[1][1], results[0][1], atol=2e-4)
 
 
-@pytest.mark.parametrize("threshold", [0, np.inf])
-def test_density_matrices_take_their_options_in_either_way(threshold, monkeypatch):
-    monkeypatch.setattr("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", threshold)
+def test_density_matrices_take_their_options_in_either_way(either_backend):
     stock, ci = fci.direct_spin1.FCI(), np.random.default_rng(0).normal(size=(10, 10))
     for args, options in (
         ((None, False), {}),

@@ -9,8 +9,8 @@ from support import check, check_general, ladder, shuffled, true_residuals, want
 
 from bench_vs_primme.problems import morgan, opaque
 from ipt_sparse import eigs_near, eigsh_near
-from ipt_sparse._backends import cpu
 from ipt_sparse._backends.reached import CompiledReachedBackend, ReachedBackend
+from ipt_sparse._native import has_kernels
 
 N = 12_000
 VALUES = ladder(N, [0.0, 0.0, 0.01, 1.0, 1.0])
@@ -36,7 +36,7 @@ def matrix():
 
 def test_products_match_those_in_the_operators_own_order():
     n, rng = 3000, np.random.default_rng(0)
-    backend = (CompiledReachedBackend if cpu.worth_compiling() else ReachedBackend)(rng.random(n))
+    backend = (CompiledReachedBackend if has_kernels() else ReachedBackend)(rng.random(n))
     diagonal, active = backend.diagonal.copy(), np.array([0, 2])
     matrix = sp.random_array((n, n), density=3 / n, random_state=0, format="csr")
     rows, values = np.sort(rng.choice(n, 5, replace=False)), rng.random((3, 5))

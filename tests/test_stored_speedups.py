@@ -9,7 +9,8 @@ from support import DTYPES, check, check_pairs, shuffled, spectrum, wanted, with
 from bench_vs_primme.problems import ising, morgan, scattered
 from bench_vs_primme.problems.workloads import WORKLOADS
 from ipt_sparse import eigs_near, eigsh_near
-from ipt_sparse._backends.cpu import CompiledBackend, PlainBackend
+from ipt_sparse._backends.compiled import CompiledBackend
+from ipt_sparse._backends.cpu import PlainBackend
 from ipt_sparse._operators.host import HostSparseMatrix
 
 

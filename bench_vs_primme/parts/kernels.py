@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ipt_sparse._backends.cpu import CompiledBackend, PlainBackend
+from ipt_sparse._backends.compiled import CompiledBackend
+from ipt_sparse._backends.cpu import PlainBackend
 from ipt_sparse._backends.ipt_map import StepRule
-from ipt_sparse._backends.threads import run_chunks
+from ipt_sparse._backends.threads import in_threads
 
 from .._report import Row
 from ..problems import morgan
@@ -84,10 +85,10 @@ def _bandwidth(repeats: int) -> float:
     """Bytes a second of `a += b` on arrays far larger than the cache, on all threads."""
     first, second = np.ones((2, 64, 500_000))
 
-    def add(start: int, end: int) -> None:
-        first[start:end] += second[start:end]
+    def add(row: int) -> None:
+        first[row] += second[row]
 
-    return 3 * first.nbytes / _median(lambda: run_chunks(add, len(first)), repeats)
+    return 3 * first.nbytes / _median(lambda: in_threads(add, len(first)), repeats)
 
 
 def _median(action: Callable[[], object], repeats: int) -> float:

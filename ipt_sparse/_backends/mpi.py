@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._types import HostArray, RowArray, double
-from .cpu import CompiledBackend, PlainBackend, worth_compiling
+from .compiled import CompiledBackend, uses_kernels
+from .cpu import PlainBackend
 from .team import Team
 
 
@@ -74,7 +75,7 @@ class CompiledRankBackend(RankBackend, CompiledBackend):
 
 def rank_backend(team: Team, edges: HostArray, columns: int, entries: int) -> RankBackend:
     """All ranks make the same choice, as the two keep their history in different precisions."""
-    compiled = all(team.everyone(worth_compiling(int(edges[-1]), columns, entries)))
+    compiled = all(team.everyone(uses_kernels(int(edges[-1]), columns, entries)))
     return (CompiledRankBackend if compiled else RankBackend)(team, edges)
 
 

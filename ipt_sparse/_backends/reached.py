@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from .._native import kernels
 from .._types import HostArray, RowArray, distinct
 from .arrays import selection
-from .cpu import CompiledBackend, PlainBackend
+from .compiled import CompiledBackend, indices
+from .cpu import PlainBackend
+from .threads import allowed_threads
 
 
 class ReachedBackend(PlainBackend):
@@ -67,7 +70,7 @@ class ReachedBackend(PlainBackend):
         operand[self.rows[: self.extent]] = block[selection(active), : self.extent].T
 
     def deinterleave(self, product: RowArray, active: HostArray, block: RowArray) -> None:
-        product = np.ascontiguousarray(product)
+        product = np.require(product, block.dtype, "CA")
         if self.extent < self.n:
             self.reach(self._touched(product))
         self._collect(product, active, block)
@@ -91,15 +94,13 @@ class ReachedBackend(PlainBackend):
 
 class CompiledReachedBackend(ReachedBackend, CompiledBackend):
     def _scatter(self, block: RowArray, active: HostArray, operand: RowArray) -> None:
-        rows = self.rows[: self.extent]
-        self._sweep_over(self._sweep.scatter, len(rows), len(active), block, active, rows, operand)
+        self._interleave(block, active, self.rows[: self.extent], operand)
 
     def _touched(self, product: RowArray) -> RowArray:
         filled = np.empty(self.n, bool)
-        arguments = product, self._places, self.extent, filled
-        self._sweep_over(self._sweep.touched, *product.shape, *arguments)
+        kernels.touched_rows(product, self._places, self.extent, filled, allowed_threads())
         return np.flatnonzero(filled)
 
     def _collect(self, product: RowArray, active: HostArray, block: RowArray) -> None:
         rows = self.rows[: self.extent]
-        self._sweep_over(self._sweep.collect, len(rows), len(active), product, rows, active, block)
+        kernels.deinterleave(product, rows, indices(active), block, allowed_threads())

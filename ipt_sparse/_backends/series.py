@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from .._native import kernels
 from .._types import HostArray, RowArray
 from .arrays import selection
 from .ipt_map import inverse_gaps
-from .threads import run_chunks
+from .threads import allowed_threads
 
 # Adding this rounds away what would become subnormal, where arithmetic is very slow.
 _NEGLIGIBLE = 1e-12
@@ -78,15 +79,15 @@ class CompiledSeries(Series):
     """
 
     def __init__(self, terms: Terms, steps: RowArray, columns: HostArray, room: Any) -> None:
-        from . import series_kernels
-
-        self._terms, self._kernels, matrix = terms, series_kernels, terms.off_diagonal
-        self._width = width = series_kernels.PANEL_BYTES // matrix.dtype.itemsize
+        self._terms, matrix = terms, terms.off_diagonal
+        self._width = width = 4 * kernels.SERIES_LANES // matrix.dtype.itemsize
         self._count = count = -(-len(columns) // width)
         self._first, self._sum = room((2, count, matrix.shape[0], width), matrix.dtype)
         self._shifts, self._floors = self._by_panel(terms.shifts), self._by_panel(terms.floors)
         scales = (1 / terms.sizes).astype(np.float32)
-        run_chunks(series_kernels.load, count, steps, columns, scales, self._first, self._sum)
+        kernels.series_load(steps, columns, scales, self._first, self._sum, allowed_threads())
+        self._diagonal = terms.diagonal.astype(np.float32)
+        self._model_rows = np.ascontiguousarray(terms.model_rows, np.int64)
 
     def _by_panel(self, values: HostArray) -> HostArray:
         """With a copy for the imaginary part, if there is one."""
@@ -94,22 +95,18 @@ class CompiledSeries(Series):
         return np.repeat(padded, self._sum.itemsize // 4).reshape(self._count, -1)
 
     def extend(self) -> HostArray:
-        terms, matrix = self._terms, self._terms.off_diagonal
-        squares = np.empty_like(self._shifts)
-        gaps = terms.diagonal, self._shifts, self._floors
-        arguments = unsigned(matrix), terms.model_rows, gaps, self._first, self._sum, squares
-        run_chunks(self._kernels.relax, self._count, *arguments)
+        terms, squares = self._terms, np.empty_like(self._shifts)
+        rows = csr_arrays(terms.off_diagonal), self._model_rows
+        gaps = self._diagonal, self._shifts, self._floors
+        kernels.series_relax(*rows, *gaps, self._first, self._sum, squares, allowed_threads())
         squares = squares.reshape(self._count * self._width, -1).sum(axis=1)
         return np.sqrt(squares[: len(terms.sizes)])
 
     def times(self, strip: Any) -> HostArray:
         products = np.empty((self._count, self._width, strip.shape[0]), self._sum.dtype)
-
-        def multiply(first: int, last: int) -> None:
-            for panel in range(first, last):
-                products[panel] = (strip @ self._sum[panel]).T
-
-        run_chunks(multiply, self._count)
+        lanes = np.arange(self._width)
+        for panel, product in zip(self._sum, products, strict=True):
+            kernels.csr_times(csr_arrays(strip), panel, lanes, product, allowed_threads())
         return products.reshape(-1, strip.shape[0])[: len(self._terms.sizes)]
 
     def set_model_rows(self, values: HostArray) -> None:
@@ -118,11 +115,10 @@ class CompiledSeries(Series):
             panel[self._terms.model_rows, : len(part)] = part.T
 
     def store(self, steps: RowArray, columns: HostArray, kept: HostArray) -> None:
-        scales = np.where(kept, self._terms.sizes, 0)
-        run_chunks(self._kernels.store, self._count, steps, columns, scales, self._sum)
+        scales = np.where(kept, self._terms.sizes, 0).astype(float)
+        columns = np.ascontiguousarray(columns, np.int64)
+        kernels.series_store(steps, columns, scales, self._sum, allowed_threads())
 
 
-def unsigned(matrix: Any) -> tuple[RowArray, RowArray, RowArray]:
-    """The arrays of a CSR matrix. Unsigned indices spare the kernels a test on each load."""
-    starts, columns = (a.view(f"u{a.itemsize}") for a in (matrix.indptr, matrix.indices))
-    return starts, columns, matrix.data
+def csr_arrays(matrix: Any) -> tuple[RowArray, RowArray, RowArray]:
+    return matrix.indptr, matrix.indices, matrix.data

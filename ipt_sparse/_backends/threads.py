@@ -1,20 +1,21 @@
-"""The one thread pool on which every compiled kernel runs.
-
-Numba's own `parallel=True` is not used: depending on the threading layer that it finds, it
-aborts the process when two threads call it at once, or after a fork.
-"""
+"""How many threads there are, and sharing work out among them. Their pool is in `_native`."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import Executor, Future
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
+from .. import _native
 from .cgroups import core_quota
 
+T = TypeVar("T")
+
+_MOST_THREADS = 1024
 # Set while MPI ranks or the workers of a pool share the cores.
 thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
@@ -34,6 +35,25 @@ def thread_count() -> int:
         if setting.isdigit() and int(setting) > 0:
             return int(setting)
     return len(usable_cores())
+
+
+def allowed_threads() -> int:
+    """Those that a kernel may use now."""
+    return min(thread_count(), thread_limit.get() or _MOST_THREADS, _MOST_THREADS)
+
+
+def in_threads(work: Callable[[int], T], count: int) -> list[T]:
+    """`work` of 0 to `count`. It should spend its time in kernels or BLAS, which free the GIL."""
+    threads = min(allowed_threads(), count)
+    if threads < 2 or not _native.has_kernels() or sys.is_finalizing():
+        return [work(number) for number in range(count)]
+    results: list[Any] = [None] * count
+
+    def run(number: int) -> None:
+        results[number] = work(number)
+
+    _native.kernels.run_tasks(run, count, threads)
+    return results
 
 
 class OptionalThreads(Executor):
@@ -74,28 +94,3 @@ class OptionalThreads(Executor):
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         if self._pool is not None:
             self._pool.shutdown(wait)
-
-
-@cache
-def _pool() -> OptionalThreads:
-    return OptionalThreads(max(1, thread_count() - 1))
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
-def run_chunks(kernel: Callable[..., Any], n_chunks: int, *args: Any) -> None:
-    """Call `kernel(first, last, *args)` so that the calls cover chunks 0 to `n_chunks` once.
-
-    Kernels keep one partial sum a chunk, so results do not depend on the number of threads.
-    """
-    threads = max(1, min(thread_count(), thread_limit.get() or n_chunks, n_chunks))
-    edges = [n_chunks * i // threads for i in range(threads + 1)]
-    others = [_pool().submit(kernel, edges[i], edges[i + 1], *args) for i in range(1, threads)]
-    try:
-        kernel(edges[0], edges[1], *args)
-    finally:
-        wait(others)
-    for other in others:
-        other.result()

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._product import kernels
-from .._product.space import PIECE, Space, States, in_threads
+from .._backends.threads import in_threads
+from .._product.space import PIECE, Space, States
 from .._types import HostArray, RowArray
 
 # A move is evaluated on at least about this many states at a time.
@@ -125,6 +125,7 @@ class ResidualPass:
 
     def run(self, cutoffs: HostArray) -> Residuals:
         """Sum over all the rows, and keep those that have an entry over `cutoffs` for `leaks`."""
+        kernels = self._space.kernels
 
         def sum_up(number: int) -> tuple[HostArray, _Rows]:
             inside, outside = self._sample.get(number) or self._rows_of_class(number)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.arrays import Backend
-from .._backends.cpu import cpu_backend
+from .._backends.compiled import cpu_backend
 from .._backends.gpu import GpuBackend, on_gpu
 from .._types import RowArray, working_dtype
 from .base import Operator, not_finite

@@ -4,7 +4,8 @@ from copy import copy
 
 import numpy as np
 
-from .._backends.cpu import CompiledBackend, PlainBackend
+from .._backends.compiled import CompiledBackend
+from .._backends.cpu import PlainBackend
 from .._backends.reached import CompiledReachedBackend, ReachedBackend
 from .opaque import Opaque
 

@@ -5,21 +5,20 @@ import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from math import log10, prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._backends.memory import require_memory
+from .._backends.threads import in_threads
 from .._operators.base import not_finite
-from .._types import HostArray, RowArray
+from .._types import HostArray, RowArray, working_dtype
 from .algebra import multiplied, transposed
 from .moves import Moves, allowed_entries, entries_in_a_row, sort_into_moves
+from .space import Space
 from .symmetry import require_hermitian
 from .terms import Term, checked_dims, checked_occupations, checked_terms
-
-if TYPE_CHECKING:
-    from .space import Space
 
 # The rows of one call of a kernel, in a pass over all of them.
 _ROWS = 1 << 13
@@ -189,23 +188,21 @@ class ProductOperator(LinearOperator):
         return self._derived(transposed(self._terms, conjugate=True), self._entries_at_most)
 
     def _matmat(self, block: Any) -> RowArray:
-        from . import kernels
-
         block = block.toarray() if hasattr(block, "toarray") else block
-        x = np.ascontiguousarray(block, np.result_type(self.dtype, block.dtype))
+        dtype = np.result_type(self.dtype, working_dtype(block.dtype, "the vector"))
+        # To a real operator, a complex vector is two real ones.
+        x = np.require(block, dtype, "CAE").view(self.dtype)
         y, strides = np.zeros_like(x), self._space.strides
 
         def multiply(rows: slice, occupations: RowArray) -> None:
             numbers = np.arange(rows.start, rows.stop, dtype=np.uint64)
-            kernels.multiply(self._moves, occupations, numbers, strides, x, y[rows])
+            self._space.kernels.multiply(self._moves, occupations, numbers, strides, x, y[rows])
 
         self._for_all_rows(multiply)
-        return y
+        return y.view(dtype)
 
     @cached_property
-    def _space(self) -> "Space":
-        from .space import Space  # and with it Numba
-
+    def _space(self) -> Space:
         return Space(self._moves)
 
     def _require_hermitian(self) -> None:
@@ -244,8 +241,6 @@ class ProductOperator(LinearOperator):
         return self._space.strip(self._space.consecutive(0, n), np.arange(n))
 
     def _for_all_rows(self, work: Any) -> None:
-        from .space import in_threads
-
         def piece(number: int) -> None:
             first, end = number * _ROWS, min((number + 1) * _ROWS, self.shape[0])
             work(slice(first, end), self._space.consecutive(first, end))

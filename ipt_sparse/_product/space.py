@@ -1,25 +1,22 @@
 """The rows of a sum of products, for any set of product states. Nothing here depends on n."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from math import prod
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.threads import run_chunks
+from .._backends.threads import in_threads
+from .._native import has_kernels
 from .._types import HostArray, RowArray
-from . import kernels
+from . import kernels, plain_kernels
 from .moves import Moves
-
-T = TypeVar("T")
 
 # Multiplying by this odd number spreads consecutive row numbers over all the bits of a key.
 _SCRAMBLE = 0x9E3779B97F4A7C15
 # The entries, zeros included, that a kernel looks at in one call.
 PIECE = 1 << 17
-_NO_TABLE = np.empty(0, np.int32)
 
 
 @dataclass(frozen=True)
@@ -61,26 +58,6 @@ class TooManyEntries(MemoryError):
     """A matrix would break the limit that was set for it."""
 
 
-def in_threads(work: Callable[[int], T], count: int) -> list[T]:
-    """`work` of 0 to `count`. Rounds of a few calls let an interrupt through soon."""
-    results: list[Any] = [None] * count
-
-    def run(first: int, last: int, offset: int) -> None:
-        for number in range(offset + first, offset + last):
-            results[number] = work(number)
-
-    for offset in range(0, count, 64):
-        try:
-            run_chunks(run, min(64, count - offset), offset)
-        except SystemError as error:
-            # Numba garbles an interrupt that arrives while a kernel returns several arrays.
-            cause: BaseException = error
-            while isinstance(cause, SystemError) and cause.__cause__ is not None:
-                cause = cause.__cause__
-            raise cause from None
-    return results
-
-
 class Space:
     """The product states of some sites, and an operator's `moves` between them.
 
@@ -98,13 +75,17 @@ class Space:
             self._weights = self.strides * np.uint64(_SCRAMBLE)
 
     @property
+    def kernels(self) -> Any:
+        return kernels if has_kernels() else plain_kernels
+
+    @property
     def strides(self) -> HostArray:
         return np.cumprod(np.array([1, *self.dims[:0:-1]], np.uint64))[::-1].copy()
 
     def states(self, occupations: RowArray) -> States:
         """From an array of shape (states, sites)."""
         by_site = np.ascontiguousarray(occupations.T, self.level_type)
-        return States(by_site, kernels.keys_of(by_site, self._weights))
+        return States(by_site, self.kernels.keys_of(by_site, self._weights))
 
     def numbered(self, rows: RowArray) -> States:
         """The states with these row numbers."""
@@ -117,14 +98,15 @@ class Space:
     def consecutive(self, first: int, end: int) -> RowArray:
         """The occupations of a range of rows."""
         occupations = np.empty((len(self.dims), end - first), self.level_type)
-        kernels.decode(self.moves.dims, first, occupations)
+        self.kernels.decode(self.moves.dims, first, occupations)
         return occupations
 
     def discs(self, occupations: RowArray, radii: bool = True) -> tuple[RowArray, RowArray]:
         """The centres of the Gershgorin discs and, if asked for, their radii."""
         count = occupations.shape[1]
         diagonal, radius = np.empty(count, self.dtype), np.empty(count)
-        kernels.discs(self.moves, self.moves.size if radii else 1, occupations, diagonal, radius)
+        used = self.moves.size if radii else 1
+        self.kernels.discs(self.moves, used, occupations, diagonal, radius)
         return diagonal, radius
 
     def levels(self, states: States) -> RowArray:
@@ -133,28 +115,28 @@ class Space:
 
     def moved(self, states: States, sources: RowArray, moves: RowArray) -> States:
         occupations = states.occupations.take(sources, axis=1)
-        kernels.apply_moves(self.moves, moves, occupations)
+        self.kernels.apply_moves(self.moves, moves, occupations)
         return self.states(occupations.T)
 
     def entries(self, states: States, least: RowArray, most_entries: float = np.inf) -> Entries:
         """Those over `least` in the rows of `states`. Their columns are keys."""
-        arrays = self._weights, _NO_TABLE, least
-        return Entries(*self._collect(states, arrays, Entries, most_entries))
+        arrays = self._weights, None, np.ascontiguousarray(least, float)
+        return Entries(*self._collect(states, arrays, lambda *own: map(np.copy, own), most_entries))
 
     def strip(self, occupations: RowArray, rows: RowArray) -> Any:
         """The CSR rows of states with these row numbers."""
         states = States(occupations, rows.astype(np.uint64))
-        return self._matrix(states, self.strides, _NO_TABLE, self.n, np.inf)
+        return self._matrix(states, self.strides, None, self.n, np.inf)
 
     def restricted_to(self, states: States, most_entries: float = np.inf) -> Any:
         """The CSR matrix on the rows and columns of distinct `states`."""
-        table = kernels.hash_table(states.keys)
+        table = self.kernels.hash_table(states.keys)
         return self._matrix(states, self._weights, table, len(states), most_entries)
 
     def bucket_residuals(self, states: States, *arrays: RowArray) -> tuple[RowArray, ...]:
         """See the kernel of this name."""
         own = self.moves, states.occupations, states.keys, self._weights
-        return kernels.bucket_residuals(*own, *arrays)  # type: ignore[no-any-return]
+        return self.kernels.bucket_residuals(*own, *arrays)  # type: ignore[no-any-return]
 
     def levels_reached(self, states: States) -> RowArray:
         """The diagonal entry to which each move takes each state, where its entry is not zero."""
@@ -171,12 +153,12 @@ class Space:
         return reached
 
     def _matrix(
-        self, states: States, weights: HostArray, table: RowArray, width: int, most_entries: float
+        self, states: States, weights: HostArray, table: Any, width: int, most_entries: float
     ) -> Any:
         index = np.int32 if max(width, len(states) * self.moves.size) < 2**31 else np.int64
 
         def kept(lengths: RowArray, _: RowArray, columns: RowArray, values: RowArray) -> Any:
-            return lengths, columns.astype(index), values
+            return lengths, columns.astype(index), values.copy()
 
         arrays = weights, table, np.zeros(len(states))
         lengths, columns, values = self._collect(states, arrays, kept, most_entries)
@@ -186,19 +168,24 @@ class Space:
         return matrix
 
     def _collect(
-        self, states: States, arrays: tuple[RowArray, ...], keep: Any, most_entries: float
+        self, states: States, arrays: tuple[Any, ...], keep: Any, most_entries: float
     ) -> list[RowArray]:
-        """What `keep` makes of the output of the kernel `entries`, for all of `states`."""
+        """What `keep` makes of the output of the kernel `entries`, for all of `states`.
+
+        It has to copy, or the kernel's room for the most entries that there could be would stay.
+        """
         height, total = max(PIECE // self.moves.size, 1), 0
 
         def piece(number: int) -> Any:
             nonlocal total
             rows = number * height, min(height, len(states) - number * height)
-            found = kernels.entries(self.moves, states.occupations, states.keys, *arrays, *rows)
+            found = self.kernels.entries(
+                self.moves, states.occupations, states.keys, *arrays, *rows
+            )
             total += len(found[-1])
             if total > most_entries:
                 raise TooManyEntries
-            return keep(*found)
+            return tuple(keep(*found))
 
         pieces = in_threads(piece, max(1, -(-len(states) // height)))
         return [np.concatenate(parts) for parts in zip(*pieces, strict=True)]

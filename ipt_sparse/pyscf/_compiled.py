@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyscf.fci import direct_spin1
 
+from .._services import has_kernels
 from . import _request
 from ._distributed import DistributedCI, all_are_calling, parts_of_first, together
-from ._fci.hamiltonian import Hamiltonian, apply_by_sectors, unpack_if_supported, worth_compiling
+from ._fci.hamiltonian import Hamiltonian, apply_by_sectors, unpack_if_supported
 from ._fci.holder import ALONE, Holder
 from ._fci.strings import MAX_ORBITALS, determinant_count, string_counts
 
@@ -115,13 +116,13 @@ class CompiledMethods(_Base):
         return float(np.clip(_NOISE * self.conv_tol, _LEAST_NOISE, _MOST_NOISE))
 
     def _ipt_compiles(self, fcivec: Any, norb: int, nelec: Any) -> bool:
-        """Whether this is a full real CI vector, large enough for the compiled kernels."""
+        """Whether this is a full real CI vector, and there are kernels for it."""
         real = isinstance(fcivec, np.ndarray) and fcivec.dtype == np.float64
         if not (real and norb <= MAX_ORBITALS):
             return False
         nelec = _request.electrons(self, nelec)
         whole = fcivec.size == determinant_count(norb, nelec)
-        return whole and worth_compiling(norb, nelec) and _request.has_stock_product(self)
+        return whole and has_kernels() and _request.has_stock_product(self)
 
     def _ipt_sectors(self, eri: Any, fcivec: Any, norb: int, nelec: Any, holder: Holder) -> Any:
         h2e, parity = unpack_if_supported(eri, norb), _request.required_parity(self)

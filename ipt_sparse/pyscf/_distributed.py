@@ -10,7 +10,7 @@ import numpy as np
 from pyscf import ao2mo, fci, lib, mcscf
 from pyscf.fci import direct_spin1, direct_spin1_symm
 
-from .._services import can_compile, team_of
+from .._services import has_kernels, team_of
 from . import _request
 from ._casscf import is_within_casscf
 from ._fci.limits import require_room
@@ -115,8 +115,10 @@ def refuse_unless_distributable(solver: Any) -> None:
             "takes the FCI solvers direct_spin1, direct_spin0 and their _symm versions, with "
             "PySCF's own product and initial guess. Leave comm out to solve on each rank alone"
         )
-    if not can_compile():
-        raise RuntimeError("comm= needs the compiled product, but Numba cannot be used here")
+    if not has_kernels():
+        raise RuntimeError(
+            "comm= needs the compiled kernels; ipt_sparse.show_config() says why there are none"
+        )
 
 
 def kernel(solver: Any, stock: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, Any]:

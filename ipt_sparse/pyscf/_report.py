@@ -21,7 +21,7 @@ class Report:
     method : str
         What ran, as in `EigResult.method`.
     product : str
-        ``"compiled"``, or else ``"pyscf"``: the solver's own, or for a small space one in NumPy.
+        ``"compiled"``, or else ``"pyscf"``: the solver's own.
     sectors : int
         The symmetry sectors that the space was split into.
     matvecs, iterations : int

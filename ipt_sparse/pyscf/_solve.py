@@ -23,7 +23,6 @@ from ._fci.symmetry import harmless_integral, leak_bound
 from ._generic import plain_operator
 from ._request import Request
 
-_COMPILER_BYTES = 1.3e8  # what importing Numba and loading the kernels takes
 _UNSPLIT_UP_TO = 100  # determinants, which LAPACK solves sooner than their symmetry is found
 _CANONICAL_UP_TO = 1000  # determinants, whose sectors LAPACK or a model block soon solves
 _LEAK_SHARE = 0.1  # of the tolerance, for what broken symmetry adds to a residual
@@ -150,8 +149,7 @@ class Solve:
         self.irreps = hamiltonian.irreps if hamiltonian.turn is None else ()
         # PySCF's diagonal and ours, which are made after PySCF has measured what memory is left.
         diagonals = 16 * hamiltonian.size
-        compilers = hamiltonian.compiled * hamiltonian.holder.size
-        self.eigensolver.reserved_bytes = diagonals + _COMPILER_BYTES * compilers
+        self.eigensolver.reserved_bytes = diagonals
         self.product = "compiled" if hamiltonian.compiled else "pyscf"
         if spin is not None:
             flip = -1 if spin % 2 else 1

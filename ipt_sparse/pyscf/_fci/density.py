@@ -3,14 +3,14 @@
 Once the product is fast, this is what CASSCF spends most of its time on.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..._services import run_chunks
-from . import density_kernels, tables
+from ..._services import kernels
+from . import tables
 from .frames import Matrix
 from .holder import ALONE, Holder
 from .product import ALPHA, BETA, Product, thread_limit
@@ -56,11 +56,16 @@ class Densities:
         sector, norb = self._sector, self._norb
         if not (sector.alpha.nelec and sector.beta.nelec):
             return np.zeros((norb,) * 4)
-        additions = (tables.additions(sector.alpha), tables.additions(sector.beta))
-        labels = (np.array(sector.alpha.orbsym), sector.symmetry, sector.parity)
-        batches = self._holder.families(self._product, self._matrices)
-        work = ((matrices, (rests, additions, labels)) for rests, matrices in batches)
-        sums = self._summed(density_kernels.opposite_spin, 1 + norb**2, work)
+        alpha, beta = tables.additions(sector.alpha), tables.additions(sector.beta)
+        labels = np.array(sector.alpha.orbsym, np.int64), sector.symmetry, sector.parity
+        members = (norb - sector.alpha.nelec + 1) * norb
+        longest = tables.round_up(np.diff(beta.starts).max(), tables.LANES)
+        room = np.empty((min(thread_limit(), _MOST_PARTIAL_SUMS), 2, members * longest))
+
+        def add(densities: Any, rests: np.ndarray) -> None:
+            kernels.fci_opposite_spin_density(densities, rests, alpha, beta, *labels, room)
+
+        sums = self._summed(add, 1 + norb**2, self._holder.families(self._product, self._matrices))
         mixed = sums[1:, 1:].reshape((norb,) * 4).transpose(0, 2, 1, 3)
         return np.ascontiguousarray(mixed + mixed.transpose(2, 3, 0, 1) if sector.parity else mixed)
 
@@ -71,8 +76,12 @@ class Densities:
         if not strings.nelec:
             return np.zeros((norb, norb)), two_body
         size = 2 + 2 * (len(high) if strings.nelec > 1 else norb)
-        work = [([self._all_rows(m, spin) for m in self._matrices], (tables.families(strings),))]
-        signed = self._summed(density_kernels.same_spin, size, work)
+        work = [(tables.families(strings), [self._all_rows(m, spin) for m in self._matrices])]
+
+        def add(densities: Any, families: tables.Families) -> None:
+            kernels.fci_same_spin_density(densities, families, thread_limit())
+
+        signed = self._summed(add, size, work)
         signed = signed[2::2] - signed[3::2]
         overlaps = signed[:, 2::2] - signed[:, 3::2]
         if strings.nelec == 1:
@@ -89,18 +98,16 @@ class Densities:
             return product.flipped(matrix, ALPHA)
         return matrix if self._holder.size == 1 else product.flipped(product.by_beta(matrix), BETA)
 
-    def _summed(self, kernel: Any, size: int, work: Iterable[tuple[Any, Any]]) -> np.ndarray:
-        """`work` gives the matrices of the states, and the kernel's own arguments."""
+    def _summed(
+        self, add: Callable[[Any, Any], None], size: int, work: Iterable[tuple[Any, list[Matrix]]]
+    ) -> np.ndarray:
+        """`work` gives the families to `add`, and the matrices of the states."""
         count = int(np.clip(_BYTES_FOR_SUMS // (8 * size**2), 1, _MOST_PARTIAL_SUMS))
         sums = np.zeros((count, size, size))
-        for matrices, own in work:
+        for families, matrices in work:
             (bra, frame), (ket, _) = matrices[0], matrices[-1]
-            arguments = (sums, (bra, ket), frame, *own, self._same)
-            if thread_limit() > 1:
-                run_chunks(kernel, count, *arguments)
-            else:
-                kernel(0, count, *arguments)
-            del matrices, bra, ket, arguments  # before the next block arrives
+            add((sums, bra, ket, frame, self._same), families)
+            del matrices, bra, ket  # before the next block arrives
         total = self._holder.total(sums.sum(axis=0))
         total /= 2 if self._sector.parity else 1  # see `Product.spread`
         return total + total.T if self._same else total

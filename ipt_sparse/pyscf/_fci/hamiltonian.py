@@ -3,37 +3,25 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from math import comb
 from typing import Any
 
 import numpy as np
 from pyscf import ao2mo
 from pyscf.fci import cistring, direct_spin1
 
-from ..._services import can_compile
+from ..._services import has_kernels
 from .elements import hamiltonian_couplings, plain_spin_square, spin_square_columns
 from .holder import ALONE, Holder
 from .orbitals import turned_integrals, turned_vector
 from .sector import Sector, heaviest_sector
-from .small_product import SmallProduct
-from .strings import MAX_ORBITALS, determinant_count, diagonal_factors, irrep_count, strings_for
+from .strings import MAX_ORBITALS, diagonal_factors, irrep_count, strings_for
 from .symmetry import find_irreps
 
-# Multiplications in PySCF's product below which it takes milliseconds, and nothing is compiled.
-COMPILED_FROM = 2e7
 _LARGE_SECTOR = 10_000
 _ENTRIES_A_ROW = 100
 # Shares of the largest integral. In a large basis (pq|rs) and (rs|pq) differ by more than rounding.
 _ROUNDING = 1e-13
 _ASYMMETRY = 1e-9
-
-
-def worth_compiling(norb: int, nelec: tuple[int, int]) -> bool:
-    return _is_large(norb, nelec) and can_compile()
-
-
-def _is_large(norb: int, nelec: tuple[int, int]) -> bool:
-    return determinant_count(norb, nelec) * comb(norb + 1, 2) ** 2 >= COMPILED_FROM
 
 
 def unpack_if_supported(h2e: Any, norb: int) -> np.ndarray | None:
@@ -87,7 +75,7 @@ class Hamiltonian:
             self.irreps = find_irreps(h2e, negligible, given)
         self.alpha, self.beta = (strings_for(self.irreps, count) for count in nelec)
         self.size = len(self.alpha) * len(self.beta)
-        self.compiled = holder.team is not None or worth_compiling(self.norb, nelec)
+        self.compiled = has_kernels()
         self.one_body = np.einsum("pqqs->ps", h2e)
         self._coefficients: dict[Any, Any] = {}
 
@@ -123,10 +111,8 @@ class Hamiltonian:
 
     @cached_property
     def plain_product(self) -> Callable[[np.ndarray], np.ndarray]:
-        """H, without its penalty, times a full CI vector, with nothing compiled."""
+        """H, without its penalty, times a full CI vector, by PySCF's product."""
         norb, nelec = self.norb, self.nelec
-        if not _is_large(norb, nelec):
-            return SmallProduct(self.h2e, *(strings_for((0,) * norb, count) for count in nelec))
         links = tuple(cistring.gen_linkstr_index_trilidx(range(norb), count) for count in nelec)
         packed = ao2mo.restore(4, self.h2e, norb)
         return partial(direct_spin1.contract_2e, packed, norb=norb, nelec=nelec, link_index=links)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._services import kernels
 from . import tables
 from .frames import Matrix
 from .sector import Sector, sector_for
@@ -83,11 +84,11 @@ class Holder:
         """Those of the held strings."""
         return tables.links(strings)
 
-    def add_columns(
-        self, product: Any, total: Matrix, flipped: Matrix, spin: int, sign: int
+    def add_transpose(
+        self, product: Any, total: Matrix, matrix: Matrix, spin: int, sign: int
     ) -> None:
-        """Add ± the transpose of a matrix by `spin`, whose rows each process has `flipped`."""
-        (np.add if sign > 0 else np.subtract)(total.values, flipped.values, out=total.values)
+        """Add ± the transpose of a matrix by `spin`, of which each process has its rows."""
+        kernels.fci_add_transpose(total, matrix, product.sector.symmetry, sign, product.threads())
 
     def linked_rows(self, product: Any, matrix: Matrix) -> Iterable[Matrix]:
         """The rows from elsewhere that the held ones link to, a block at a time."""

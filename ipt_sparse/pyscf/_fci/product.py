@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._services import run_chunks
-from . import kernels, tables
+from ..._services import kernels
+from . import tables
 from .elements import lattice_hopping
 from .frames import Frame, Matrix, aligned_zeros, frame_for, zero_matrix
 from .holder import Holder
@@ -16,8 +15,7 @@ from .sector import Sector
 from .strings import Strings
 from .threads import thread_limit
 
-_THREADED_FROM = 8000  # basis states; below this, waking a thread costs more than it saves
-_PANEL_BYTES = 512  # in a row of the widest panel on any processor
+_THREADED_FROM = 2000  # basis states; below this, waking a thread costs more than it saves
 _BAND_ROWS = 384
 _COLUMNS_A_THREAD = 512  # which repay waking it twice for a batch of panels
 ALPHA, BETA = 0, 1
@@ -91,25 +89,24 @@ class Product:
         exchange: float,
     ) -> None:
         """Off-diagonal terms are summed in the precision of `x`; `out` is always double."""
-        sector, edges = self.sector, self._edges()
-        chunks, matrix = len(edges) - 1, self.spread(x)
+        sector, threads, matrix = self.sector, self.threads(), self.spread(x)
         total = zero_matrix(matrix.frame, x.dtype)
         if integrals is not None and not sector.parity:
             self.add_transpose(total, self._alpha_term(matrix, integrals), BETA, 1)
         self._add_opposite_spin(total, matrix, integrals, exchange)
         if sector.parity and not sector.symmetry:
-            run_chunks(kernels.keep_triangle, chunks, edges, self.rows, total)
+            kernels.fci_keep_triangle(self.rows, total, threads)
         if integrals is not None:
             self._add_same_spin(total, matrix, BETA, integrals)
         del matrix
         if sector.parity:  # the α term is the mirror image of the β term
             self.add_transpose(total, total, ALPHA, sector.parity)
-        run_chunks(kernels.collect, chunks, edges, out, self.rows, total, diagonal, x)
+        kernels.fci_collect(out, self.rows, total, diagonal, x, threads)
 
     def spread(self, x: np.ndarray) -> Matrix:
         """The CI matrix by α; with spin-flip symmetry, √2 times that."""
-        matrix, edges = zero_matrix(self.frames[ALPHA], x.dtype), self._edges()
-        run_chunks(kernels.spread, len(edges) - 1, edges, x, self.rows, matrix)
+        matrix = zero_matrix(self.frames[ALPHA], x.dtype)
+        kernels.fci_spread(x, self.rows, matrix, self.threads())
         if self.sector.parity:
             self.add_transpose(matrix, matrix, ALPHA, self.sector.parity)
         return matrix
@@ -121,13 +118,13 @@ class Product:
 
     def flipped(self, matrix: Matrix, spin: int) -> Matrix:
         """The rows of a matrix by `spin`, as columns."""
-        flipped, chunks = zero_matrix(self._flipped[spin], matrix.values.dtype), self._chunks()
-        run_chunks(kernels.flip, chunks, chunks, matrix, flipped, self.sector.symmetry)
+        flipped = zero_matrix(self._flipped[spin], matrix.values.dtype)
+        kernels.fci_flip(flipped, matrix, self.sector.symmetry, self.threads())
         return flipped
 
     def add_transpose(self, total: Matrix, matrix: Matrix, spin: int, sign: int) -> None:
         """`matrix` is by `spin`, and may be `total` itself."""
-        self.holder.add_columns(self, total, self.flipped(matrix, spin), spin, sign)
+        self.holder.add_transpose(self, total, matrix, spin, sign)
 
     @cached_property
     def _flipped(self) -> list[Frame]:
@@ -143,9 +140,9 @@ class Product:
         return total
 
     def _add_same_spin(self, total: Matrix, matrix: Matrix, spin: int, integrals: Any) -> None:
-        families, scratch = tables.family_sums(self.spins[spin]), self._scratch(matrix)
-        arguments = (matrix, self.sector.symmetry, families, integrals[spin], scratch)
-        run_chunks(kernels.same_spin, len(scratch) // 2, total.values, *arguments)
+        operator = tables.family_sums(self.spins[spin]), integrals[spin]
+        panels = self._panels(matrix)
+        kernels.fci_same_spin(total.values, matrix, self.sector.symmetry, *operator, panels)
 
     def _add_opposite_spin(
         self, total: Matrix, matrix: Matrix, integrals: Coefficients | None, exchange: float
@@ -154,65 +151,42 @@ class Product:
         if not (mixes or exchange):
             return
         sector, beta = self.sector, self.sector.beta
-        edges = np.append(self.rows.string, len(sector.alpha))[self._edges()]
-        links, shape = self.holder.links(sector.alpha), (sector.symmetry, self._lengths)
-        chunks, scratch = len(edges) - 1, self._scratch(matrix)
+        targets = sector.symmetry, self._lengths, self._edges(), self.holder.links(sector.alpha)
+        by_columns = threads_share_columns(self.threads(), len(self.rows.string), beta.sizes.max())
         for rows in self._sources(matrix):
-            plan = (total, rows, shape)
             if integrals is not None and mixes:
-                operator = (tables.single_sums(beta), beta.by_orbital, beta.starts, integrals.mixed)
-                if threads_share_columns(chunks, len(self.rows.string), beta.sizes.max()):
-                    self._by_columns(plan, links, operator, scratch)
-                else:
-                    run_chunks(self._by_bands, chunks, edges, plan, links, operator, scratch)
+                operator = tables.single_sums(beta), beta.by_orbital, beta.starts, integrals.mixed
+                plan = self._cuts, bool(by_columns), self._panels(matrix)
+                kernels.fci_opposite_spin(total, rows, targets, operator, *plan)
             if exchange:
-                swaps = (links, tables.links(beta), beta.rank)
-                run_chunks(kernels.exchange_spins, chunks, edges, *plan, swaps, float(exchange))
-            del rows, plan  # before the next block arrives
-
-    def _by_columns(self, plan: Any, links: Any, operator: Any, slots: np.ndarray) -> None:
-        """Threads share the panels, which would be left narrow if many shared the rows."""
-        (out, _), (source, _), chunks = plan[0], plan[1], len(slots) // 2
-        panels, lanes = kernels.list_panels(0, len(self.sector.alpha), *plan, links)
-        for first in range(0, len(panels), len(slots)):
-            batch = (panels[first : first + len(slots)], lanes, source, slots)
-            run_chunks(kernels.fill_panels, len(batch[0]), *batch)
-            run_chunks(kernels.apply_panels, chunks, chunks, *batch, True, out, operator)
-
-    def _by_bands(
-        self, first: int, last: int, edges: Any, plan: Any, links: Any, operator: Any, slots: Any
-    ) -> None:
-        """Each pair of orbitals adds to half of the rows, so take few enough to stay in cache."""
-        (out, _), (source, _), low, high = plan[0], plan[1], edges[first], edges[last]
-        for band in pairwise([low, *(cut for cut in self._cuts if low < cut < high), high]):
-            listed = (*kernels.list_panels(*band, *plan, links), source, slots[first:])
-            kernels.apply_panels(0, 1, 1, *listed, False, out, operator)
+                swaps = tables.links(beta), beta.rank
+                kernels.fci_exchange_spins(total, rows, targets, *swaps, float(exchange))
+            del rows  # before the next block arrives
 
     @cached_property
-    def _cuts(self) -> list[int]:
+    def _cuts(self) -> np.ndarray:
+        """The strings at which a new band of rows begins."""
         rows = self.rows
         blocks = np.split(rows.string, np.flatnonzero(np.diff(rows.irrep)) + 1)
         bands = (np.array_split(block, len(block) // _BAND_ROWS + 1)[1:] for block in blocks)
-        return [band[0] for later in bands for band in later]
+        return np.array([band[0] for later in bands for band in later], np.int64)
 
     def _sources(self, matrix: Matrix) -> Iterable[Matrix]:
         # Start vectors have few rows. Corrections, which come in single precision, have all.
         yield matrix.without_zero_rows() if matrix.values.dtype == float else matrix
         yield from self.holder.linked_rows(self, matrix)
 
-    def _chunks(self) -> int:
+    def threads(self) -> int:
         return thread_limit() if self.rows.starts[-1] >= _THREADED_FROM else 1
 
     def _edges(self) -> np.ndarray:
-        """The first row of each chunk, so that all have about as many basis states."""
-        starts, chunks = self.rows.starts, self._chunks()
-        return starts.searchsorted([starts[-1] * chunk // chunks for chunk in range(chunks + 1)])
+        """The first string of each thread, so that all have about as many basis states."""
+        starts, threads = self.rows.starts, self.threads()
+        rows = starts.searchsorted(starts[-1] * np.arange(threads + 1) // threads)
+        return np.append(self.rows.string, len(self.sector.alpha))[rows]
 
-    def _scratch(self, matrix: Matrix) -> np.ndarray:
-        """Two panels for each chunk."""
-        frame, dtype, chunks = matrix.frame, matrix.values.dtype, self._chunks()
-        lanes = min(
-            _PANEL_BYTES // dtype.itemsize, tables.round_up(frame.heights.max(), tables.LANES)
-        )
-        size = lanes * frame.strides.max()
-        return aligned_zeros(2 * chunks * size, dtype).reshape(2 * chunks, size)
+    def _panels(self, matrix: Matrix) -> np.ndarray:
+        """Room for two for each thread."""
+        frame, dtype, count = matrix.frame, matrix.values.dtype, 2 * self.threads()
+        size = kernels.fci_panel_width(dtype.itemsize, len(frame.at)) * frame.strides.max()
+        return aligned_zeros(count * size, dtype).reshape(count, size)

@@ -109,9 +109,10 @@ class Ranks(Holder):
         blocks = (strings.address[strings.block(irrep)] for irrep in range(len(strings.sizes)))
         return [[slice(*pair) for pair in block.searchsorted(ends).tolist()] for block in blocks]
 
-    def add_columns(
-        self, product: Any, total: Matrix, flipped: Matrix, spin: int, sign: int
+    def add_transpose(
+        self, product: Any, total: Matrix, matrix: Matrix, spin: int, sign: int
     ) -> None:
+        flipped = product.flipped(matrix, spin)
         of_columns, of_rows = product.spins[spin], product.spins[1 - spin]
         own, add = self._columns(of_rows, self.rank), np.add if sign > 0 else np.subtract
         for receiver, sender in self._partners():

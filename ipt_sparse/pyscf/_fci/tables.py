@@ -13,6 +13,7 @@ import numpy as np
 
 from .strings import Strings, strings_for
 
+# The kernels have the same three numbers, in fci.hpp.
 TILE_ROWS = 4
 LANES = 8  # panels and work matrices are padded to multiples of this
 OUTPUTS = 64  # rows of a panel that are computed and added to the matrix while they are in cache

@@ -8,7 +8,7 @@ from functools import cache
 
 from pyscf import lib
 
-from ..._services import thread_count
+from ..._services import allowed_threads
 
 _of_solver: ContextVar[int | None] = ContextVar("of_solver", default=None)
 
@@ -16,7 +16,7 @@ _of_solver: ContextVar[int | None] = ContextVar("of_solver", default=None)
 def thread_limit() -> int:
     """A PySCF without OpenMP always reports one thread, which is then nobody's wish."""
     wish = lib.num_threads() if _has_openmp(lib.num_threads) else _of_solver.get()
-    return int(min(thread_count(), wish or thread_count()))
+    return int(min(allowed_threads(), wish or allowed_threads()))
 
 
 @contextmanager

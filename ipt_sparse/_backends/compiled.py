@@ -1,0 +1,202 @@
+"""One machine's cores, with the compiled kernels. They make no temporary blocks."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._native import has_kernels, kernels, warn_once_if_missing
+from .._types import HostArray, RowArray, double, single
+from .cpu import PlainBackend
+from .ipt_map import DOTS, StepRule
+from .series import CompiledSeries, Series, Terms, csr_arrays
+from .survey import Survey
+from .threads import allowed_threads
+
+_CACHE_LINE = 64
+# With this many numbers in a block and a matrix, a solve is noticeably slower on NumPy.
+_LARGE_SOLVE = 400_000
+
+
+class CompiledBackend(PlainBackend):
+    relaxation_price = 0.45
+
+    def __init__(self, n: int) -> None:
+        super().__init__(n)
+        self._scratch = np.empty(0, np.uint8)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.n,)
+
+    def history_dtype(self, dtype: Any) -> np.dtype[Any]:
+        # Steps are corrections: rounding them only perturbs the preconditioner, by 1e-7.
+        return single(dtype)
+
+    def measure(
+        self,
+        vectors: RowArray,
+        images: RowArray,
+        rule: StepRule,
+        history: RowArray,
+        slots: HostArray,
+    ) -> HostArray:
+        positions, local = self.held(rule.model_rows)
+        wide = double(vectors.dtype)
+        parts = (
+            indices(rule.active),
+            np.ascontiguousarray(rule.values, wide),
+            np.ascontiguousarray(rule.shifts, double(np.result_type(rule.shifts, rule.diagonal))),
+            np.ascontiguousarray(rule.floors, float),
+            np.ascontiguousarray(rule.diagonal[: self.extent], double(rule.diagonal.dtype)),
+            indices(local),
+            np.ascontiguousarray(rule.model_steps[:, positions], wide),
+        )
+        sums = np.empty((len(rule.active), DOTS + len(slots)), wide)
+        blocks = with_contiguous_rows(vectors), with_contiguous_rows(images)
+        kernels.measure(*blocks, parts, history, indices(slots), sums, allowed_threads())
+        return self.total(sums)
+
+    def step_dots(self, history: RowArray, columns: HostArray, slots: HostArray) -> HostArray:
+        sums = np.empty((len(columns), len(slots)), double(history.dtype))
+        kernels.step_dots(history, indices(columns), indices(slots), sums, allowed_threads())
+        return sums
+
+    def advance(
+        self,
+        vectors: RowArray,
+        active: HostArray,
+        weights: HostArray,
+        history: RowArray,
+        slots: HostArray,
+        out: int,
+    ) -> None:
+        if not has_contiguous_rows(vectors):
+            return super().advance(vectors, active, weights, history, slots, out)
+        weights = np.ascontiguousarray(weights, double(vectors.dtype))
+        moving = vectors[:, : self.extent], indices(active), weights
+        return kernels.advance(*moving, history, indices(slots), out, allowed_threads())
+
+    def interleave(self, block: RowArray, active: HostArray) -> RowArray:
+        out = np.empty((block.shape[1], len(active)), block.dtype)
+        self._interleave(block, active, None, out)
+        return out
+
+    def operand(self, block: RowArray, active: HostArray, height: int) -> RowArray:
+        x = self._room((height, len(active)), block.dtype)
+        self._interleave(block, active, None, x[: self.n_local])
+        return x
+
+    def _interleave(
+        self, block: RowArray, active: HostArray, rows: RowArray | None, out: RowArray
+    ) -> None:
+        block = with_contiguous_rows(block)
+        kernels.interleave(block, indices(active), rows, out, allowed_threads())
+
+    def deinterleave(self, product: RowArray, active: HostArray, block: RowArray) -> None:
+        if not product.flags.f_contiguous and can_copy(product, block):
+            kernels.deinterleave(product, None, indices(active), block, allowed_threads())
+        else:
+            super().deinterleave(product, active, block)
+
+    def survey_csr(self, matrix: Any) -> Survey:
+        height, width = matrix.shape
+        discs = np.empty(height, matrix.dtype), np.empty(height)
+        skew = kernels.csr_survey(csr_arrays(matrix), self.first, width, *discs, allowed_threads())
+        return Survey(*discs, skew)
+
+    def multiply_csr(
+        self, matrix: Any, block: RowArray, active: HostArray, images: RowArray
+    ) -> None:
+        if len(active) == 1:
+            x = block[active[0], :, None]
+        else:
+            # A pass over the entries takes two columns, or a multiple of four.
+            spare = -len(active) % (1 if len(active) == 2 else 4)
+            x = self.operand(block, np.append(active, active[:1].repeat(spare)), self.n)
+        self.multiply_interleaved(matrix, x, active, images)
+
+    def multiply_interleaved(
+        self, matrix: Any, x: RowArray, active: HostArray, images: RowArray
+    ) -> None:
+        x, threads = np.ascontiguousarray(x, matrix.dtype), allowed_threads()
+        if can_copy(x, images):
+            kernels.csr_times(csr_arrays(matrix), x, indices(active), images, threads)
+        else:
+            own = self.empty(len(active), dtype=matrix.dtype)
+            kernels.csr_times(csr_arrays(matrix), x, np.arange(len(active)), own, threads)
+            images[active] = own
+
+    def columns_of(self, matrix: Any, columns: HostArray) -> Any:
+        places = np.full(matrix.shape[1], -1, matrix.indices.dtype)
+        places[columns] = columns
+        return _selected(matrix, np.arange(matrix.shape[0]), places, matrix.shape[1])
+
+    def submatrix(self, matrix: Any, rows: HostArray) -> Any:
+        places = np.full(matrix.shape[1], -1, matrix.indices.dtype)
+        places[rows] = np.arange(len(rows))
+        return _selected(matrix, indices(rows), places, len(rows))
+
+    def off_diagonal(self, matrix: Any, unit: float) -> RowArray:
+        entries = np.empty(len(matrix.data), single(matrix.dtype))
+        kernels.csr_off_diagonal(csr_arrays(matrix), 1 / unit, entries, allowed_threads())
+        return entries
+
+    def series(self, terms: Terms, steps: RowArray, columns: HostArray) -> Series:
+        return CompiledSeries(terms, steps, indices(columns), self._room)
+
+    def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: HostArray) -> HostArray:
+        wide = double(np.result_type(adjoint.dtype, vectors.dtype, values.dtype))
+        amplitudes = np.ascontiguousarray(vectors.data, wide)
+        rows = indices(vectors.indptr), indices(vectors.indices), amplitudes
+        values, squares = np.ascontiguousarray(values, wide), np.empty(len(values))
+        zeros = np.zeros((min(allowed_threads(), len(values)), adjoint.shape[1]), wide)
+        kernels.csr_residual_squares(csr_arrays(adjoint), rows, values, squares, zeros)
+        return np.sqrt(squares)
+
+    def _room(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> RowArray:
+        """An array that starts on a cache line, and lasts until the next call."""
+        size = math.prod(shape) * dtype.itemsize
+        if len(self._scratch) < size:
+            self._scratch = np.empty(0, np.uint8)  # the old one goes first
+            whole = np.empty(size + _CACHE_LINE, np.uint8)
+            self._scratch = whole[-whole.ctypes.data % _CACHE_LINE :]
+        return self._scratch[:size].view(dtype).reshape(shape)
+
+
+def _selected(matrix: Any, rows: RowArray, places: RowArray, width: int) -> Any:
+    """These rows, with each column moved to its place, or dropped if that is negative."""
+    starts, chosen = np.zeros(len(rows) + 1, places.dtype), (csr_arrays(matrix), rows, places)
+    kernels.csr_count_selected(*chosen, starts[1:], allowed_threads())
+    np.cumsum(starts, out=starts)
+    data, columns = np.empty(starts[-1], matrix.dtype), np.empty(starts[-1], starts.dtype)
+    kernels.csr_copy_selected(*chosen, (starts, columns, data), allowed_threads())
+    return type(matrix)((data, columns, starts), (len(rows), width))
+
+
+def indices(numbers: HostArray) -> HostArray:
+    return np.ascontiguousarray(numbers, np.int64)
+
+
+def has_contiguous_rows(array: RowArray) -> bool:
+    return array.strides[-1] == array.itemsize and array.flags.aligned
+
+
+def with_contiguous_rows(array: RowArray) -> RowArray:
+    return array if has_contiguous_rows(array) else array.copy()
+
+
+def can_copy(source: RowArray, target: RowArray) -> bool:
+    """Whether a kernel can move numbers from one to the other."""
+    same = source.dtype == target.dtype
+    return same and has_contiguous_rows(source) and has_contiguous_rows(target)
+
+
+def uses_kernels(n: int, columns: int, entries: int) -> bool:
+    """If there are any. A large solve that has to do without them says so."""
+    if not has_kernels() and n * (columns + 2) + entries >= _LARGE_SOLVE:
+        warn_once_if_missing()
+    return has_kernels()
+
+
+def cpu_backend(n: int, columns: int, entries: int = 0) -> PlainBackend:
+    return CompiledBackend(n) if uses_kernels(n, columns, entries) else PlainBackend(n)

@@ -1,0 +1,146 @@
+# The header of each topic in src/ says what its kernels do, and which arrays they take.
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+from .._product.moves import Moves
+from ..pyscf._fci.frames import Frame, Matrix
+from ..pyscf._fci.sector import Rows
+from ..pyscf._fci.tables import Additions, Families, Links, Sums
+
+_A: TypeAlias = NDArray[Any]
+_Csr: TypeAlias = tuple[_A, _A, _A]
+_StepRule: TypeAlias = tuple[_A, _A, _A, _A, _A, _A, _A]
+_Targets: TypeAlias = tuple[int, _A, _A, Links]
+_Densities: TypeAlias = tuple[_A, _A, _A, Frame, bool]
+
+COMPILER: str
+SERIES_LANES: int
+
+def instruction_sets() -> list[str]: ...
+def run_tasks(task: Callable[[int], object], count: int, threads: int, /) -> None: ...
+
+# sweep.hpp
+def measure(
+    vectors: _A, images: _A, rule: _StepRule, history: _A, slots: _A, sums: _A, threads: int, /
+) -> None: ...
+def step_dots(history: _A, active: _A, slots: _A, sums: _A, threads: int, /) -> None: ...
+def advance(
+    vectors: _A, active: _A, weights: _A, history: _A, slots: _A, out: int, threads: int, /
+) -> None: ...
+
+# layout.hpp
+def interleave(block: _A, active: _A, rows: _A | None, operand: _A, threads: int, /) -> None: ...
+def deinterleave(product: _A, rows: _A | None, active: _A, block: _A, threads: int, /) -> None: ...
+def touched_rows(product: _A, places: _A, extent: int, touched: _A, threads: int, /) -> None: ...
+
+# csr.hpp
+def csr_times(matrix: _Csr, x: _A, active: _A, images: _A, threads: int, /) -> None: ...
+def csr_survey(
+    matrix: _Csr, offset: int, width: int, diagonal: _A, radius: _A, threads: int, /
+) -> complex: ...
+def csr_off_diagonal(matrix: _Csr, scale: float, entries: _A, threads: int, /) -> None: ...
+def csr_residual_squares(
+    adjoint: _Csr, vectors: _Csr, values: _A, squares: _A, zeros: _A, /
+) -> None: ...
+def csr_count_selected(matrix: _Csr, rows: _A, places: _A, counts: _A, threads: int, /) -> None: ...
+def csr_copy_selected(
+    matrix: _Csr, rows: _A, places: _A, selected: _Csr, threads: int, /
+) -> None: ...
+
+# series.hpp
+def series_load(
+    steps: _A, columns: _A, scales: _A, firsts: _A, sums: _A, threads: int, /
+) -> None: ...
+def series_store(steps: _A, columns: _A, scales: _A, sums: _A, threads: int, /) -> None: ...
+def series_relax(
+    couplings: _Csr,
+    model_rows: _A,
+    diagonal: _A,
+    shifts: _A,
+    floors: _A,
+    firsts: _A,
+    sums: _A,
+    squares: _A,
+    threads: int,
+    /,
+) -> None: ...
+
+# product_states.hpp
+def state_keys(occupations: _A, weights: _A, keys: _A, /) -> None: ...
+def state_decode(dims: _A, first_row: int, occupations: _A, /) -> None: ...
+def state_move(moves: Moves, chosen: _A, occupations: _A, /) -> None: ...
+def state_table(keys: _A, slots: _A, /) -> None: ...
+def state_discs(moves: Moves, used: int, occupations: _A, diagonal: _A, radius: _A, /) -> None: ...
+def state_multiply(
+    moves: Moves, occupations: _A, rows: _A, strides: _A, x: _A, y: _A, /
+) -> None: ...
+def state_entries(
+    moves: Moves,
+    occupations: _A,
+    keys: _A,
+    weights: _A,
+    slots: _A,
+    least: _A,
+    first: int,
+    out: tuple[_A, ...],
+    /,
+) -> int: ...
+def state_residuals(
+    moves: Moves,
+    occupations: _A,
+    keys: _A,
+    weights: _A,
+    levels: _A,
+    vectors: _A,
+    values: _A,
+    starts: _A,
+    ends: _A,
+    slots: _A,
+    out: tuple[_A, ...],
+    /,
+) -> int: ...
+def state_second_order(
+    levels: _A, residuals: _A, values: _A, cutoffs: _A, squares: _A, shifts: _A, strong: _A, /
+) -> None: ...
+
+# fci.hpp
+def fci_spread(x: _A, rows: Rows, matrix: Matrix, threads: int, /) -> None: ...
+def fci_keep_triangle(rows: Rows, matrix: Matrix, threads: int, /) -> None: ...
+def fci_collect(
+    out: _A, rows: Rows, matrix: Matrix, diagonal: _A, x: _A, threads: int, /
+) -> None: ...
+def fci_add_transpose(
+    total: Matrix, matrix: Matrix, symmetry: int, sign: int, threads: int, /
+) -> None: ...
+def fci_flip(flipped: Matrix, matrix: Matrix, symmetry: int, threads: int, /) -> None: ...
+def fci_panel_width(itemsize: int, rows: int, /) -> int: ...
+def fci_same_spin(
+    out: _A, matrix: Matrix, symmetry: int, families: Sums, integrals: _A, panels: _A, /
+) -> None: ...
+def fci_opposite_spin(
+    total: Matrix,
+    matrix: Matrix,
+    targets: _Targets,
+    beta: tuple[Sums, _A, _A, _A],
+    cuts: _A,
+    share_columns: bool,
+    panels: _A,
+    /,
+) -> None: ...
+def fci_exchange_spins(
+    total: Matrix, matrix: Matrix, targets: _Targets, beta: Links, ranks: _A, factor: float, /
+) -> None: ...
+def fci_same_spin_density(densities: _Densities, families: Families, threads: int, /) -> None: ...
+def fci_opposite_spin_density(
+    densities: _Densities,
+    rests: _A,
+    alpha: Additions,
+    beta: Additions,
+    orbsym: _A,
+    symmetry: int,
+    parity: int,
+    amplitudes: _A,
+    /,
+) -> None: ...

@@ -1,0 +1,118 @@
+// A *panel* holds a few rows of the CI matrix side by side, one in each lane, so that whatever acts
+// on their columns is done to all lanes at once.
+#pragma once
+
+#include "fci.hpp"
+#include "transpose.hpp"
+
+namespace ipt {
+
+// A panel's width is a multiple of the padding, up to this.
+template <class T> constexpr Index widest_panel = accumulators * register_lanes<T>;
+
+// The width of the fewest panels that hold `count` lanes. A narrow last one would be slow.
+inline Index even_width(Index count, Index widest) {
+    const Index panels = std::max<Index>(1, divide_up(count, widest));
+    return std::max<Index>(1, divide_up(count, panels * fci_padding)) * fci_padding;
+}
+
+// For each lane: where its row starts, its sign, and where the row starts that its result goes to.
+template <class T> struct PanelLanes {
+    Index width = 0;
+    Index sources[widest_panel<T>], targets[widest_panel<T>];
+    T signs[widest_panel<T>];
+
+    void add(Index source, T sign, Index target) {
+        const Index lane = checked(width++, widest_panel<T>);
+        sources[lane] = source, signs[lane] = sign, targets[lane] = target;
+    }
+    // With idle lanes, which add zeros to the last row.
+    void pad() {
+        while (width % fci_padding) add(sources[width - 1], 0, targets[width - 1]);
+    }
+};
+
+// Rows of a panel that are turned together, while they are in the first cache.
+constexpr Index panel_stretch = 64;
+
+// panel[j width + lane] = signs[lane] source[sources[lane] + j], for j < length, rounded up.
+template <class T>
+void fill_panel(View<T> panel, const PanelLanes<T>& lanes, View<const T> source, Index length) {
+    using V = TileColumn<T>;
+    const Index width = lanes.width;
+    length = round_up(length, tile_width<T>);
+    const T* rows[widest_panel<T>];
+    for (Index lane = 0; lane < width; ++lane) rows[lane] = source.span(lanes.sources[lane], length);
+    T* out = panel.span(0, length * width);
+    for (Index top = 0; top < length; top += panel_stretch) {
+        const Index end = std::min(length, top + panel_stretch);
+        for (Index lane = 0; lane < width; lane += tile_height<T>) {
+            const T* own[tile_height<T>];
+            std::copy_n(rows + lane, tile_height<T>, own);
+            const V signs = V::load(lanes.signs + lane);
+            for (Index j = top; j < end; j += tile_width<T>)
+                turn_tile<T>([&](int k) { return own[k] + j; },
+                             [&](int k, V column) {
+                                 (column * signs).store(out + (j + k) * width + lane);
+                             });
+        }
+    }
+}
+
+// out[targets[lane] + at + j] += panel[j width + lane], for j < length, rounded up.
+template <class T>
+void add_panel(View<T> out, const PanelLanes<T>& lanes, Index at, View<T> panel, Index length) {
+    using V = TileColumn<T>;
+    const Index width = lanes.width;
+    length = round_up(length, tile_height<T>);
+    T* rows[widest_panel<T>];
+    for (Index lane = 0; lane < width; ++lane) rows[lane] = out.span(lanes.targets[lane] + at, length);
+    const T* in = panel.span(0, length * width);
+    for (Index top = 0; top < length; top += panel_stretch) {
+        const Index end = std::min(length, top + panel_stretch);
+        for (Index lane = 0; lane < width; lane += tile_width<T>) {
+            T* own[tile_width<T>];
+            std::copy_n(rows + lane, tile_width<T>, own);
+            for (Index j = top; j < end; j += tile_height<T>)
+                turn_tile<T>([&](int k) { return in + (j + k) * width + lane; },
+                             [&](int k, V part) { (V::load(own[k] + j) + part).store(own[k] + j); });
+        }
+    }
+}
+
+// The rows of a panel that is Width lanes wide.
+template <int Width, class T> View<T, 2> rows_of(View<T> panel) {
+    return {{panel.data, Width}, panel.size() / Width, Width};
+}
+
+// Each of `sums` is a sum of `terms`: rows of `panel` times `integrals`. It is written, or added, to
+// the row of `out` that is its own less `first_row`.
+template <int Width, bool Adds, class T>
+__attribute__((noinline)) void sum_rows(View<T> out, Index first_row, View<T> panel, Records sums,
+                                        Records terms, View<const T, 2> integrals) {
+    using V = Simd<T, Width>;
+    require(sums.width() == 4 && terms.width() == 2 && (terms.stride == 2 || terms.size() < 2),
+            "a sum must have four numbers and a term two, in a contiguous array");
+    const auto sources = rows_of<Width>(panel), targets = rows_of<Width>(out);
+    for (Index number = 0; number < sums.size(); ++number) {
+        const std::int32_t* sum = sums[number].data;
+        const Index count = Index(sum[2]) - sum[1];
+        check_range(sum[1], count, terms.size());
+        const auto factors = integrals[sum[3]];
+        T* target = targets[sum[0] - first_row].data;
+        V total = Adds ? V::load(target) : V{};
+        const std::int32_t* term = terms.first.data + 2 * Index(sum[1]);
+        for (const auto* end = term + 2 * count; term != end; term += 2)
+            total += V::all(factors[term[1]]) * V::load(sources[term[0]].data);
+        total.store(target);
+    }
+}
+
+template <bool Adds, class T>
+void sum_rows(Index width, View<T> out, Index first_row, View<T> panel, Records sums, Records terms,
+              View<const T, 2> integrals) {
+    with_lanes<widest_panel<T>, fci_padding>(
+        width, [&](auto n) { sum_rows<n, Adds>(out, first_row, panel, sums, terms, integrals); });
+}
+
+}  // namespace ipt
