@@ -18,7 +18,8 @@ from ._report import Row, matching, progress, table
 # A part is a module of `parts` with `run(quick) -> list[dict]`. If `run` also has a
 # parameter named like a command-line option, it gets that option.
 DEFAULT_PARTS = {
-    "workloads": "real Hamiltonians against PRIMME, SciPy and PySCF, stored and opaque",
+    "scripts": "real Hamiltonians in a new process, from import to answer, against eigsh",
+    "workloads": "the same in a warm one, against PRIMME, SciPy and PySCF, stored and opaque",
     "targets": "synthetic matrices against PRIMME and SciPy, stored and opaque",
     "convergence": "residual against products",
     "scaling": "time against k and n",
@@ -26,7 +27,10 @@ DEFAULT_PARTS = {
     "kernels": "the fused sweep against NumPy and against memory bandwidth",
 }
 OTHER_PARTS = {
-    "first_call": "the first call in a process, with and without compilation",
+    "first_call": "the import and the first call, beyond SciPy's import and a later call",
+    "threads": "two threads against one, and against two processes",
+    "install": "pip from source and from a git URL, and the first solves afterwards",
+    "against": "this version against the one in --checkout",
     "dense": "the full spectrum against LAPACK",
     "nonsymmetric": "eigs_near against SciPy's eigs",
     "sweep": "continuation along a parameter against cold starts and dense eigh",
@@ -88,6 +92,7 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     add(
         "--tuning", type=float, metavar="SECONDS", help="workloads: the time to tune PRIMME on each"
     )
+    add("--checkout", type=Path, help="against: a folder with another version of ipt_sparse")
     add("--seeds", type=_seed_range, metavar="FIRST[:END]", help="stress: default: fresh ones")
     add("--cache", type=Path, help="stress: a folder that keeps LAPACK's answers")
     add("--jobs", type=int, default=1, help="stress: the number of processes")

@@ -82,7 +82,7 @@ Solve = Callable[[], Answer]
 class Entrant:
     """A solver at one setting. ``prepare`` is not timed; the call that it returns is.
 
-    ``warm_up`` prepares a call that comes first and is reported apart, as it may load kernels.
+    ``warm_up`` prepares a call that comes first and is reported apart, as it may import modules.
     """
 
     name: str

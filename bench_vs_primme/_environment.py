@@ -14,7 +14,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_info
 
-_PACKAGES = ("ipt_sparse", "numpy", "scipy", "numba", "primme", "pyscf")
+_PACKAGES = ("ipt_sparse", "numpy", "scipy", "primme", "pyscf")
 # Each of these loads a BLAS library of its own.
 _BLAS_USERS = ("numpy", "scipy.linalg", "primme", "pyscf.fci")
 

@@ -23,8 +23,8 @@ from ._contest import Entrant, Solve, Task, check
 IPT = "IPT"
 # A peer's stopping rule uses its own estimate of the residual. A near miss is not held against it.
 PEER_SLACK = 2.0
-# The first call may have to compile kernels, whatever the size of the problem.
-_COMPILING_SECONDS = 60.0
+# The first call may have to import modules, whatever the size of the problem.
+_IMPORT_SECONDS = 10.0
 # Runs that are shorter than this are repeated until they fill it, as their times are noisy.
 _FILL_SECONDS = 0.15
 _MOST_RUNS = 31
@@ -125,7 +125,7 @@ def _serve(sender: Any, task: Task, entrant: Entrant, limit: float, runs: Runs) 
     try:
         with threadpool_limits(entrant.blas_threads, "blas"):
             if entrant.warm_up:
-                seconds = _timed_call(sender, task, entrant.warm_up, limit + _COMPILING_SECONDS)[0]
+                seconds = _timed_call(sender, task, entrant.warm_up, limit + _IMPORT_SECONDS)[0]
                 sender.send((None, {"first_call": seconds}))
             _repeat(sender, task, entrant, limit, runs)
     except Exception as error:

@@ -10,7 +10,7 @@ from ipt_sparse.pyscf import FCI
 basis = "sto-3g" if "--quick" in sys.argv else "6-31g"
 water = gto.M(atom="O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587", basis=basis, verbose=0)
 hartree_fock = scf.RHF(water).run()
-print(f"Water, {basis.upper()}. The first run ever also compiles the kernels.", flush=True)
+print(f"Water, {basis.upper()}", flush=True)
 
 solver = FCI(hartree_fock)
 start = time.perf_counter()

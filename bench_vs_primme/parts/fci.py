@@ -374,7 +374,7 @@ def run(quick: bool, only: list[str] | None = None) -> list[Row]:
     """The rows of the parts named in `only`, or of all."""
     if unknown := set(only or ()) - set(PARTS):
         raise ValueError(f"no part is called {', '.join(unknown)}; choose from {', '.join(PARTS)}")
-    # The first solve of a process loads the kernels, and the first ever compiles them.
+    # The first solve of a process makes the imports.
     space = integrals(diatomic("N", "N", 1.1))
     _solver(space, "direct_spin1", True).kernel(*space[:4])
     return [row for name in only or PARTS for row in PARTS[name](quick)]

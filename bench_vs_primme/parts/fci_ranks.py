@@ -57,7 +57,7 @@ def _solve_here(atoms: int, with_mpi: bool) -> None:
 
         comm = MPI.COMM_WORLD
     solver = with_ipt(fci.direct_spin1.FCI(), comm=comm).set(conv_tol=1e-8, conv_tol_residual=1e-6)
-    solver.kernel(*integrals(chain(10, 1.0))[:4])  # which loads the kernels
+    solver.kernel(*integrals(chain(10, 1.0))[:4])  # for the imports
     space = integrals(chain(atoms, 1.0))
     before, start = _memory("VmRSS"), time.perf_counter()
     energy = solver.kernel(*space[:4], ecore=space.ecore)[0]

@@ -1,31 +1,34 @@
-"""The time of the first call in a new process: with compilation, and with the kernels cached."""
+"""What the import and the first call cost, beyond SciPy's own import and a later call."""
 
 from __future__ import annotations
 
 import json
-import os
-import subprocess
 import sys
-import tempfile
 import time
+from dataclasses import replace
 
 from .._report import Row
+from .._scripts import median_of, run_script, scripts
 from ..problems import scattered
+
+_SCIPY = "import scipy.linalg, scipy.sparse.linalg"
 
 
 def run(quick: bool) -> list[Row]:
-    """A small problem, which should not wait for the compiler, and a large one."""
+    """Small problems of each kind, so that the solve itself hides little."""
     rows = []
-    with tempfile.TemporaryDirectory() as cache:
-        for n, kernels in ((2000, "not compiled"), (200_000, "not compiled"), (200_000, "cached")):
-            child = subprocess.run(
-                [sys.executable, "-m", __name__, str(n)],
-                env={**os.environ, "NUMBA_CACHE_DIR": cache},
-                stdout=subprocess.PIPE,
-                check=True,
-            )
-            timings = json.loads(child.stdout)
-            rows.append({"problem": f"scattered-{n}-k8", "kernels": kernels, **timings})
+    for script in scripts(True, ["circuit-3", "qubit-7", "dressed", "fci"], (2,), (6,)):
+        script = replace(script, given=f"{_SCIPY}\n{script.given}")
+        timing = median_of([run_script(script, repeats=3) for _ in range(1 if quick else 7)])
+        rows.append(
+            {
+                "problem": script.name,
+                "import_s": timing.importing,
+                "first_call_s": timing.first,
+                "second_call_s": timing.later[0],
+                "import and first use ms": 1000 * (timing.whole - min(timing.later)),
+            }
+        )
     return rows
 
 

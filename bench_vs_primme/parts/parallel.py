@@ -79,7 +79,7 @@ def banded(n: int, first: int, end: int) -> sp.csr_array:
 
 
 def _timed(solve: Callable[[], EigResult], repeats: int) -> Row:
-    """The median of ``repeats`` solves, after one that loads the kernels."""
+    """The median of ``repeats`` solves, after one that is not timed."""
     solve()
     times = []
     for _ in range(repeats):

@@ -39,7 +39,7 @@ from ..problems.stress.tracking import Tracked
 
 SOLVED, HONEST_FAILURE, TOO_SLOW = "solved", "honest failure", "too slow"
 SILENTLY_WRONG, CRASHED = "silently wrong", "crashed"
-# Dense LAPACK solves any of these problems in a second, and compiling kernels takes ten.
+# Dense LAPACK solves any of these problems in a second.
 PATIENCE_SECONDS = 30.0
 # FCI is one such family, and its problems take ten times as long as the others.
 _SELF_JUDGING_SHARE = 1

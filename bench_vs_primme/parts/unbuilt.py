@@ -29,7 +29,7 @@ _HERTZ = 1e9
 
 def run(quick: bool) -> list[Row]:
     """ZZ shifts in arrays of transmons, and the vibrations of acetonitrile."""
-    _dressed(transmon_array(3, 3), 2, tol=_TOL)  # loads the kernels
+    _dressed(transmon_array(3, 3), 2, tol=_TOL)  # for the imports
     side = 3 if quick else 5
     rows = [_against_building(2 if quick else 3), _zz(side, neighbours(side, side))]
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:

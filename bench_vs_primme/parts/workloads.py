@@ -66,7 +66,7 @@ def run(
 
 def _ours(task: Task) -> list[Entrant]:
     """Default options; and no search for missed eigenvalues, as PRIMME and PySCF make none."""
-    # Two sweeps load the kernels, where a whole solve would double the length of the run.
+    # Two sweeps make the imports, where a whole solve would double the length of the run.
     brief = ipt(hidden=True, maxiter=2, strict=False, method="anderson").prepare
     opaque = [ipt("IPT opaque", True), ipt("IPT opaque, verify=False", True, verify=False)]
     return ([ipt()] if task.is_stored else []) + [replace(e, warm_up=brief) for e in opaque]

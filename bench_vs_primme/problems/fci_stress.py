@@ -26,7 +26,7 @@ STARTS = ("cold", "cold", "cold", "scan", "scan", "more roots", "random")
 _RESIDUAL = 1e-5  # up to which PySCF's default conv_tol calls a root converged
 _SAME_LEVEL = 1e-8  # between the components of a multiplet, each from its own diagonalisation
 
-# Orbitals and electrons. The last two are large enough for the compiled product.
+# Orbitals and electrons.
 _FILLINGS = (
     (7, (3, 3)),
     (7, (4, 3)),

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 VARIABLE = "IPT_SPARSE_KERNELS"
 CHOICES = ("numpy", "baseline", "avx2", "avx512")
 
-# Python started in a checkout imports its sources, though `pip install .` put the kernels elsewhere.
+# In a checkout Python imports the sources, though `pip install .` has put the kernels elsewhere.
 __path__ += [os.path.join(folder, *__name__.split(".")) for folder in map(str, sys.path)]
 
 
@@ -64,7 +64,7 @@ def warn_once_if_missing() -> None:
     """For a solve that is large enough to miss the kernels."""
     if why_missing:
         warnings.warn(
-            f"ipt_sparse runs several times slower without its compiled kernels, and {why_missing}. "
+            f"ipt_sparse is several times slower without its compiled kernels, and {why_missing}. "
             "Install a C++ compiler and Python's headers (on Debian or Ubuntu: apt-get install g++ "
             "python3-dev), then install ipt_sparse again with pip's --force-reinstall "
             f"--no-cache-dir. To go on without this warning, set {VARIABLE}=numpy.",

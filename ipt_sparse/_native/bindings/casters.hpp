@@ -26,7 +26,7 @@ inline Dtype dtype_of(const char* format, Index size) {
 template <auto... Members> struct Fields {};
 template <class Struct> struct FieldsOf;
 
-}  // namespace ipt
+} // namespace ipt
 
 namespace nanobind::detail {
 
@@ -85,7 +85,8 @@ template <class Struct, class Fields> struct struct_caster;
 
 template <class Struct, auto... Members> struct struct_caster<Struct, ipt::Fields<Members...>> {
     template <auto Member> using CasterOf = make_caster<decltype(std::declval<Struct>().*Member)>;
-    NB_TYPE_CASTER(Struct, const_name("tuple[") + concat(CasterOf<Members>::Name...) + const_name("]"))
+    NB_TYPE_CASTER(Struct,
+                   const_name("tuple[") + concat(CasterOf<Members>::Name...) + const_name("]"))
 
     bool from_python(handle source, uint32_t flags, cleanup_list* cleanup) noexcept {
         PyObject* tuple = source.ptr();
@@ -108,4 +109,4 @@ template <class Struct>
 struct type_caster<Struct, enable_if_t<(sizeof(typename ipt::FieldsOf<Struct>::type) > 0)>>
     : struct_caster<Struct, typename ipt::FieldsOf<Struct>::type> {};
 
-}  // namespace nanobind::detail
+} // namespace nanobind::detail

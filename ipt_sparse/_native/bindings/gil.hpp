@@ -8,8 +8,9 @@
 
 namespace ipt {
 
-// Once Python is ending, it kills a daemon thread that asks for the GIL by unwinding its stack. Going
-// on through C++ frames would abort the process, so the thread stops here, as Python 3.14's do.
+// Once Python is ending, it kills a daemon thread that asks for the GIL by unwinding its stack.
+// Going on through C++ frames would abort the process, so the thread stops here, as Python 3.14's
+// do.
 template <class Call> auto unless_python_ends(Call call) noexcept {
     try {
         return call();
@@ -42,4 +43,4 @@ template <class Call> void call_python(Call call) {
     if (!unless_python_ends(call)) throw nanobind::python_error();
 }
 
-}  // namespace ipt
+} // namespace ipt

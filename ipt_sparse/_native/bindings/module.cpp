@@ -1,4 +1,5 @@
-// The module `kernels`, whose types are in kernels.pyi. This file is compiled once, for the baseline.
+// The module `kernels`, whose types are in kernels.pyi. This file is compiled once, for the
+// baseline.
 #include <nanobind/stl/complex.h>
 #include <nanobind/stl/optional.h>
 
@@ -32,14 +33,15 @@ nb::list instruction_sets() {
 void run_python_tasks(nb::handle task, Index count, int threads) {
     run_tasks(count, threads, [&](Index number, int) {
         call_python([&] {
-            PyObject* result = PyObject_CallFunction(task.ptr(), "L", static_cast<long long>(number));
+            PyObject* result =
+                PyObject_CallFunction(task.ptr(), "L", static_cast<long long>(number));
             Py_XDECREF(result);
             return result != nullptr;
         });
     });
 }
 
-}  // namespace
+} // namespace
 
 NB_MODULE(kernels, module) {
     check_for_interrupt = [] { call_python([] { return PyErr_CheckSignals() == 0; }); };

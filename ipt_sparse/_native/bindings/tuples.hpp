@@ -36,6 +36,6 @@ IPT_TUPLE(Targets, &S::symmetry, &S::lengths, &S::edges, &S::links);
 IPT_TUPLE(BetaOperator, &S::singles, &S::occupied, &S::starts, &S::integrals);
 IPT_TUPLE(Densities, &S::tables, &S::bra, &S::ket, &S::frame, &S::same);
 
-}  // namespace ipt
+} // namespace ipt
 
 #undef IPT_TUPLE

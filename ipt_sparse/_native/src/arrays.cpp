@@ -38,4 +38,4 @@ const char* Array::layout_flaw(int dimensions, Index alignment, bool written) co
     return nullptr;
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -72,7 +72,7 @@ template <class T> struct View<T, 1> {
 using Indices = View<const Index>;
 
 struct Dtype {
-    char kind = 0;  // as in NumPy: b, i, u, f or c
+    char kind = 0; // as in NumPy: b, i, u, f or c
     Index size = 0;
 
     template <class T> static constexpr Dtype of() {
@@ -125,4 +125,4 @@ template <class F> void with_number_type(const Array& array, const char* name, F
     with_type<double, float, Complex<double>, Complex<float>>(array, name, f);
 }
 
-}  // namespace ipt
+} // namespace ipt

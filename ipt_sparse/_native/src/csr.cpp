@@ -134,12 +134,12 @@ template <class Matrix, class Body>
 void for_chosen_rows(const Matrix& matrix, Indices rows, int threads, const Body& body) {
     threads = threads_for(matrix.work() / (matrix.size() + 1) * rows.size(), threads);
     for_stretches(rows.size(), task_rows, threads, [&](Index first, Index count) {
-        const Body own = body;  // which no store can alter, so that it stays in registers
+        const Body own = body; // which no store can alter, so that it stays in registers
         for (Index i = first; i < first + count; ++i) own(i, matrix[rows[i]]);
     });
 }
 
-}  // namespace
+} // namespace
 
 std::complex<double> csr_survey(Csr matrix, Index offset, Index width, Array diagonal,
                                 View<double> radius, int threads) {
@@ -210,4 +210,4 @@ void csr_copy_selected(Csr matrix, Indices rows, Array places, Csr selected, int
     });
 }
 
-}  // namespace ipt
+} // namespace ipt

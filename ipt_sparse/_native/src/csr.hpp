@@ -33,4 +33,4 @@ void csr_count_selected(Csr matrix, Indices rows, Array places, Array counts, in
 // Copies those entries to `selected`, whose starts are set, with their places for columns.
 void csr_copy_selected(Csr matrix, Indices rows, Array places, Csr selected, int threads);
 
-}  // namespace ipt
+} // namespace ipt

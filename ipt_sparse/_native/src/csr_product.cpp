@@ -67,7 +67,7 @@ void multiply(SparseRows<T, I> matrix, View<const T, 2> x, Indices active, View<
     });
 }
 
-}  // namespace
+} // namespace
 
 void csr_times(Csr matrix, Array x, Indices active, Array images, int threads) {
     with_rows(matrix, [&](auto rows) {
@@ -76,4 +76,4 @@ void csr_times(Csr matrix, Array x, Indices active, Array images, int threads) {
     });
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -93,4 +93,4 @@ IPT_INLINE auto row_times(SparseRow<T, I> row, View<X, 2> x) {
     return sum.total();
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -9,4 +9,4 @@ struct WrongArray : std::runtime_error {
     using std::runtime_error::runtime_error;
 };
 
-}  // namespace ipt
+} // namespace ipt

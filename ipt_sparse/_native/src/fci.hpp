@@ -100,8 +100,8 @@ void fci_same_spin(Array out, Matrix matrix, Index symmetry, Sums families, Arra
 
 // Adds the part that moves an electron of each spin, and arbitrary numbers beyond the sector's part
 // of a row. A thread takes its rows in bands between `cuts`; or the threads share the columns.
-void fci_opposite_spin(Matrix total, Matrix matrix, Targets targets, BetaOperator beta, Indices cuts,
-                       bool share_columns, Array panels);
+void fci_opposite_spin(Matrix total, Matrix matrix, Targets targets, BetaOperator beta,
+                       Indices cuts, bool share_columns, Array panels);
 
 // Adds `factor` times the terms of S² in which an α and a β electron change places.
 void fci_exchange_spins(Matrix total, Matrix matrix, Targets targets, Links beta, Indices ranks,
@@ -109,7 +109,8 @@ void fci_exchange_spins(Matrix total, Matrix matrix, Targets targets, Links beta
 
 // Take two electrons out of bra and ket. The determinants that leave the same rest form a family,
 // and the density is the sum over families of the scalar products of their amplitudes. Each of
-// `tables` gets a share; if bra and ket are the `same`, only so much that the transpose completes it.
+// `tables` gets a share; if bra and ket are the `same`, only so much that the transpose completes
+// it.
 struct Densities {
     View<double, 3> tables;
     View<const double> bra, ket;
@@ -127,4 +128,4 @@ void fci_opposite_spin_density(Densities densities, Indices rests, Additions alp
                                Indices orbsym, Index symmetry, Index parity,
                                View<double, 3> amplitudes);
 
-}  // namespace ipt
+} // namespace ipt

@@ -111,7 +111,7 @@ struct MixedFamilies {
     }
 };
 
-}  // namespace
+} // namespace
 
 void fci_same_spin_density(Densities densities, Families families, int threads) {
     const Frame& frame = densities.frame;
@@ -147,4 +147,4 @@ void fci_opposite_spin_density(Densities densities, Indices rests, Additions alp
     });
 }
 
-}  // namespace ipt
+} // namespace ipt

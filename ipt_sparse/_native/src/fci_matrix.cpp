@@ -45,10 +45,9 @@ template <class T, class Take> void transpose(View<const T, 2> from, View<T, 2> 
     require(to.size() == from.width() && to.width() == from.size(), "the blocks must match");
     for (Index j = 0; j < from.width(); j += tile_width<T>)
         for (Index i = 0; i < from.size(); i += tile_height<T>)
-            turn_tile<T>([&](int k) { return from.first.data + (i + k) * from.stride + j; },
-                         [&](int k, auto column) {
-                             take(to.first.data + (j + k) * to.stride + i, column);
-                         });
+            turn_tile<T>(
+                [&](int k) { return from.first.data + (i + k) * from.stride + j; },
+                [&](int k, auto column) { take(to.first.data + (j + k) * to.stride + i, column); });
 }
 
 template <class T> void add_transposed(View<const T, 2> from, View<T, 2> to, T sign) {
@@ -71,7 +70,8 @@ template <class Body> void for_bands(const Frame& frame, int threads, const Body
 
 // Calls `body(square of matrix, its mirror image in total)`.
 template <class T, class Body>
-void for_squares(const Matrix& total, const Matrix& matrix, Index symmetry, int threads, Body body) {
+void for_squares(const Matrix& total, const Matrix& matrix, Index symmetry, int threads,
+                 Body body) {
     for_bands(total.frame, threads, [&](Index irrep, Index top) {
         const auto to = block_of<T>(total, irrep);
         const auto from = block_of<const T>(matrix, irrep ^ symmetry);
@@ -81,7 +81,8 @@ void for_squares(const Matrix& total, const Matrix& matrix, Index symmetry, int 
 }
 
 // A square and its mirror image are changed by one task.
-template <class T> void add_own_transpose(const Matrix& matrix, Index symmetry, T sign, int threads) {
+template <class T>
+void add_own_transpose(const Matrix& matrix, Index symmetry, T sign, int threads) {
     for_bands(matrix.frame, threads, [&](Index irrep, Index top) {
         const Index partner = irrep ^ symmetry;
         const auto own = block_of<T>(matrix, irrep), other = block_of<T>(matrix, partner);
@@ -110,7 +111,7 @@ template <class F> void with_real_type(const Matrix& matrix, F f) {
     with_type<double, float>(matrix.values, "values", f);
 }
 
-}  // namespace
+} // namespace
 
 void fci_spread(Array x, Rows rows, Matrix matrix, int threads) {
     with_real_type(matrix, [&](auto number) {
@@ -174,4 +175,4 @@ void fci_flip(Matrix flipped, Matrix matrix, Index symmetry, int threads) {
     });
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -42,7 +42,8 @@ void fill_panel(View<T> panel, const PanelLanes<T>& lanes, View<const T> source,
     const Index width = lanes.width;
     length = round_up(length, tile_width<T>);
     const T* rows[widest_panel<T>];
-    for (Index lane = 0; lane < width; ++lane) rows[lane] = source.span(lanes.sources[lane], length);
+    for (Index lane = 0; lane < width; ++lane)
+        rows[lane] = source.span(lanes.sources[lane], length);
     T* out = panel.span(0, length * width);
     for (Index top = 0; top < length; top += panel_stretch) {
         const Index end = std::min(length, top + panel_stretch);
@@ -51,10 +52,9 @@ void fill_panel(View<T> panel, const PanelLanes<T>& lanes, View<const T> source,
             std::copy_n(rows + lane, tile_height<T>, own);
             const V signs = V::load(lanes.signs + lane);
             for (Index j = top; j < end; j += tile_width<T>)
-                turn_tile<T>([&](int k) { return own[k] + j; },
-                             [&](int k, V column) {
-                                 (column * signs).store(out + (j + k) * width + lane);
-                             });
+                turn_tile<T>(
+                    [&](int k) { return own[k] + j; },
+                    [&](int k, V column) { (column * signs).store(out + (j + k) * width + lane); });
         }
     }
 }
@@ -66,7 +66,8 @@ void add_panel(View<T> out, const PanelLanes<T>& lanes, Index at, View<T> panel,
     const Index width = lanes.width;
     length = round_up(length, tile_height<T>);
     T* rows[widest_panel<T>];
-    for (Index lane = 0; lane < width; ++lane) rows[lane] = out.span(lanes.targets[lane] + at, length);
+    for (Index lane = 0; lane < width; ++lane)
+        rows[lane] = out.span(lanes.targets[lane] + at, length);
     const T* in = panel.span(0, length * width);
     for (Index top = 0; top < length; top += panel_stretch) {
         const Index end = std::min(length, top + panel_stretch);
@@ -74,8 +75,9 @@ void add_panel(View<T> out, const PanelLanes<T>& lanes, Index at, View<T> panel,
             T* own[tile_width<T>];
             std::copy_n(rows + lane, tile_width<T>, own);
             for (Index j = top; j < end; j += tile_height<T>)
-                turn_tile<T>([&](int k) { return in + (j + k) * width + lane; },
-                             [&](int k, V part) { (V::load(own[k] + j) + part).store(own[k] + j); });
+                turn_tile<T>(
+                    [&](int k) { return in + (j + k) * width + lane; },
+                    [&](int k, V part) { (V::load(own[k] + j) + part).store(own[k] + j); });
         }
     }
 }
@@ -85,8 +87,8 @@ template <int Width, class T> View<T, 2> rows_of(View<T> panel) {
     return {{panel.data, Width}, panel.size() / Width, Width};
 }
 
-// Each of `sums` is a sum of `terms`: rows of `panel` times `integrals`. It is written, or added, to
-// the row of `out` that is its own less `first_row`.
+// Each of `sums` is a sum of `terms`: rows of `panel` times `integrals`. It is written, or added,
+// to the row of `out` that is its own less `first_row`.
 template <int Width, bool Adds, class T>
 __attribute__((noinline)) void sum_rows(View<T> out, Index first_row, View<T> panel, Records sums,
                                         Records terms, View<const T, 2> integrals) {
@@ -115,4 +117,4 @@ void sum_rows(Index width, View<T> out, Index first_row, View<T> panel, Records 
         width, [&](auto n) { sum_rows<n, Adds>(out, first_row, panel, sums, terms, integrals); });
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -36,7 +36,8 @@ void same_spin(View<T> out, View<const T> source, const Frame& frame, Index symm
         }
         lanes.pad();
         const Index size = length * lanes.width, first = families.starts[group];
-        const auto panel = panels[2 * seat].part(0, size), result = panels[2 * seat + 1].part(0, size);
+        const auto panel = panels[2 * seat].part(0, size),
+                   result = panels[2 * seat + 1].part(0, size);
         fill_panel(panel, lanes, source, length);
         std::fill(result.begin(), result.end(), T(0));
         const auto sums = families.sums.rows(first, families.starts[group + 1] - first);
@@ -62,8 +63,8 @@ void for_links(const Targets& targets, Index group, Index low, Index high, const
     }
 }
 
-// All α links of one pair of orbitals meet the same operator on the β strings. So the rows that they
-// come from make panels, and no multiplication is spent on an integral that cannot act.
+// All α links of one pair of orbitals meet the same operator on the β strings. So the rows that
+// they come from make panels, and no multiplication is spent on an integral that cannot act.
 template <class T> class OppositeSpin {
 public:
     OppositeSpin(const Matrix& total, const Matrix& matrix, const Targets& targets,
@@ -134,19 +135,21 @@ private:
             Index left = 0;
             for_links(targets_, group, low, high, to_, from_, [&](Index, Index, Index) { ++left; });
             if (left == 0) continue;
-            const Index pair = group / irreps_, irrep = group % irreps_, change = links.irreps[pair];
+            const Index pair = group / irreps_, irrep = group % irreps_,
+                        change = links.irreps[pair];
             const Index width = even_width(left, widest_panel<T>);
             Panel panel;
             panel.height = from_.strides[irrep ^ change], panel.length = 0, panel.pair = pair;
             panel.group = change * irreps_ + (irrep ^ targets_.symmetry);
-            for_links(targets_, group, low, high, to_, from_, [&](Index link, Index to, Index from) {
-                panel.lanes.add(from, links.sign[link], to);
-                panel.length = std::max(panel.length, targets_.lengths[links.string[link]]);
-                if (--left > 0 && panel.lanes.width < width) return;
-                panel.lanes.pad();
-                visit(panel);
-                panel.lanes.width = panel.length = 0;
-            });
+            for_links(
+                targets_, group, low, high, to_, from_, [&](Index link, Index to, Index from) {
+                    panel.lanes.add(from, links.sign[link], to);
+                    panel.length = std::max(panel.length, targets_.lengths[links.string[link]]);
+                    if (--left > 0 && panel.lanes.width < width) return;
+                    panel.lanes.pad();
+                    visit(panel);
+                    panel.lanes.width = panel.length = 0;
+                });
         }
     }
 
@@ -160,7 +163,8 @@ private:
         for (Index j = share * fci_outputs; j < panel.length; j += shares * fci_outputs) {
             const Index count = std::min(fci_outputs, panel.length - j);
             if (panel.group < irreps_)
-                sum_occupied(work.table.data() + codes, table[0], beta_.starts[panel.group] + j, count);
+                sum_occupied(work.table.data() + codes, table[0], beta_.starts[panel.group] + j,
+                             count);
             const auto sums = beta_.singles.sums.rows(beta_.singles.starts[panel.group] + j, count);
             sum_rows<false>(width, result, j, rows, sums, beta_.singles.terms, table);
             add_panel(out_, panel.lanes, j, result, count);
@@ -227,7 +231,7 @@ void exchange_spins(const Matrix& total, const Matrix& matrix, const Targets& ta
     }
 }
 
-}  // namespace
+} // namespace
 
 Index fci_panel_width(Index itemsize, Index rows) {
     const Index widest = itemsize == sizeof(float) ? widest_panel<float> : widest_panel<double>;
@@ -243,8 +247,8 @@ void fci_same_spin(Array out, Matrix matrix, Index symmetry, Sums families, Arra
     });
 }
 
-void fci_opposite_spin(Matrix total, Matrix matrix, Targets targets, BetaOperator beta, Indices cuts,
-                       bool share_columns, Array panels) {
+void fci_opposite_spin(Matrix total, Matrix matrix, Targets targets, BetaOperator beta,
+                       Indices cuts, bool share_columns, Array panels) {
     with_type<double, float>(total.values, "total", [&](auto number) {
         using T = decltype(number);
         const OppositeSpin<T> term(total, matrix, targets, beta, panels.view<T, 2>("panels"));
@@ -263,4 +267,4 @@ void fci_exchange_spins(Matrix total, Matrix matrix, Targets targets, Links beta
     });
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -33,7 +33,7 @@ void for_tiles(View<B, 2> block, Indices active, std::optional<Indices> rows, Vi
     });
 }
 
-}  // namespace
+} // namespace
 
 void interleave(Array block, Indices active, std::optional<Indices> rows, Array operand,
                 int threads) {
@@ -75,4 +75,4 @@ void touched_rows(Array product, Indices places, Index extent, View<bool> touche
     });
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -19,4 +19,4 @@ void deinterleave(Array product, std::optional<Indices> rows, Indices active, Ar
 // Which rows of `product` are not zero, among those whose place is `extent` or later.
 void touched_rows(Array product, Indices places, Index extent, View<bool> touched, int threads);
 
-}  // namespace ipt
+} // namespace ipt

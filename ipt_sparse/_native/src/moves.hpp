@@ -134,4 +134,4 @@ private:
     Key mask_;
 };
 
-}  // namespace ipt
+} // namespace ipt

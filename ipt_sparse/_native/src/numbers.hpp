@@ -92,4 +92,4 @@ template <class T> IPT_INLINE const Real<T>* reals(const T* x) {
 // Smaller steps would be subnormal in single precision, where arithmetic is very slow.
 constexpr double negligible_step = 1e-30;
 
-}  // namespace ipt
+} // namespace ipt

@@ -164,7 +164,7 @@ Pool* pool = [] {
     return new Pool;
 }();
 
-}  // namespace
+} // namespace
 
 void interruption_point() {
     if (place.job) place.job->stop_if_asked(place.seat);
@@ -177,4 +177,4 @@ void run_tasks(Index count, int threads, Tasks tasks) {
     job.rethrow();
 }
 
-}  // namespace ipt
+} // namespace ipt

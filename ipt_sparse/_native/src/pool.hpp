@@ -30,8 +30,8 @@ private:
 // the pool is taken or no thread can be started. The first exception stops the rest, and is thrown.
 void run_tasks(Index count, int threads, Tasks tasks);
 
-// Comes after each task, and within long ones. It throws if another task has failed, and the caller's
-// thread now and then runs `check_for_interrupt` there, which may throw too.
+// Comes after each task, and within long ones. It throws if another task has failed, and the
+// caller's thread now and then runs `check_for_interrupt` there, which may throw too.
 void interruption_point();
 extern void (*check_for_interrupt)();
 
@@ -48,4 +48,4 @@ template <class Body> void for_stretches(Index size, Index length, int threads, 
     });
 }
 
-}  // namespace ipt
+} // namespace ipt

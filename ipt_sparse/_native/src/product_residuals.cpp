@@ -25,7 +25,8 @@ template <class T, class L> struct ResidualSums {
         for (Index s = first_step; s < end_step; ++s)
             on_site[tables.step_sites[s]] = tables.step_sizes[s];
         for (; first < end; first += tile_states)
-            add_tile(move, first, std::min(tile_states, end - first), {on_site.data, on_site.count});
+            add_tile(move, first, std::min(tile_states, end - first),
+                     {on_site.data, on_site.count});
         for (Index s = first_step; s < end_step; ++s) on_site[tables.step_sites[s]] = 0;
     }
 
@@ -77,7 +78,8 @@ Index sum_residuals(const Moves& tables, const MovesOn<T, L>& moves, Keys keys, 
     ResidualSums<T, L> sums{tables,  moves,  keys,  weights, levels,
                             vectors, values, table, out,     residuals};
     std::vector<Index> steps(tables.dims.size());
-    for (Index move = 0; move < starts.size(); ++move) sums.add(move, starts[move], ends[move], steps);
+    for (Index move = 0; move < starts.size(); ++move)
+        sums.add(move, starts[move], ends[move], steps);
     return sums.size;
 }
 
@@ -93,7 +95,8 @@ void add_second_order(View<const double> levels, View<const T, 2> residuals, Ind
     bool* flags = strong.span(0, levels.size());
     V total{}, shift{};
     for (Index row = 0; row < levels.size(); ++row) {
-        const V squared = square(load_pack<N>(columns[row].data)), gap = value - V::all(levels[row]);
+        const V squared = square(load_pack<N>(columns[row].data)),
+                gap = value - V::all(levels[row]);
         total += squared;
         shift += squared * gap / (gap * gap + squared + V::all(1e-300));
         flags[row] |= if_less(cutoff, squared, V::all(1), V{}).sum() > 0;
@@ -102,7 +105,7 @@ void add_second_order(View<const double> levels, View<const T, 2> residuals, Ind
     (V::load(shifts.span(left, N)) + shift).store(shifts.span(left, N));
 }
 
-}  // namespace
+} // namespace
 
 Index state_residuals(Moves moves, Array occupations, Keys keys, Keys weights,
                       View<const double> levels, Array vectors, View<const double> values,
@@ -110,8 +113,8 @@ Index state_residuals(Moves moves, Array occupations, Keys keys, Keys weights,
     Index size = 0;
     with_moves(moves, occupations, [&](const auto& typed) {
         using T = typename std::decay_t<decltype(typed)>::Number;
-        size = sum_residuals(moves, typed, keys, weights, levels, vectors.view<const T, 2>("vectors"),
-                             values, starts, ends, slots, out);
+        size = sum_residuals(moves, typed, keys, weights, levels,
+                             vectors.view<const T, 2>("vectors"), values, starts, ends, slots, out);
     });
     return size;
 }
@@ -128,11 +131,11 @@ void state_second_order(View<const double> levels, Array residuals, View<const d
             const Index count = std::min(tile_states, levels.size() - top);
             for (Index left = 0; left < values.size(); left += 4)
                 with_lanes<4, 1>(std::min<Index>(4, values.size() - left), [&](auto n) {
-                    add_second_order<n>(levels.part(top, count), rows.rows(top, count), left, values,
-                                        cutoffs, squares, shifts, strong.part(top, count));
+                    add_second_order<n>(levels.part(top, count), rows.rows(top, count), left,
+                                        values, cutoffs, squares, shifts, strong.part(top, count));
                 });
         }
     });
 }
 
-}  // namespace ipt
+} // namespace ipt

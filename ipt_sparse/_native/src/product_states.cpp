@@ -85,14 +85,15 @@ Index entries(const MovesOn<T, L>& moves, Keys keys, Keys weights,
         for (Index i = 0; i < count; ++i) {
             out.lengths[first - start + i] = ends[i] - i * width;
             for (Index at = i * width; at < ends[i]; ++at, ++used)
-                kept_moves[used] = kept_moves[at], columns[used] = columns[at], kept[used] = kept[at];
+                kept_moves[used] = kept_moves[at], columns[used] = columns[at],
+                kept[used] = kept[at];
         }
         size += used;
     });
     return size;
 }
 
-}  // namespace
+} // namespace
 
 void state_keys(Array occupations, Keys weights, View<Key> keys) {
     with_level_type(occupations, [&](auto level) {
@@ -114,7 +115,7 @@ void state_decode(Numbers dims, Index first_row, Array occupations) {
         using L = decltype(type);
         const auto sites = occupations.view<L, 2>("occupations");
         require(first_row >= 0, "a row number must not be negative");
-        Index run = 1;  // of rows in which a site's level stays the same
+        Index run = 1; // of rows in which a site's level stays the same
         for (Index site = dims.size() - 1; site >= 0; --site) {
             const Index levels = dims[site], count = sites.width();
             require(levels > 0 && levels <= std::numeric_limits<Index>::max() / run,
@@ -152,7 +153,8 @@ void state_move(Moves moves, View<const std::int32_t> chosen, Array occupations)
 void state_table(Keys keys, View<std::int32_t> slots) {
     const KeyTable table(slots, keys);
     std::fill(slots.begin(), slots.end(), -1);
-    for (Index place = 0; place < keys.size(); ++place) table.slot(keys[place]) = std::int32_t(place);
+    for (Index place = 0; place < keys.size(); ++place)
+        table.slot(keys[place]) = std::int32_t(place);
 }
 
 void state_discs(Moves moves, Index used, Array occupations, Array diagonal, View<double> radius) {
@@ -183,4 +185,4 @@ Index state_entries(Moves moves, Array occupations, Keys keys, Keys weights,
     return size;
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -55,8 +55,9 @@ void state_discs(Moves moves, Index used, Array occupations, Array diagonal, Vie
 // y += A[rows] x
 void state_multiply(Moves moves, Array occupations, Keys rows, Keys strides, Array x, Array y);
 
-// The entries over `least` in the rows from `first` on, and their number. `out` needs room for every
-// move in every row. A column is a key; with a table in `slots` it is a position, and others go.
+// The entries over `least` in the rows from `first` on, and their number. `out` needs room for
+// every move in every row. A column is a key; with a table in `slots` it is a position, and others
+// go.
 Index state_entries(Moves moves, Array occupations, Keys keys, Keys weights,
                     View<const std::int32_t> slots, View<const double> least, Index first,
                     Entries out);
@@ -72,4 +73,4 @@ void state_second_order(View<const double> levels, Array residuals, View<const d
                         View<const double> cutoffs, View<double> squares, View<double> shifts,
                         View<bool> strong);
 
-}  // namespace ipt
+} // namespace ipt

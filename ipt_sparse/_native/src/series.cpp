@@ -17,7 +17,8 @@ template <class T> constexpr int panel_width = series_lanes / parts_of<std::remo
 template <class T> View<T, 3> panels_of(const Array& array, const char* name) {
     const auto panels = array.view<T, 3>(name);
     const bool dense = panels.first.size() <= 1 || panels.first.stride == panel_width<T>;
-    require(panels.width() == panel_width<T> && dense, "a panel must be contiguous, and 8 reals wide");
+    require(panels.width() == panel_width<T> && dense,
+            "a panel must be contiguous, and 8 reals wide");
     return panels;
 }
 
@@ -94,7 +95,7 @@ Line relax(SparseRows<T, I> couplings, Indices model_rows, View<const float> dia
     const float* levels = diagonal.span(0, height);
     const T* first = rows_of(firsts, 0, height);
     T* sum = rows_of(sums, 0, height);
-    sums.stride = width;  // as it is already, but now the compiler knows
+    sums.stride = width; // as it is already, but now the compiler knows
     Line squares{};
     for (Index place = 0, row = 0; place <= model_rows.size(); ++place) {
         const Index end = place < model_rows.size() ? checked(model_rows[place], height) : height;
@@ -114,7 +115,7 @@ Line relax(SparseRows<T, I> couplings, Indices model_rows, View<const float> dia
     return squares;
 }
 
-}  // namespace
+} // namespace
 
 void series_load(Array steps, Indices columns, View<const float> scales, Array firsts, Array sums,
                  int threads) {
@@ -129,7 +130,8 @@ void series_store(Array steps, Indices columns, View<const double> scales, Array
                   int threads) {
     with_type<float, Complex<float>>(steps, "steps", [&](auto number) {
         using T = decltype(number);
-        store(steps.view<T, 2>("steps"), columns, scales, panels_of<const T>(sums, "sums"), threads);
+        store(steps.view<T, 2>("steps"), columns, scales, panels_of<const T>(sums, "sums"),
+              threads);
     });
 }
 
@@ -149,4 +151,4 @@ void series_relax(Csr couplings, Indices model_rows, View<const float> diagonal,
     });
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -18,10 +18,11 @@ void series_load(Array steps, Indices columns, View<const float> scales, Array f
 // The reverse. Columns whose scale is zero are left as they are.
 void series_store(Array steps, Indices columns, View<const double> scales, Array sums, int threads);
 
-// sums = firsts + (couplings sums) / (shifts - diagonal), row by row, outside the sorted model rows.
-// `shifts`, `floors` and the `squares` of the changes have an entry for each lane of each panel.
+// sums = firsts + (couplings sums) / (shifts - diagonal), row by row, outside the sorted model
+// rows. `shifts`, `floors` and the `squares` of the changes have an entry for each lane of each
+// panel.
 void series_relax(Csr couplings, Indices model_rows, View<const float> diagonal,
                   View<const float, 2> shifts, View<const float, 2> floors, Array firsts,
                   Array sums, View<float, 2> squares, int threads);
 
-}  // namespace ipt
+} // namespace ipt

@@ -219,4 +219,4 @@ template <int Most, int Step, class F> IPT_INLINE void with_lanes(Index width, F
     else if constexpr (Most > Step) with_lanes<Most - Step, Step>(width, f);
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -184,7 +184,7 @@ void advance(View<T, 2> vectors, Indices active, View<const Double<T>, 2> weight
     });
 }
 
-}  // namespace
+} // namespace
 
 void measure(Array vectors, Array images, StepRule rule, Array history, Indices slots, Array sums,
              int threads) {
@@ -213,9 +213,10 @@ void step_dots(Array history, Indices active, Indices slots, Array sums, int thr
         const auto out = sums.view<Double<S>, 2>("sums");
         require(out.size() == active.size() && out.width() == slots.size(),
                 "`sums` must have a row for each active vector, and a column for each slot");
-        sum_over_tiles(steps.width(), out, threads, [&](Index a, Index top, Index count, auto* own) {
-            add_step_dots(steps, slots, active[a], top, count, own);
-        });
+        sum_over_tiles(steps.width(), out, threads,
+                       [&](Index a, Index top, Index count, auto* own) {
+                           add_step_dots(steps, slots, active[a], top, count, own);
+                       });
     });
 }
 
@@ -228,4 +229,4 @@ void advance(Array vectors, Indices active, Array weights, Array history, Indice
     });
 }
 
-}  // namespace ipt
+} // namespace ipt

@@ -16,7 +16,8 @@ struct StepRule {
     Array model_steps;
 };
 
-// Writes the steps to `history[slots[-1]]`, and the sums that `ipt_map` names to the rows of `sums`.
+// Writes the steps to `history[slots[-1]]`, and the sums that `ipt_map` names to the rows of
+// `sums`.
 void measure(Array vectors, Array images, StepRule rule, Array history, Indices slots, Array sums,
              int threads);
 
@@ -27,4 +28,4 @@ void step_dots(Array history, Indices active, Indices slots, Array sums, int thr
 void advance(Array vectors, Indices active, Array weights, Array history, Indices slots, Index out,
              int threads);
 
-}  // namespace ipt
+} // namespace ipt

@@ -82,4 +82,4 @@ IPT_INLINE void copy_transposed(Source source, Target target, Index height, Inde
     }
 }
 
-}  // namespace ipt
+} // namespace ipt
