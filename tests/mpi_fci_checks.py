@@ -239,7 +239,6 @@ def check_casscf_shares_its_compiled_work_and_writes_one_file():
         expected = comm.bcast(None if comm.rank else getattr(build(driver, average), driver)()[0])
         mc = with_ipt(build(driver, average), comm=comm).set(chkfile=path)
         with (
-            mock.patch("ipt_sparse.pyscf._fci.hamiltonian.COMPILED_FROM", 0),
             mock.patch.object(density, "Densities", wraps=density.Densities) as densities,
             mock.patch.object(chkfile, "dump_mcscf", wraps=chkfile.dump_mcscf) as dump,
         ):

@@ -1,1 +1,1 @@
-"""Where work on long vectors runs: NumPy, Numba, CuPy or MPI."""
+"""Where work on long vectors runs: NumPy, our kernels, CuPy or MPI."""
