@@ -41,16 +41,21 @@ class Ritz:
         # The residuals of a stored matrix are cheap enough to keep exact.
         self._use_single = op.has_single and context.options.method == "auto"
         self._use_single &= op.prices.relaxation == np.inf
-        drift = self._use_single * SINGLE_ERROR * block.residuals[block.contenders].max(initial=0)
         # Images that are only ever combined collect rounding errors too.
-        self._inexact = drift > TRUSTED_DRIFT * context.goal or context.tol.rounding > context.goal
-        self.least_residual = drift / 10
+        self._inexact, self.least_residual = context.tol.rounding > context.goal, 0.0
+        self._expect_drift(block.residuals[block.contenders])
         self._basis[:count], self._images[:count] = block.vectors, block.images
         self._extend_projection(count)
         # The columns, the next best vectors, and the columns that moved last, in the basis.
         self._columns = np.eye(count, dtype=self._projected.dtype)
         self._spare = self._previous = self._columns[:0]
         self._measure(np.arange(count))
+
+    def _expect_drift(self, residuals: HostArray) -> None:
+        """A column that moves on to another state starts again from a large residual."""
+        drift = self._use_single * SINGLE_ERROR * residuals.max(initial=0)
+        self._inexact |= drift > TRUSTED_DRIFT * self._context.goal
+        self.least_residual = max(self.least_residual, drift / 10)
 
     def _choose_capacity(self, itemsize: int) -> int:
         n, budget, count = self._context.op.n, self._context.settings.max_bytes, len(self._block)
@@ -75,6 +80,7 @@ class Ritz:
             added = self._append(block.images - values * block.duals, columns)
         new, self.stuck = np.arange(first, first + added), not added
         if self._use_single:
+            self._expect_drift(block.residuals[columns[block.contenders[columns]]])
             self._images[first : first + added] = 0
             op.add_single(self._basis, new, self._images)
         else:
