@@ -66,6 +66,8 @@ set_source_files_properties(${native}/bindings/module.cpp PROPERTIES COMPILE_OPT
 set(kernels sweep layout csr csr_product series product_states product_residuals
             fci_matrix fci_product fci_density)
 list(TRANSFORM kernels REPLACE "(.+)" "${native}/src/\\1.cpp")
+# Its vectors are written out. Those that GCC would add, for a single column, are slower than none.
+set_source_files_properties(${native}/src/csr_product.cpp PROPERTIES COMPILE_OPTIONS -fno-tree-vectorize)
 foreach(set IN LISTS sets)
   nanobind_add_module(${set} NB_STATIC NOMINSIZE NB_SUPPRESS_WARNINGS $<TARGET_OBJECTS:shared> ${kernels})
   target_link_libraries(${set} PRIVATE options)

@@ -9,7 +9,7 @@ from .._native import has_kernels, kernels, warn_once_if_missing
 from .._types import HostArray, RowArray, double, single
 from .cpu import PlainBackend
 from .ipt_map import DOTS, StepRule
-from .series import CompiledSeries, Series, Terms, csr_arrays
+from .series import CompiledSeries, Series, Terms, checked_csr
 from .survey import Survey
 from .threads import allowed_threads
 
@@ -24,6 +24,7 @@ class CompiledBackend(PlainBackend):
     def __init__(self, n: int) -> None:
         super().__init__(n)
         self._scratch = np.empty(0, np.uint8)
+        self._last_checked: tuple[Any, ...] = (None, None, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.n,)
@@ -120,11 +121,19 @@ class CompiledBackend(PlainBackend):
     ) -> None:
         x, threads = np.ascontiguousarray(x, matrix.dtype), allowed_threads()
         if can_copy(x, images):
-            kernels.csr_times(csr_arrays(matrix), x, indices(active), images, threads)
+            kernels.csr_times(self._checked(matrix), x, indices(active), images, threads)
         else:
             own = self.empty(len(active), dtype=matrix.dtype)
-            kernels.csr_times(csr_arrays(matrix), x, np.arange(len(active)), own, threads)
+            kernels.csr_times(self._checked(matrix), x, np.arange(len(active)), own, threads)
             images[active] = own
+
+    def _checked(self, matrix: Any) -> tuple[Any, RowArray]:
+        """A solve multiplies by matrices of one pattern, which is then checked only once."""
+        starts, columns, pattern = self._last_checked
+        if starts is not matrix.indptr or columns is not matrix.indices:
+            pattern = checked_csr(matrix)[0]
+            self._last_checked = matrix.indptr, matrix.indices, pattern
+        return pattern, matrix.data
 
     def columns_of(self, matrix: Any, columns: HostArray) -> Any:
         places = np.full(matrix.shape[1], -1, matrix.indices.dtype)
@@ -142,7 +151,7 @@ class CompiledBackend(PlainBackend):
         return entries
 
     def series(self, terms: Terms, steps: RowArray, columns: HostArray) -> Series:
-        return CompiledSeries(terms, steps, indices(columns), self._room)
+        return CompiledSeries(terms, self._checked(terms.off_diagonal), steps, indices(columns), self._room)
 
     def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: HostArray) -> HostArray:
         wide = double(np.result_type(adjoint.dtype, vectors.dtype, values.dtype))
@@ -171,6 +180,10 @@ def _selected(matrix: Any, rows: RowArray, places: RowArray, width: int) -> Any:
     data, columns = np.empty(starts[-1], matrix.dtype), np.empty(starts[-1], starts.dtype)
     kernels.csr_copy_selected(*chosen, (starts, columns, data), allowed_threads())
     return type(matrix)((data, columns, starts), (len(rows), width))
+
+
+def csr_arrays(matrix: Any) -> tuple[RowArray, RowArray, RowArray]:
+    return matrix.indptr, matrix.indices, matrix.data
 
 
 def indices(numbers: HostArray) -> HostArray:

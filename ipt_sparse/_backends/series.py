@@ -78,8 +78,8 @@ class CompiledSeries(Series):
     stored row by row.
     """
 
-    def __init__(self, terms: Terms, steps: RowArray, columns: HostArray, room: Any) -> None:
-        self._terms, matrix = terms, terms.off_diagonal
+    def __init__(self, terms: Terms, couplings: Any, steps: RowArray, columns: HostArray, room: Any) -> None:
+        self._terms, self._couplings, matrix = terms, couplings, terms.off_diagonal
         self._width = width = 4 * kernels.SERIES_LANES // matrix.dtype.itemsize
         self._count = count = -(-len(columns) // width)
         self._first, self._sum = room((2, count, matrix.shape[0], width), matrix.dtype)
@@ -96,7 +96,7 @@ class CompiledSeries(Series):
 
     def extend(self) -> HostArray:
         terms, squares = self._terms, np.empty_like(self._shifts)
-        rows = csr_arrays(terms.off_diagonal), self._model_rows
+        rows = self._couplings, self._model_rows
         gaps = self._diagonal, self._shifts, self._floors
         kernels.series_relax(*rows, *gaps, self._first, self._sum, squares, allowed_threads())
         squares = squares.reshape(self._count * self._width, -1).sum(axis=1)
@@ -104,9 +104,9 @@ class CompiledSeries(Series):
 
     def times(self, strip: Any) -> HostArray:
         products = np.empty((self._count, self._width, strip.shape[0]), self._sum.dtype)
-        lanes = np.arange(self._width)
+        rows, lanes = checked_csr(strip), np.arange(self._width)
         for panel, product in zip(self._sum, products, strict=True):
-            kernels.csr_times(csr_arrays(strip), panel, lanes, product, allowed_threads())
+            kernels.csr_times(rows, panel, lanes, product, allowed_threads())
         return products.reshape(-1, strip.shape[0])[: len(self._terms.sizes)]
 
     def set_model_rows(self, values: HostArray) -> None:
@@ -120,5 +120,7 @@ class CompiledSeries(Series):
         kernels.series_store(steps, columns, scales, self._sum, allowed_threads())
 
 
-def csr_arrays(matrix: Any) -> tuple[RowArray, RowArray, RowArray]:
-    return matrix.indptr, matrix.indices, matrix.data
+def checked_csr(matrix: Any) -> tuple[Any, RowArray]:
+    """A CSR matrix as the products take it."""
+    arrays = matrix.indptr, matrix.indices
+    return kernels.csr_check(*arrays, matrix.shape[1], allowed_threads()), matrix.data

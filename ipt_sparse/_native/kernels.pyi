@@ -1,6 +1,6 @@
 # The header of each topic in src/ says what its kernels do, and which arrays they take.
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NewType, TypeAlias
 
 from numpy.typing import NDArray
 
@@ -11,6 +11,8 @@ from ..pyscf._fci.tables import Additions, Families, Links, Sums
 
 _A: TypeAlias = NDArray[Any]
 _Csr: TypeAlias = tuple[_A, _A, _A]
+_Pattern = NewType("_Pattern", object)
+_CheckedCsr: TypeAlias = tuple[_Pattern, _A]
 _StepRule: TypeAlias = tuple[_A, _A, _A, _A, _A, _A, _A]
 _Targets: TypeAlias = tuple[int, _A, _A, Links]
 _Densities: TypeAlias = tuple[_A, _A, _A, Frame, bool]
@@ -36,7 +38,8 @@ def deinterleave(product: _A, rows: _A | None, active: _A, block: _A, threads: i
 def touched_rows(product: _A, places: _A, extent: int, touched: _A, threads: int, /) -> None: ...
 
 # csr.hpp
-def csr_times(matrix: _Csr, x: _A, active: _A, images: _A, threads: int, /) -> None: ...
+def csr_check(starts: _A, columns: _A, width: int, threads: int, /) -> _Pattern: ...
+def csr_times(matrix: _CheckedCsr, x: _A, active: _A, images: _A, threads: int, /) -> None: ...
 def csr_survey(
     matrix: _Csr, offset: int, width: int, diagonal: _A, radius: _A, threads: int, /
 ) -> complex: ...
@@ -55,7 +58,7 @@ def series_load(
 ) -> None: ...
 def series_store(steps: _A, columns: _A, scales: _A, sums: _A, threads: int, /) -> None: ...
 def series_relax(
-    couplings: _Csr,
+    couplings: _CheckedCsr,
     model_rows: _A,
     diagonal: _A,
     shifts: _A,

@@ -56,6 +56,7 @@ NB_MODULE(kernels, module) {
     module.attr("COMPILER") = IPT_COMPILER;
     module.attr("SERIES_LANES") = series_lanes;
     module.def("instruction_sets", instruction_sets);
+    module.def("csr_check", check_pattern);
     module.def("fci_panel_width", fci_panel_width);
 
     const nb::call_guard<WithoutGil> without_gil;

@@ -6,6 +6,7 @@
 #include "../src/product_states.hpp"
 #include "../src/sweep.hpp"
 #include "casters.hpp"
+#include "pattern.hpp"
 
 #define IPT_TUPLE(Struct, ...)                                                                     \
     template <> struct FieldsOf<Struct> {                                                          \
@@ -18,6 +19,7 @@ namespace ipt {
 IPT_TUPLE(StepRule, &S::active, &S::values, &S::shifts, &S::floors, &S::diagonal, &S::model_rows,
           &S::model_steps);
 IPT_TUPLE(Csr, &S::starts, &S::columns, &S::data);
+IPT_TUPLE(CheckedCsr, &S::pattern, &S::data);
 
 IPT_TUPLE(Moves, &S::dims, &S::first_step, &S::step_sites, &S::step_sizes, &S::first_product,
           &S::coefficients, &S::first_factor, &S::factor_sites, &S::table_starts, &S::tables,

@@ -1,7 +1,7 @@
 // Views of the caller's arrays.
 //
-// A view checks every index and range against its size. A loop gets a raw pointer only from `span`,
-// for a stretch that has been checked as a whole. So no argument makes a kernel leave an array.
+// A view checks every index and range against its size. A loop works on a raw pointer only within a
+// stretch that has been checked as a whole. So no argument makes a kernel leave an array.
 #pragma once
 
 #include <algorithm>
@@ -29,6 +29,16 @@ IPT_INLINE void check_range(Index first, Index count, Index size) {
     using Size = std::uint64_t;
     if (Size(first) > Size(size) || Size(count) > Size(size - first))
         refuse_range(first, count, size);
+}
+
+// The least size of an axis that has all these indices, which lie `Step` apart. For a hot loop,
+// checking that beforehand is quicker than checking each.
+template <int Step = 1, class I> Index extent_of(const I* indices, Index count) {
+    using Unsigned = std::make_unsigned_t<I>;
+    Unsigned highest = 0;
+    for (Index i = 0; i < count; ++i) highest = std::max(highest, Unsigned(indices[Step * i]));
+    require(highest < std::numeric_limits<Unsigned>::max() / 2, "an index is negative or far too large");
+    return count ? Index(highest) + 1 : 0;
 }
 
 // An array of N dimensions, of which the last is contiguous.

@@ -8,11 +8,28 @@ namespace {
 
 constexpr Index task_rows = 256;
 
-// The two scrambled vectors of `survey.py`, times 2^31.
-constexpr std::uint32_t hashes[2] = {0x9E3779B1, 0x85EBCA77};
-IPT_INLINE double probe(int which, Index row) {
-    return std::int32_t((std::uint32_t(row) + 1) * hashes[which]);
+// The two scrambled vectors of `survey.py` on N rows, times 2^31.
+template <int N, class I> IPT_INLINE Simd<double, N> probe(int which, const I* rows) {
+    using Words = Simd<std::uint32_t, N>;
+    const Words hash = Words::all(which ? 0x85EBCA77 : 0x9E3779B1);
+    std::int32_t scrambled[N];
+    (Words::load(rows) * hash + hash).store(scrambled);
+    return Simd<double, N>::load(scrambled);
 }
+
+// N entries of a row, with zeros in the column `own`.
+template <int N, class T, class I>
+IPT_INLINE Pack<T, N> load_off_diagonal(SparseRow<T, I> row, Index first, Index own) {
+    using V = Simd<double, N>;
+    const V distance = abs(V::load(row.columns + first) - V::all(double(own)));
+    const auto masked = [=](V part) { return if_less(V{}, distance, part, V{}); };
+    const auto values = load_pack<N>(row.data + first);
+    if constexpr (is_complex<T>) return {masked(values.re), masked(values.im)};
+    else return masked(values);
+}
+
+// Rows are often short, and what is left of one takes a number at a time.
+constexpr int row_lanes = std::min(register_lanes<double>, 4);
 
 // The sums over a row: its diagonal entry, and of the others the magnitudes and both probes.
 template <class W> struct RowSurvey {
@@ -20,54 +37,41 @@ template <class W> struct RowSurvey {
     double radius = 0;
 };
 
-// Works in passes over a few entries, since all that does not depend on their row then vectorises.
-template <class T, class I> class Surveyor {
-public:
-    Surveyor(SparseRows<T, I> matrix, Index width) : matrix_(matrix), width_(width) {}
-
-    IPT_INLINE RowSurvey<Double<T>> operator()(Index number, Index own) {
-        using W = Double<T>;
-        const auto row = matrix_[number];
-        RowSurvey<W> sums;
-        const Index start = row.data - matrix_.data, end = start + row.size;
-        for (Index entry = start; entry < end;) {
-            if (entry < first_ || entry >= end_) prepare(entry);
-            for (const Index stop = std::min(end, end_); entry < stop; ++entry) {
-                const W value = convert<W>(matrix_.data[entry]);
-                const bool on_diagonal = matrix_.columns.data[entry] == own;
-                if (on_diagonal) {
-                    sums.centre += value;
-                    continue;
-                }
-                sums.radius += magnitude(value);
-                sums.left += value * probes_[0][entry - first_];
-                sums.right += value * probes_[1][entry - first_];
-            }
+template <class T, class I> IPT_INLINE auto survey_row(SparseRow<T, I> row, Index own) {
+    RowSurvey<Double<T>> sums;
+    constexpr int n = row_lanes;
+    const Index whole = row.size & -n;
+    if (whole) {
+        Pack<T, n> centre{}, left{}, right{};
+        Simd<double, n> radius{};
+        for (Index i = 0; i < whole; i += n) {
+            const auto values = load_off_diagonal<n>(row, i, own);
+            centre += load_pack<n>(row.data + i) - values;
+            if constexpr (is_complex<T>) radius += sqrt(square(values));
+            else radius += abs(values);
+            left += values * probe<n>(0, row.columns + i);
+            right += values * probe<n>(1, row.columns + i);
         }
-        return sums;
+        sums = {sum(centre), sum(left), sum(right), sum(radius)};
     }
-
-private:
-    static constexpr Index batch = 512;
-
-    void prepare(Index first) {
-        const Index count = std::min(batch, matrix_.columns.size() - first);
-        const I* columns = matrix_.columns.span(first, count);
-        I lowest = 0, highest = 0;
-        for (Index i = 0; i < count; ++i) {
-            lowest = std::min(lowest, columns[i]), highest = std::max(highest, columns[i]);
-            probes_[0][i] = probe(0, columns[i]) * 0x1p-31;
-            probes_[1][i] = probe(1, columns[i]) * 0x1p-31;
+    for (Index i = whole; i < row.size; ++i) {
+        const auto value = convert<Double<T>>(row.data[i]);
+        if (row.columns[i] == own) {
+            sums.centre += value;
+            continue;
         }
-        require(lowest >= 0 && highest < width_,
-                "the sparse matrix has a column index outside its shape");
-        first_ = first, end_ = first + count;
+        sums.radius += magnitude(value);
+        sums.left += value * sum(probe<1>(0, row.columns + i));
+        sums.right += value * sum(probe<1>(1, row.columns + i));
     }
-
-    SparseRows<T, I> matrix_;
-    Index width_, first_ = 0, end_ = 0;
-    double probes_[2][batch];
-};
+    if (is_complex<T> && !(sums.radius > 1e-140 && sums.radius < 1e150)) {
+        // The squares may have left the range of a double.
+        sums.radius = 0;
+        for (Index i = 0; i < row.size; ++i)
+            if (row.columns[i] != own) sums.radius += magnitude(convert<Double<T>>(row.data[i]));
+    }
+    return sums;
+}
 
 template <class T, class I>
 Complex<double> survey(SparseRows<T, I> matrix, Index offset, Index width, View<T> diagonal,
@@ -75,15 +79,16 @@ Complex<double> survey(SparseRows<T, I> matrix, Index offset, Index width, View<
     std::vector<Double<T>> skews(divide_up(matrix.size(), task_rows));
     threads = threads_for(matrix.work(), threads);
     for_stretches(matrix.size(), task_rows, threads, [&](Index first, Index count) {
-        Surveyor<T, I> surveyor(matrix, width);
+        check_rows(matrix.starts, matrix.columns, first, count, width);
+        const CheckedRows rows(matrix, first, count);
+        T* centres = diagonal.span(first, count);
+        double* radii = radius.span(first, count);
         Double<T> skew{};
-        for (Index row = first; row < first + count; ++row) {
-            const Index own = row + offset;
-            const auto sums = surveyor(row, own);
-            diagonal[row] = convert<T>(sums.centre);
-            radius[row] = sums.radius;
-            skew += sums.right * (probe(0, own) * 0x1p-31) -
-                    conj(sums.left) * (probe(1, own) * 0x1p-31);
+        for (Index i = 0, own = first + offset; i < count; ++i, ++own) {
+            const auto sums = survey_row(rows[i], own);
+            centres[i] = convert<T>(sums.centre), radii[i] = sums.radius;
+            skew += sums.right * (sum(probe<1>(0, &own)) * 0x1p-62) -
+                    conj(sums.left) * (sum(probe<1>(1, &own)) * 0x1p-62);
         }
         skews[first / task_rows] = skew;
     });
@@ -94,15 +99,24 @@ Complex<double> survey(SparseRows<T, I> matrix, Index offset, Index width, View<
 
 template <class T, class I>
 void off_diagonal(SparseRows<T, I> matrix, double scale, View<Single<T>> entries, int threads) {
+    Single<T>* all = entries.span(0, matrix.columns.size());
     threads = threads_for(matrix.work(), threads);
     for_stretches(matrix.size(), task_rows, threads, [&](Index first, Index count) {
+        const auto rows = matrix;
         const double factor = scale;
-        for (Index number = first; number < first + count; ++number) {
-            const auto row = matrix[number];
-            Single<T>* out = entries.span(row.data - matrix.data, row.size);
-            for (Index i = 0; i < row.size; ++i) {
-                const double weight = row.columns[i] == I(number) ? 0 : factor;
-                out[i] = convert<Single<T>>(convert<Double<T>>(row.data[i]) * weight);
+        for (Index own = first; own < first + count; ++own) {
+            const auto row = rows[own];
+            Single<T>* out = all + (row.data - rows.data);
+            if constexpr (is_complex<T>) {
+                const Real<T>* parts = reals(row.data);
+                for (Index i = 0; i < 2 * row.size; ++i) reals(out)[i] = float(parts[i] * factor);
+                for (Index i = 0; i < row.size; ++i)
+                    if (row.columns[i] == own) out[i] = {};
+            } else {
+                Index i = 0;
+                for (constexpr int n = row_lanes; i + n <= row.size; i += n)
+                    (load_off_diagonal<n>(row, i, own) * pack_of<n>(factor)).store(out + i);
+                for (; i < row.size; ++i) out[i] = row.columns[i] == own ? 0 : float(row.data[i] * factor);
             }
         }
     });
@@ -134,12 +148,27 @@ template <class Matrix, class Body>
 void for_chosen_rows(const Matrix& matrix, Indices rows, int threads, const Body& body) {
     threads = threads_for(matrix.work() / (matrix.size() + 1) * rows.size(), threads);
     for_stretches(rows.size(), task_rows, threads, [&](Index first, Index count) {
-        const Body own = body; // which no store can alter, so that it stays in registers
-        for (Index i = first; i < first + count; ++i) own(i, matrix[rows[i]]);
+        // No store can alter these copies, so they stay in registers.
+        const Body own = body;
+        const Matrix all = matrix;
+        const Index* chosen = rows.span(first, count);
+        for (Index i = 0; i < count; ++i) own(first + i, all[chosen[i]]);
     });
 }
 
 } // namespace
+
+Pattern csr_check(Array starts, Array columns, Index width, int threads) {
+    with_type<std::int32_t, std::int64_t>(columns, "indices", [&](auto integer) {
+        const auto own_starts = starts.view<const decltype(integer)>("indptr");
+        const auto own_columns = columns.view<const decltype(integer)>("indices");
+        threads = threads_for((own_starts.size() + own_columns.size()) / 8, threads);
+        for_stretches(own_starts.size() - 1, 16 * task_rows, threads, [&](Index first, Index count) {
+            check_rows(own_starts, own_columns, first, count, width);
+        });
+    });
+    return {starts, columns, width};
+}
 
 std::complex<double> csr_survey(Csr matrix, Index offset, Index width, Array diagonal,
                                 View<double> radius, int threads) {

@@ -12,8 +12,22 @@ struct Csr {
     Array starts, columns, data;
 };
 
+// The `indptr` and `indices` of a matrix that has passed `csr_check`. Checking them at each product
+// would take an eighth of its time.
+struct Pattern {
+    Array starts, columns;
+    Index width = 0;
+};
+
+struct CheckedCsr {
+    Pattern pattern;
+    Array data;
+};
+
+Pattern csr_check(Array starts, Array columns, Index width, int threads);
+
 // images[active] = (A x).T, where `x` may have spare columns.
-void csr_times(Csr matrix, Array x, Indices active, Array images, int threads);
+void csr_times(CheckedCsr matrix, Array x, Indices active, Array images, int threads);
 
 // The Gershgorin discs of rows that start at row `offset` of a matrix with `width` columns.
 // Returns the skew, as `survey.py` defines it.

@@ -7,33 +7,30 @@ namespace {
 
 constexpr Index task_rows = 512, tile_rows = 64;
 
-// The most columns whose sums fit in registers, and so take one pass over the entries.
+// The most columns whose sums fit in 12 registers, and so take one pass over the entries.
 template <class T>
-constexpr int widest_pass = std::clamp(accumulators * register_lanes<T> / parts_of<T>, 4, 32);
+constexpr int widest_pass = std::clamp(12 * register_lanes<T> / parts_of<T> / 4 * 4, 4, 48);
 
-// Rows `top` to `top + count` of the product with N columns, laid end to end.
+// The product of some rows with the first N columns of `x`, laid end to end.
 template <int N, class T, class I>
-__attribute__((noinline)) void multiply_rows(SparseRows<T, I> matrix, View<const T, 2> x, Index top,
-                                             Index count, T* out) {
-    // The commonest case is spared a multiplication for each entry.
-    if (N == 1 && x.stride == 1)
-        for (Index i = 0; i < count; ++i)
-            row_times<N>(matrix[top + i], View<const T, 2>{x.first, x.count, 1})
-                .store(reals(out + i));
-    else
-        for (Index i = 0; i < count; ++i)
-            row_times<N>(matrix[top + i], x).store(reals(out + i * N));
+__attribute__((noinline)) void multiply_rows(CheckedRows<T, I> rows, View<const T, 2> x, T* out) {
+    const auto with_stride = [=](Index stride) IPT_INLINE_LAMBDA {
+        for (Index i = 0; i < rows.size(); ++i)
+            row_times<N>(rows[i], x.first.data, stride * sizeof(T)).store(reals(out + i * N));
+    };
+    // With few columns, a multiplication for each entry would show.
+    if (N <= 8 && x.stride == N) with_stride(N);
+    else with_stride(x.stride);
 }
 
 // The same for as many of the columns from `left` on as one pass takes. Returns how many.
 template <class T, class I>
-Index multiply_tile(SparseRows<T, I> matrix, View<const T, 2> x, Index left, Index top, Index count,
-                    T* tile) {
+Index multiply_tile(CheckedRows<T, I> rows, View<const T, 2> x, Index left, T* tile) {
     const Index rest = x.width() - left, passes = divide_up(rest, widest_pass<T>);
     const Index width =
         rest < 4 ? std::min<Index>(rest, 2) : std::min(round_up(rest / passes, 4), rest / 4 * 4);
     const auto pass = [&](auto n) {
-        multiply_rows<n>(matrix, x.columns(left, n), top, count, tile);
+        multiply_rows<n>(rows, x.columns(left, n), tile);
     };
     if (width < 4) with_lanes<2, 1>(width, pass);
     else with_lanes<widest_pass<T>, 4>(width, pass);
@@ -49,14 +46,17 @@ void multiply(SparseRows<T, I> matrix, View<const T, 2> x, Indices active, View<
     // A few long rows are shared out too.
     const Index length = std::clamp<Index>(round_up(matrix.size() / 16, 8), 8, task_rows);
     for_stretches(matrix.size(), length, threads, [&](Index first, Index rows) {
-        if (x.width() == 1 && active.size() == 1)
-            return multiply_rows<1>(matrix, x, first, rows, images[active[0]].span(first, rows));
         alignas(64) T tile[tile_rows * widest_pass<T>];
         T* targets[widest_pass<T>];
         for (Index top = first; top < first + rows; top += tile_rows) {
             const Index count = std::min(tile_rows, first + rows - top);
+            const CheckedRows own(matrix, top, count);
+            if (x.width() == 1 && active.size() == 1) {
+                multiply_rows<1>(own, x, images[active[0]].span(top, count));
+                continue;
+            }
             for (Index left = 0, width; left < active.size(); left += width) {
-                width = multiply_tile(matrix, x, left, top, count, tile);
+                width = multiply_tile(own, x, left, tile);
                 const Index used = std::min(width, active.size() - left);
                 for (Index a = 0; a < used; ++a)
                     targets[a] = images[active[left + a]].span(top, count);
@@ -69,10 +69,10 @@ void multiply(SparseRows<T, I> matrix, View<const T, 2> x, Indices active, View<
 
 } // namespace
 
-void csr_times(Csr matrix, Array x, Indices active, Array images, int threads) {
-    with_rows(matrix, [&](auto rows) {
+void csr_times(CheckedCsr matrix, Array x, Indices active, Array images, int threads) {
+    with_rows(arrays_of(matrix), [&](auto rows) {
         using T = typename decltype(rows)::Number;
-        multiply(rows, x.view<const T, 2>("x"), active, images.view<T, 2>("images"), threads);
+        multiply(rows, x.view<const T, 2>("x").rows(0, matrix.pattern.width), active, images.view<T, 2>("images"), threads);
     });
 }
 

@@ -36,6 +36,41 @@ template <class T, class I> struct SparseRows {
     }
 };
 
+// Requires that `count` rows from `first` on lie in order within the entries, and within `width` columns.
+template <class I>
+void check_rows(View<const I> starts, View<const I> columns, Index first, Index count, Index width) {
+    const I* own = starts.span(first, count + 1);
+    I descents = 0;
+    for (Index i = 0; i < count; ++i) descents |= own[i + 1] < own[i];
+    require(!descents, "the row starts of the sparse matrix must not fall");
+    const Index entries = Index(own[count]) - own[0];
+    require(extent_of(columns.span(own[0], entries), entries) <= width,
+            "the sparse matrix has a column index outside its shape");
+}
+
+// Consecutive rows that have passed `check_rows`.
+template <class T, class I> class CheckedRows {
+public:
+    IPT_INLINE CheckedRows(const SparseRows<T, I>& matrix, Index first, Index count)
+        : starts_(matrix.starts.span(first, count + 1)), columns_(matrix.columns.data),
+          data_(matrix.data), count_(count) {}
+
+    Index size() const { return count_; }
+    IPT_INLINE SparseRow<T, I> operator[](Index i) const {
+        const Index first = starts_[i];
+        return {columns_ + first, data_ + first, starts_[i + 1] - first};
+    }
+
+private:
+    const I *starts_, *columns_;
+    const T* data_;
+    Index count_;
+};
+
+inline Csr arrays_of(const CheckedCsr& matrix) {
+    return {matrix.pattern.starts, matrix.pattern.columns, matrix.data};
+}
+
 // Calls `f` with the matrix as `SparseRows` of its own types, of which the numbers' is in `Types`.
 template <class... Types, class F> void with_rows_of(const Csr& matrix, F f) {
     with_type<Types...>(matrix.data, "data", [&](auto number) {
@@ -69,9 +104,13 @@ template <class T, int N> struct RowSum {
     }
 };
 
-// The row times `x`, which must be at least N wide.
-template <int N, class T, class I, class X>
-IPT_INLINE auto row_times(SparseRow<T, I> row, View<X, 2> x) {
+// The row times the first N columns of a matrix `x` whose rows lie `stride` bytes apart.
+template <int N, class T, class I>
+IPT_INLINE auto row_times(SparseRow<T, I> row, const T* x, Index stride) {
+    const auto add = [=](RowSum<T, N>& sum, Index entry) {
+        const char* line = reinterpret_cast<const char*>(x) + row.columns[entry] * stride;
+        sum.add(row.data[entry], reinterpret_cast<const T*>(line));
+    };
     RowSum<T, N> sum;
     Index entry = 0;
     // A narrow row gets several sums, so that additions need not wait for each other.
@@ -79,17 +118,15 @@ IPT_INLINE auto row_times(SparseRow<T, I> row, View<X, 2> x) {
         if (row.size >= 4) {
             RowSum<T, N> second, third, fourth;
             for (; entry + 4 <= row.size; entry += 4) {
-                sum.add(row.data[entry], x[row.columns[entry]].data);
-                second.add(row.data[entry + 1], x[row.columns[entry + 1]].data);
-                third.add(row.data[entry + 2], x[row.columns[entry + 2]].data);
-                fourth.add(row.data[entry + 3], x[row.columns[entry + 3]].data);
+                add(sum, entry), add(second, entry + 1);
+                add(third, entry + 2), add(fourth, entry + 3);
             }
             sum.add(second);
             third.add(fourth);
             sum.add(third);
         }
     }
-    for (; entry < row.size; ++entry) sum.add(row.data[entry], x[row.columns[entry]].data);
+    for (; entry < row.size; ++entry) add(sum, entry);
     return sum.total();
 }
 

@@ -72,6 +72,7 @@ struct MixedFamilies {
     const Additions &alpha, &beta;
     Indices orbsym;
     Index symmetry, parity;
+    View<const Index, 2> extents; // of the ranks of each irrep of β rests, and each orbital
     View<double, 2> amplitudes;
     std::vector<std::int32_t> terms = {};
 
@@ -80,6 +81,7 @@ struct MixedFamilies {
         const bool halved = parity != 0 && irrep == own;
         const Index count = (halved ? rest + 1 : beta.starts[irrep + 1]) - first;
         if (count == 0) return;
+        check_range(0, count, beta.starts[irrep + 1] - first);
         const Index length = round_up(count, fci_padding);
         terms.clear();
         for (Index q = 0; q < norb; ++q) {
@@ -93,13 +95,14 @@ struct MixedFamilies {
                 const std::uint32_t* ranks = beta.ranks[s].span(first, count);
                 const double* signs = beta.signs[s].span(first, count);
                 for (int side = 0; side < (densities.same ? 1 : 2); ++side) {
-                    const auto source = (side ? densities.ket : densities.bra).part(at, stride);
-                    double* row = amplitudes[side].span(member * length, length);
-                    std::fill(row + count, row + length, 0.0);
+                    const double* source =
+                        (side ? densities.ket : densities.bra).span(at, extents[irrep][s]);
+                    double* __restrict row = amplitudes[side].span(member * length, length);
+                    Simd<double, fci_padding>{}.store(row + length - fci_padding);
                     for (Index j = 0; j < count; ++j) row[j] = sign * signs[j] * source[ranks[j]];
                     if (halved) row[count - 1] *= root_half;
                 }
-                terms.insert(terms.end(), {std::int32_t(member), std::int32_t(1 + q * norb + s)});
+                terms.push_back(std::int32_t(member)), terms.push_back(std::int32_t(1 + q * norb + s));
             }
         }
         terms.resize(round_up(Index(terms.size()), 2 * tile));
@@ -136,11 +139,19 @@ void fci_opposite_spin_density(Densities densities, Indices rests, Additions alp
                                View<double, 3> amplitudes) {
     const Index shares = densities.tables.size();
     const int threads = threads_for(16 * densities.bra.size(), int(amplitudes.size()));
+    const Index irreps = beta.starts.size() - 1, norb = orbsym.size();
+    std::vector<Index> sizes;
+    for (Index irrep = 0; irrep < irreps; ++irrep) {
+        const Index first = beta.starts[irrep], count = beta.starts[irrep + 1] - first;
+        for (Index s = 0; s < norb; ++s)
+            sizes.push_back(extent_of(beta.ranks[s].span(first, count), count));
+    }
+    const View<const Index, 2> extents{{sizes.data(), norb}, irreps, norb};
     run_tasks(shares, threads, [&](Index share, int seat) {
-        MixedFamilies families{densities, alpha, beta, orbsym, symmetry, parity, amplitudes[seat]};
+        MixedFamilies families{densities, alpha, beta, orbsym, symmetry, parity, extents, amplitudes[seat]};
         for (Index r = share; r < rests.size(); r += shares) {
-            const Index irreps = parity ? alpha.irreps[rests[r]] + 1 : beta.starts.size() - 1;
-            for (Index irrep = 0; irrep < irreps; ++irrep)
+            const Index end = parity ? alpha.irreps[rests[r]] + 1 : irreps;
+            for (Index irrep = 0; irrep < end; ++irrep)
                 families.add(densities.tables[share], rests[r], irrep);
             interruption_point();
         }

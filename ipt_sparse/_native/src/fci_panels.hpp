@@ -2,6 +2,8 @@
 // on their columns is done to all lanes at once.
 #pragma once
 
+#include <vector>
+
 #include "fci.hpp"
 #include "transpose.hpp"
 
@@ -82,39 +84,65 @@ void add_panel(View<T> out, const PanelLanes<T>& lanes, Index at, View<T> panel,
     }
 }
 
-// The rows of a panel that is Width lanes wide.
-template <int Width, class T> View<T, 2> rows_of(View<T> panel) {
-    return {{panel.data, Width}, panel.size() / Width, Width};
-}
-
-// Each of `sums` is a sum of `terms`: rows of `panel` times `integrals`. It is written, or added,
-// to the row of `out` that is its own less `first_row`.
-template <int Width, bool Adds, class T>
-__attribute__((noinline)) void sum_rows(View<T> out, Index first_row, View<T> panel, Records sums,
-                                        Records terms, View<const T, 2> integrals) {
-    using V = Simd<T, Width>;
-    require(sums.width() == 4 && terms.width() == 2 && (terms.stride == 2 || terms.size() < 2),
-            "a sum must have four numbers and a term two, in a contiguous array");
-    const auto sources = rows_of<Width>(panel), targets = rows_of<Width>(out);
-    for (Index number = 0; number < sums.size(); ++number) {
-        const std::int32_t* sum = sums[number].data;
-        const Index count = Index(sum[2]) - sum[1];
-        check_range(sum[1], count, terms.size());
-        const auto factors = integrals[sum[3]];
-        T* target = targets[sum[0] - first_row].data;
-        V total = Adds ? V::load(target) : V{};
-        const std::int32_t* term = terms.first.data + 2 * Index(sum[1]);
-        for (const auto* end = term + 2 * count; term != end; term += 2)
-            total += V::all(factors[term[1]]) * V::load(sources[term[0]].data);
-        total.store(target);
+// One group of `Sums`. Its terms are checked once, since they serve many panels.
+class SumGroup {
+public:
+    SumGroup(const Sums& all, Index group)
+        : sums_(all.sums.rows(all.starts[group], all.starts[group + 1] - all.starts[group])) {
+        require(sums_.width() == 4 && all.terms.width() == 2 &&
+                    (all.terms.stride == 2 || all.terms.size() < 2),
+                "a sum must have four numbers and a term two, in a contiguous array");
+        if (sums_.size() == 0) return;
+        first_term_ = sums_[0][1];
+        terms_ = all.terms.rows(first_term_, sums_[sums_.size() - 1][2] - first_term_);
+        if (terms_.size() == 0) return;
+        rows_ = extent_of<2>(terms_[0].data, terms_.size());
+        codes_ = extent_of<2>(terms_[0].data + 1, terms_.size());
     }
-}
 
-template <bool Adds, class T>
-void sum_rows(Index width, View<T> out, Index first_row, View<T> panel, Records sums, Records terms,
-              View<const T, 2> integrals) {
-    with_lanes<widest_panel<T>, fci_padding>(
-        width, [&](auto n) { sum_rows<n, Adds>(out, first_row, panel, sums, terms, integrals); });
+    Index size() const { return sums_.size(); }
+
+    // Each of `count` sums from `first` on adds up its terms: rows of `panel` times `integrals`.
+    // It is written, or added, to the row of `out` that is its own less `first`.
+    template <bool Adds, class T>
+    void apply(Index first, Index count, Index width, View<T> panel, View<const T, 2> integrals,
+               View<T> out) const {
+        require(codes_ <= integrals.width(), "a term has a code for which there is no integral");
+        const T* rows = panel.span(0, rows_ * width);
+        with_lanes<widest_panel<T>, fci_padding>(
+            width, [&](auto n) { sum_rows<n, Adds>(first, count, rows, integrals, out); });
+    }
+
+private:
+    template <int Width, bool Adds, class T>
+    __attribute__((noinline)) void sum_rows(Index first, Index count, const T* panel,
+                                            View<const T, 2> integrals, View<T> out) const {
+        using V = Simd<T, Width>;
+        const View<T, 2> targets{{out.data, Width}, out.size() / Width, Width};
+        const Records sums = sums_.rows(first, count), terms = terms_;
+        const Index first_term = first_term_;
+        for (Index number = 0; number < count; ++number) {
+            const std::int32_t* sum = sums[number].data;
+            const Index start = sum[1] - first_term, length = Index(sum[2]) - sum[1];
+            check_range(start, length, terms.size());
+            const T* factors = integrals[sum[3]].data;
+            T* target = targets[sum[0] - first].data;
+            V total = Adds ? V::load(target) : V{};
+            const std::int32_t* term = terms.first.data + 2 * start;
+            for (const auto* end = term + 2 * length; term != end; term += 2)
+                total += V::all(factors[term[1]]) * V::load(panel + Index(term[0]) * Width);
+            total.store(target);
+        }
+    }
+
+    Records sums_, terms_ = {};
+    Index first_term_ = 0, rows_ = 0, codes_ = 0;
+};
+
+inline std::vector<SumGroup> groups_of(const Sums& sums) {
+    std::vector<SumGroup> groups;
+    for (Index group = 0; group + 1 < sums.starts.size(); ++group) groups.emplace_back(sums, group);
+    return groups;
 }
 
 } // namespace ipt

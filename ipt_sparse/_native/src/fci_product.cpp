@@ -26,22 +26,23 @@ void same_spin(View<T> out, View<const T> source, const Frame& frame, Index symm
         for (Index row = 0; row < height; row += width)
             tasks.push_back({irrep, row, std::min(width, height - row)});
     }
+    const auto groups = groups_of(families);
     run_tasks(Index(tasks.size()), threads, [&](Index number, int seat) {
         const auto [irrep, first_row, rows] = tasks[number];
-        const Index length = frame.strides[irrep], group = irrep ^ symmetry;
+        const Index length = frame.strides[irrep];
         PanelLanes<T> lanes;
         for (Index row = first_row; row < first_row + rows; ++row) {
             const Index at = frame.offsets[irrep] + row * length;
             lanes.add(at, 1, at);
         }
         lanes.pad();
-        const Index size = length * lanes.width, first = families.starts[group];
+        const Index size = length * lanes.width;
         const auto panel = panels[2 * seat].part(0, size),
                    result = panels[2 * seat + 1].part(0, size);
         fill_panel(panel, lanes, source, length);
         std::fill(result.begin(), result.end(), T(0));
-        const auto sums = families.sums.rows(first, families.starts[group + 1] - first);
-        sum_rows<true>(lanes.width, result, 0, panel, sums, families.terms, integrals);
+        const SumGroup& sums = groups.at(irrep ^ symmetry);
+        sums.apply<true>(0, sums.size(), lanes.width, panel, integrals, result);
         add_panel(out, lanes, 0, result, length);
     });
 }
@@ -70,7 +71,7 @@ public:
     OppositeSpin(const Matrix& total, const Matrix& matrix, const Targets& targets,
                  const BetaOperator& beta, View<T, 2> slots)
         : out_(total.values.view<T>("total")), source_(matrix.values.view<const T>("values")),
-          to_(total.frame), from_(matrix.frame), targets_(targets), beta_(beta),
+          to_(total.frame), from_(matrix.frame), targets_(targets), beta_(beta), singles_(groups_of(beta.singles)),
           integrals_(beta.integrals.view<const T, 2>("integrals")), slots_(slots),
           irreps_(matrix.frame.strides.size()), threads_(int(slots.size() / 2)) {
         require(irreps_ > 0 && threads_ > 0, "there must be an irrep, and two panels a thread");
@@ -165,8 +166,7 @@ private:
             if (panel.group < irreps_)
                 sum_occupied(work.table.data() + codes, table[0], beta_.starts[panel.group] + j,
                              count);
-            const auto sums = beta_.singles.sums.rows(beta_.singles.starts[panel.group] + j, count);
-            sum_rows<false>(width, result, j, rows, sums, beta_.singles.terms, table);
+            singles_.at(panel.group).template apply<false>(j, count, width, rows, table, result);
             add_panel(out_, panel.lanes, j, result, count);
         }
     }
@@ -185,6 +185,7 @@ private:
     const Frame &to_, &from_;
     const Targets& targets_;
     const BetaOperator& beta_;
+    std::vector<SumGroup> singles_;
     View<const T, 2> integrals_;
     View<T, 2> slots_;
     Index irreps_;

@@ -8,6 +8,7 @@
 
 // For the small functions that must vanish into a loop, or its sums would not stay in registers.
 #define IPT_INLINE inline __attribute__((always_inline))
+#define IPT_INLINE_LAMBDA __attribute__((always_inline))
 
 namespace ipt {
 

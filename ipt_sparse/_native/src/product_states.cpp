@@ -99,13 +99,17 @@ void state_keys(Array occupations, Keys weights, View<Key> keys) {
     with_level_type(occupations, [&](auto level) {
         const auto sites = occupations.view<const decltype(level), 2>("occupations");
         for_tiles(0, keys.size(), [&](Index first, Index count) {
-            Key sums[tile_states] = {};
+            Key* __restrict sums = keys.span(first, count);
+            std::fill_n(sums, count, 0);
             for (Index site = 0; site < weights.size(); ++site) {
                 const auto* occupation = sites[site].span(first, count);
-                const Key weight = weights[site];
-                for (Index i = 0; i < count; ++i) sums[i] += occupation[i] * weight;
+                // Most processors have vector products of 32 bits, but not of 64.
+                const std::uint32_t low = weights[site], high = weights[site] >> 32;
+                for (Index i = 0; i < count; ++i) {
+                    const std::uint32_t level = occupation[i];
+                    sums[i] += Key(level) * low + (Key(level * high) << 32);
+                }
             }
-            std::copy_n(sums, count, keys.span(first, count));
         });
     });
 }

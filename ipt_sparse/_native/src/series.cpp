@@ -69,10 +69,11 @@ void store(View<T, 2> steps, Indices columns, View<const double> scales, View<co
     constexpr Index width = panel_width<T>;
     for_tiles(sums, threads, [&](Index panel, Index top, Index count) {
         const T* sum = rows_of(sums[panel], top, count);
+        const Index used = std::clamp<Index>(columns.size() - panel * width, 0, width);
         T tile[width][tile_rows];
         copy_transposed<T>([&](Index i) { return sum + i * width; },
-                           [&](Index lane) { return tile[lane]; }, count, width);
-        for (Index lane = 0; lane < std::min(width, columns.size() - panel * width); ++lane) {
+                           [&](Index lane) { return tile[lane]; }, count, used);
+        for (Index lane = 0; lane < used; ++lane) {
             const double scale = scales[panel * width + lane];
             if (scale == 0) continue;
             const float* from = reals(tile[lane]);
@@ -95,21 +96,25 @@ Line relax(SparseRows<T, I> couplings, Indices model_rows, View<const float> dia
     const float* levels = diagonal.span(0, height);
     const T* first = rows_of(firsts, 0, height);
     T* sum = rows_of(sums, 0, height);
-    sums.stride = width; // as it is already, but now the compiler knows
     Line squares{};
-    for (Index place = 0, row = 0; place <= model_rows.size(); ++place) {
-        const Index end = place < model_rows.size() ? checked(model_rows[place], height) : height;
-        for (; row < end; ++row) {
-            const Line gap = shifts - Line::all(levels[row]);
+    const auto relax_rows = [&](Index top, Index count) IPT_INLINE_LAMBDA {
+        const CheckedRows rows(couplings, top, count);
+        for (Index i = 0; i < count; ++i) {
+            const Index at = (top + i) * width;
+            const Line gap = shifts - Line::all(levels[top + i]);
             const Line size = if_less(floors, abs(gap), abs(gap), floors);
             // The next row may need this one, and should not have to wait for a division.
             const Line inverse = Line::all(1) / if_less(Line{}, gap, size, Line{} - size);
-            const Line force = row_times<width>(couplings[row], sums);
+            const Line force = row_times<width>(rows[i], sum, sizeof(Line));
             const Line next =
-                flushed(Line::load(reals(first + row * width)) + force * inverse, negligible_entry);
-            squares += square(next - Line::load(reals(sum + row * width)));
-            next.store(reals(sum + row * width));
+                flushed(Line::load(reals(first + at)) + force * inverse, negligible_entry);
+            squares += square(next - Line::load(reals(sum + at)));
+            next.store(reals(sum + at));
         }
+    };
+    for (Index place = 0, row = 0; place <= model_rows.size(); ++place) {
+        const Index end = place < model_rows.size() ? checked(model_rows[place], height) : height;
+        if (row < end) relax_rows(row, end - row);
         row = end + 1;
     }
     return squares;
@@ -135,10 +140,11 @@ void series_store(Array steps, Indices columns, View<const double> scales, Array
     });
 }
 
-void series_relax(Csr couplings, Indices model_rows, View<const float> diagonal,
+void series_relax(CheckedCsr couplings, Indices model_rows, View<const float> diagonal,
                   View<const float, 2> shifts, View<const float, 2> floors, Array firsts,
                   Array sums, View<float, 2> squares, int threads) {
-    with_rows_of<float, Complex<float>>(couplings, [&](auto rows) {
+    with_rows_of<float, Complex<float>>(arrays_of(couplings), [&](auto rows) {
+        require(couplings.pattern.width == rows.size(), "the couplings must be square");
         using T = typename decltype(rows)::Number;
         const auto first = panels_of<const T>(firsts, "firsts");
         const auto sum = panels_of<T>(sums, "sums");

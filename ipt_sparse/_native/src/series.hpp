@@ -21,7 +21,7 @@ void series_store(Array steps, Indices columns, View<const double> scales, Array
 // sums = firsts + (couplings sums) / (shifts - diagonal), row by row, outside the sorted model
 // rows. `shifts`, `floors` and the `squares` of the changes have an entry for each lane of each
 // panel.
-void series_relax(Csr couplings, Indices model_rows, View<const float> diagonal,
+void series_relax(CheckedCsr couplings, Indices model_rows, View<const float> diagonal,
                   View<const float, 2> shifts, View<const float, 2> floors, Array firsts,
                   Array sums, View<float, 2> squares, int threads);
 

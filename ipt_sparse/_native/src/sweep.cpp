@@ -104,24 +104,32 @@ void form_step(Single<W>* f, const W* r, const D* diagonal, G shift, double floo
     });
 }
 
-// In double precision, since the products of small steps underflow in single.
-template <class S> Double<S> dot(const S* left, const S* right, Index count) {
-    Double<S> total{};
-    in_lanes<lanes_in<S, 4>>(count, [&](auto n, Index first, Index end) {
-        Pack<S, n> part{};
-        for (Index i = first; i < end; i += n)
-            part += conj_times(load_pack<n>(left + i), load_pack<n>(right + i));
-        total += sum(part);
+// Adds the scalar products of Count steps with the newest. They are summed in double precision,
+// since the products of small steps underflow in single.
+template <int Count, class S>
+void add_dots(const S* const* steps, const S* newest, Index count, Double<S>* sums) {
+    in_lanes<lanes_in<S, Count == 1 ? 4 : 2>>(count, [=](auto n, Index first, Index end) {
+        Pack<S, n> parts[Count] = {};
+        for (Index i = first; i < end; i += n) {
+            const auto own = load_pack<n>(newest + i);
+            for (int s = 0; s < Count; ++s) parts[s] += conj_times(load_pack<n>(steps[s] + i), own);
+        }
+        for (int s = 0; s < Count; ++s) sums[s] += sum(parts[s]);
     });
-    return total;
 }
 
 template <class S, class W>
 void add_step_dots(View<S, 3> history, Indices slots, Index column, Index first, Index count,
                    W* sums) {
+    constexpr Index together = 5;
     const S* newest = history[slots[slots.size() - 1]][column].span(first, count);
-    for (Index s = 0; s < slots.size(); ++s)
-        sums[s] += dot(history[slots[s]][column].span(first, count), newest, count);
+    for (Index done = 0; done < slots.size(); done += together) {
+        const Index some = std::min(together, slots.size() - done);
+        const S* steps[together];
+        for (Index s = 0; s < some; ++s)
+            steps[s] = history[slots[done + s]][column].span(first, count);
+        with_lanes<together, 1>(some, [&](auto n) { add_dots<n>(steps, newest, count, sums + done); });
+    }
 }
 
 template <class T, class D, class G>

@@ -72,14 +72,21 @@ IPT_INLINE void copy_transposed(Source source, Target target, Index height, Inde
                              });
         }
     }
-    for (Index j = tiled_width; j < width; ++j) {
-        T* out = target(j);
-        for (Index i = 0; i < tiled_height; ++i) out[i] = source(i)[j];
-    }
-    for (Index i = tiled_height; i < height; ++i) {
-        const T* in = source(i);
-        for (Index j = 0; j < width; ++j) target(j)[i] = in[j];
-    }
+    // The inner loop is the long one.
+    const auto copy_rest = [&](Index top, Index bottom, Index left) IPT_INLINE_LAMBDA {
+        if (bottom - top >= width - left)
+            for (Index j = left; j < width; ++j) {
+                T* out = target(j);
+                for (Index i = top; i < bottom; ++i) std::memcpy(out + i, source(i) + j, sizeof(T));
+            }
+        else
+            for (Index i = top; i < bottom; ++i) {
+                const T* in = source(i);
+                for (Index j = left; j < width; ++j) std::memcpy(target(j) + i, in + j, sizeof(T));
+            }
+    };
+    copy_rest(0, tiled_height, tiled_width);
+    copy_rest(tiled_height, height, 0);
 }
 
 } // namespace ipt
