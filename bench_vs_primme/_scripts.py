@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import compileall
 import json
 import os
 import pickle
@@ -77,6 +78,7 @@ def run_together(
     limit: float | None = None,
 ) -> list[Timing]:
     """Run copies of the script at once, away from any checkout, with the package in ``home``."""
+    compileall.compile_dir(home / "ipt_sparse", quiet=2)  # as installing does
     variables = {**os.environ, "PYTHONPATH": str(home)}
     if threads:
         variables |= dict.fromkeys(_THREAD_VARIABLES, str(threads))

@@ -187,6 +187,19 @@ def test_step_dots(n, dtype):
     assert_close(compiled, plain, history.dtype)
 
 
+def test_operations_on_vectors(n, dtype):
+    left, right = random((2, 3, 5 * n), dtype)
+
+    def work(backend):
+        total = left.copy()
+        backend.add_multiple(total, -0.3, right)
+        return total, backend.dots(left, total)
+
+    for compiled, plain in zip(*both(5 * n, work), strict=True):
+        assert compiled.dtype == plain.dtype
+        assert_close(compiled, plain, dtype)
+
+
 def test_parts_of_a_matrix(n, dtype):
     matrix, rows = random_csr(n, dtype), np.flatnonzero(np.arange(n) % 3)
     compiled, plain = both(n, lambda backend: backend.submatrix(matrix, rows))

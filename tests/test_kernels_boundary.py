@@ -34,6 +34,7 @@ def use_the_general_kernels():
     eigsh_near(opaque(morgan(300)), 3, model_space=3)
     matrix, backend = scattered(200).tocsr(), CompiledBackend(200)
     block, active = np.ones((3, 200)), np.arange(3)
+    backend.add_multiple(block, 2.0, block + 1), backend.dots(block, block)
     backend.submatrix(matrix, np.arange(0, 200, 2))
     backend.sparse_residual_norms(matrix, matrix[:3], np.ones(3))
     backend.step_dots(np.ones((2, 3, 200), np.float32), active, np.arange(2))

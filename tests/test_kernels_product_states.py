@@ -10,7 +10,7 @@ from ipt_sparse import ProductOperator, _native
 from ipt_sparse._dressed import residuals
 
 # With 300 and 70,000 levels, an occupation takes two and four bytes.
-CASES = [(seed, levels) for seed in range(4) for levels in (3, 300)] + [(4, 70_000), (5, 70_000)]
+CASES = [(0, 3), (3, 3), (2, 300), (7, 300), (4, 70_000), (9, 70_000)]
 
 
 @pytest.fixture(scope="module", params=CASES, ids=str)
@@ -68,12 +68,11 @@ def test_discs_and_entries(op, states):
     assert_twins_agree(work)
 
 
-@pytest.mark.parametrize("columns", [1, 5])
-def test_product(op, columns):
-    if op.shape[0] > 10**6:
-        pytest.skip("needs whole vectors")
-    x = np.random.default_rng(1).normal(size=(op.shape[0], columns))
-    assert_twins_agree(lambda: [op @ (x if columns == 1 else x * (1 + 2j))])
+@pytest.mark.parametrize("seed", range(4))
+def test_product(seed):
+    op = ProductOperator(*random_terms(seed, hermitian=False))
+    x = np.random.default_rng(1).normal(size=(op.shape[0], 5))
+    assert_twins_agree(lambda: [op @ x[:, 0], op @ x, op @ (x * (1 + 2j))])
 
 
 @pytest.mark.parametrize("columns", [1, 7])

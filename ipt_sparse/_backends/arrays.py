@@ -160,8 +160,11 @@ class Backend:
     def dots(self, left: Iterable[RowArray], right: Iterable[RowArray]) -> HostArray:
         """The scalar products of matching vectors of two blocks."""
         pairs, end = zip(left, right, strict=True), self.extent
-        products = self._stacked([self.xp.vdot(x[:end], y[:end]) for x, y in pairs])
+        products = self._stacked([self._dot(x[:end], y[:end]) for x, y in pairs])
         return self.total(products).astype(double(products.dtype))
+
+    def _dot(self, left: RowArray, right: RowArray) -> Any:
+        return self.xp.vdot(left, right)
 
     def _stacked(self, numbers: list[Any]) -> Any:
         return np.array(numbers)

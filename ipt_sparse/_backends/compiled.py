@@ -77,6 +77,18 @@ class CompiledBackend(PlainBackend):
         moving = vectors[:, : self.extent], indices(active), weights
         return kernels.advance(*moving, history, indices(slots), out, allowed_threads())
 
+    def _dot(self, left: RowArray, right: RowArray) -> Any:
+        if not are_alike(left, right):
+            return super()._dot(left, right)
+        product = kernels.dot(left, right, allowed_threads())
+        return product if left.dtype.kind == "c" else product.real
+
+    def add_multiple(self, block: RowArray, factor: float, other: RowArray) -> None:
+        if block.flags.c_contiguous and are_alike(block, other) and isinstance(factor, float):
+            kernels.add_multiple(block.reshape(-1), factor, other.ravel(), allowed_threads())
+        else:
+            super().add_multiple(block, factor, other)
+
     def interleave(self, block: RowArray, active: HostArray) -> RowArray:
         out = np.empty((block.shape[1], len(active)), block.dtype)
         self._interleave(block, active, None, out)
@@ -94,7 +106,7 @@ class CompiledBackend(PlainBackend):
         kernels.interleave(block, indices(active), rows, out, allowed_threads())
 
     def deinterleave(self, product: RowArray, active: HostArray, block: RowArray) -> None:
-        if not product.flags.f_contiguous and can_copy(product, block):
+        if not product.flags.f_contiguous and are_alike(product, block):
             kernels.deinterleave(product, None, indices(active), block, allowed_threads())
         else:
             super().deinterleave(product, active, block)
@@ -120,7 +132,7 @@ class CompiledBackend(PlainBackend):
         self, matrix: Any, x: RowArray, active: HostArray, images: RowArray
     ) -> None:
         x, threads = np.ascontiguousarray(x, matrix.dtype), allowed_threads()
-        if can_copy(x, images):
+        if are_alike(x, images):
             kernels.csr_times(self._checked(matrix), x, indices(active), images, threads)
         else:
             own = self.empty(len(active), dtype=matrix.dtype)
@@ -198,10 +210,10 @@ def with_contiguous_rows(array: RowArray) -> RowArray:
     return array if has_contiguous_rows(array) else array.copy()
 
 
-def can_copy(source: RowArray, target: RowArray) -> bool:
-    """Whether a kernel can move numbers from one to the other."""
-    same = source.dtype == target.dtype
-    return same and has_contiguous_rows(source) and has_contiguous_rows(target)
+def are_alike(left: RowArray, right: RowArray) -> bool:
+    """Whether a kernel takes the two together as they are."""
+    same = left.dtype == right.dtype and left.dtype.char in "fdFD"
+    return same and has_contiguous_rows(left) and has_contiguous_rows(right)
 
 
 def uses_kernels(n: int, columns: int, entries: int) -> bool:

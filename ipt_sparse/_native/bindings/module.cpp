@@ -65,6 +65,8 @@ NB_MODULE(kernels, module) {
     KERNEL(measure);
     KERNEL(step_dots);
     KERNEL(advance);
+    KERNEL(dot);
+    KERNEL(add_multiple);
 
     KERNEL(interleave);
     KERNEL(deinterleave);

@@ -1,4 +1,5 @@
-// A checked `Pattern` in Python: a capsule that only `check_pattern` makes, and that holds the arrays.
+// A checked `Pattern` in Python: a capsule that only `check_pattern` makes, and that holds the
+// arrays.
 #pragma once
 
 #include <memory>
@@ -15,15 +16,18 @@ struct HeldPattern {
     Pattern pattern;
 };
 
-inline nanobind::capsule check_pattern(nanobind::handle starts, nanobind::handle columns, Index width, int threads) {
+inline nanobind::capsule check_pattern(nanobind::handle starts, nanobind::handle columns,
+                                       Index width, int threads) {
     auto held = std::make_unique<HeldPattern>();
-    if (!held->starts.from_python(starts, 0, nullptr) || !held->columns.from_python(columns, 0, nullptr))
+    if (!held->starts.from_python(starts, 0, nullptr) ||
+        !held->columns.from_python(columns, 0, nullptr))
         throw nanobind::type_error("`indptr` and `indices` must be arrays");
     {
         const WithoutGil without_gil;
         held->pattern = csr_check(held->starts.value, held->columns.value, width, threads);
     }
-    return {held.release(), HeldPattern::name, [](void* own) noexcept { delete static_cast<HeldPattern*>(own); }};
+    return {held.release(), HeldPattern::name,
+            [](void* own) noexcept { delete static_cast<HeldPattern*>(own); }};
 }
 
 } // namespace ipt

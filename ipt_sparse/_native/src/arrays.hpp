@@ -37,7 +37,8 @@ template <int Step = 1, class I> Index extent_of(const I* indices, Index count) 
     using Unsigned = std::make_unsigned_t<I>;
     Unsigned highest = 0;
     for (Index i = 0; i < count; ++i) highest = std::max(highest, Unsigned(indices[Step * i]));
-    require(highest < std::numeric_limits<Unsigned>::max() / 2, "an index is negative or far too large");
+    require(highest < std::numeric_limits<Unsigned>::max() / 2,
+            "an index is negative or far too large");
     return count ? Index(highest) + 1 : 0;
 }
 

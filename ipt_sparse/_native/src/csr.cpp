@@ -116,7 +116,8 @@ void off_diagonal(SparseRows<T, I> matrix, double scale, View<Single<T>> entries
                 Index i = 0;
                 for (constexpr int n = row_lanes; i + n <= row.size; i += n)
                     (load_off_diagonal<n>(row, i, own) * pack_of<n>(factor)).store(out + i);
-                for (; i < row.size; ++i) out[i] = row.columns[i] == own ? 0 : float(row.data[i] * factor);
+                for (; i < row.size; ++i)
+                    out[i] = row.columns[i] == own ? 0 : float(row.data[i] * factor);
             }
         }
     });
@@ -163,9 +164,10 @@ Pattern csr_check(Array starts, Array columns, Index width, int threads) {
         const auto own_starts = starts.view<const decltype(integer)>("indptr");
         const auto own_columns = columns.view<const decltype(integer)>("indices");
         threads = threads_for((own_starts.size() + own_columns.size()) / 8, threads);
-        for_stretches(own_starts.size() - 1, 16 * task_rows, threads, [&](Index first, Index count) {
-            check_rows(own_starts, own_columns, first, count, width);
-        });
+        for_stretches(own_starts.size() - 1, 16 * task_rows, threads,
+                      [&](Index first, Index count) {
+                          check_rows(own_starts, own_columns, first, count, width);
+                      });
     });
     return {starts, columns, width};
 }

@@ -29,9 +29,7 @@ Index multiply_tile(CheckedRows<T, I> rows, View<const T, 2> x, Index left, T* t
     const Index rest = x.width() - left, passes = divide_up(rest, widest_pass<T>);
     const Index width =
         rest < 4 ? std::min<Index>(rest, 2) : std::min(round_up(rest / passes, 4), rest / 4 * 4);
-    const auto pass = [&](auto n) {
-        multiply_rows<n>(rows, x.columns(left, n), tile);
-    };
+    const auto pass = [&](auto n) { multiply_rows<n>(rows, x.columns(left, n), tile); };
     if (width < 4) with_lanes<2, 1>(width, pass);
     else with_lanes<widest_pass<T>, 4>(width, pass);
     return width;
@@ -72,7 +70,8 @@ void multiply(SparseRows<T, I> matrix, View<const T, 2> x, Indices active, View<
 void csr_times(CheckedCsr matrix, Array x, Indices active, Array images, int threads) {
     with_rows(arrays_of(matrix), [&](auto rows) {
         using T = typename decltype(rows)::Number;
-        multiply(rows, x.view<const T, 2>("x").rows(0, matrix.pattern.width), active, images.view<T, 2>("images"), threads);
+        multiply(rows, x.view<const T, 2>("x").rows(0, matrix.pattern.width), active,
+                 images.view<T, 2>("images"), threads);
     });
 }
 

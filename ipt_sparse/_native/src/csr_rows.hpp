@@ -36,9 +36,11 @@ template <class T, class I> struct SparseRows {
     }
 };
 
-// Requires that `count` rows from `first` on lie in order within the entries, and within `width` columns.
+// Requires that `count` rows from `first` on lie in order within the entries, and within `width`
+// columns.
 template <class I>
-void check_rows(View<const I> starts, View<const I> columns, Index first, Index count, Index width) {
+void check_rows(View<const I> starts, View<const I> columns, Index first, Index count,
+                Index width) {
     const I* own = starts.span(first, count + 1);
     I descents = 0;
     for (Index i = 0; i < count; ++i) descents |= own[i + 1] < own[i];

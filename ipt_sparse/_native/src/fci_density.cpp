@@ -102,7 +102,8 @@ struct MixedFamilies {
                     for (Index j = 0; j < count; ++j) row[j] = sign * signs[j] * source[ranks[j]];
                     if (halved) row[count - 1] *= root_half;
                 }
-                terms.push_back(std::int32_t(member)), terms.push_back(std::int32_t(1 + q * norb + s));
+                terms.push_back(std::int32_t(member)),
+                    terms.push_back(std::int32_t(1 + q * norb + s));
             }
         }
         terms.resize(round_up(Index(terms.size()), 2 * tile));
@@ -148,7 +149,8 @@ void fci_opposite_spin_density(Densities densities, Indices rests, Additions alp
     }
     const View<const Index, 2> extents{{sizes.data(), norb}, irreps, norb};
     run_tasks(shares, threads, [&](Index share, int seat) {
-        MixedFamilies families{densities, alpha, beta, orbsym, symmetry, parity, extents, amplitudes[seat]};
+        MixedFamilies families{densities, alpha,  beta,    orbsym,
+                               symmetry,  parity, extents, amplitudes[seat]};
         for (Index r = share; r < rests.size(); r += shares) {
             const Index end = parity ? alpha.irreps[rests[r]] + 1 : irreps;
             for (Index irrep = 0; irrep < end; ++irrep)

@@ -2,6 +2,7 @@
 // on their columns is done to all lanes at once.
 #pragma once
 
+#include <tuple>
 #include <vector>
 
 #include "fci.hpp"
@@ -24,13 +25,13 @@ template <class T> struct PanelLanes {
     Index sources[widest_panel<T>], targets[widest_panel<T>];
     T signs[widest_panel<T>];
 
-    void add(Index source, T sign, Index target) {
-        const Index lane = checked(width++, widest_panel<T>);
-        sources[lane] = source, signs[lane] = sign, targets[lane] = target;
-    }
-    // With idle lanes, which add zeros to the last row.
-    void pad() {
-        while (width % fci_padding) add(sources[width - 1], 0, targets[width - 1]);
+    // `lane(i)` gives those three. Idle lanes are added, which add zeros to the last row.
+    template <class Lane> IPT_INLINE void fill(Index count, Lane lane) {
+        const Index last = checked(count - 1, widest_panel<T>);
+        width = round_up(count, fci_padding);
+        for (Index i = 0; i < count; ++i) std::tie(sources[i], signs[i], targets[i]) = lane(i);
+        for (Index i = count; i < width; ++i)
+            sources[i] = sources[last], signs[i] = 0, targets[i] = targets[last];
     }
 };
 
@@ -61,21 +62,31 @@ void fill_panel(View<T> panel, const PanelLanes<T>& lanes, View<const T> source,
     }
 }
 
-// out[targets[lane] + at + j] += panel[j width + lane], for j < length, rounded up.
-template <class T>
-void add_panel(View<T> out, const PanelLanes<T>& lanes, Index at, View<T> panel, Index length) {
-    using V = TileColumn<T>;
-    const Index width = lanes.width;
-    length = round_up(length, tile_height<T>);
+// The first `length` entries, rounded up, of the rows that a panel's results go to.
+template <class T> struct TargetRows {
+    Index width, length;
     T* rows[widest_panel<T>];
-    for (Index lane = 0; lane < width; ++lane)
-        rows[lane] = out.span(lanes.targets[lane] + at, length);
+
+    TargetRows(View<T> out, const PanelLanes<T>& lanes, Index entries)
+        : width(lanes.width), length(round_up(entries, tile_height<T>)) {
+        for (Index lane = 0; lane < width; ++lane)
+            rows[lane] = out.span(lanes.targets[lane], length);
+    }
+};
+
+// rows[lane][at + j] += panel[j width + lane], for j < length, rounded up.
+template <class T>
+void add_panel(const TargetRows<T>& targets, Index at, View<T> panel, Index length) {
+    using V = TileColumn<T>;
+    const Index width = targets.width;
+    length = round_up(length, tile_height<T>);
+    check_range(at, length, targets.length);
     const T* in = panel.span(0, length * width);
     for (Index top = 0; top < length; top += panel_stretch) {
         const Index end = std::min(length, top + panel_stretch);
         for (Index lane = 0; lane < width; lane += tile_width<T>) {
             T* own[tile_width<T>];
-            std::copy_n(rows + lane, tile_width<T>, own);
+            for (int k = 0; k < tile_width<T>; ++k) own[k] = targets.rows[lane + k] + at;
             for (Index j = top; j < end; j += tile_height<T>)
                 turn_tile<T>(
                     [&](int k) { return in + (j + k) * width + lane; },
@@ -114,6 +125,24 @@ public:
     }
 
 private:
+    template <class T> using Target = std::pair<T*, const T*>; // a row, and its integrals
+
+    // The members of a family have the same terms, so two of them can share each load.
+    template <int Width, int Left, class T>
+    static IPT_INLINE void add_twice(Target<T> a, Target<T> b, const T* panel,
+                                     const std::int32_t* terms, Index length) {
+        constexpr int lanes = std::min<int>(Left, widest_panel<T> / 2), at = Width - Left;
+        using V = Simd<T, lanes>;
+        V first = V::load(a.first + at), second = V::load(b.first + at);
+        for (const auto* term = terms; term != terms + 2 * length; term += 2) {
+            const V row = V::load(panel + Index(term[0]) * Width + at);
+            first += V::all(a.second[term[1]]) * row;
+            second += V::all(b.second[term[1]]) * row;
+        }
+        first.store(a.first + at), second.store(b.first + at);
+        if constexpr (Left > lanes) add_twice<Width, Left - lanes>(a, b, panel, terms, length);
+    }
+
     template <int Width, bool Adds, class T>
     __attribute__((noinline)) void sum_rows(Index first, Index count, const T* panel,
                                             View<const T, 2> integrals, View<T> out) const {
@@ -121,14 +150,24 @@ private:
         const View<T, 2> targets{{out.data, Width}, out.size() / Width, Width};
         const Records sums = sums_.rows(first, count), terms = terms_;
         const Index first_term = first_term_;
+        const T* only_factors = integrals[0].data; // sums that are written all use these
         for (Index number = 0; number < count; ++number) {
             const std::int32_t* sum = sums[number].data;
             const Index start = sum[1] - first_term, length = Index(sum[2]) - sum[1];
             check_range(start, length, terms.size());
-            const T* factors = integrals[sum[3]].data;
+            const T* factors = Adds ? integrals[sum[3]].data : only_factors;
             T* target = targets[sum[0] - first].data;
-            V total = Adds ? V::load(target) : V{};
             const std::int32_t* term = terms.first.data + 2 * start;
+            if constexpr (Adds)
+                if (const auto* next = sums[std::min(number + 1, count - 1)].data;
+                    next != sum && next[1] == sum[1] && next[2] == sum[2]) {
+                    add_twice<Width, Width>(
+                        {target, factors}, {targets[next[0] - first].data, integrals[next[3]].data},
+                        panel, term, length);
+                    ++number;
+                    continue;
+                }
+            V total = Adds ? V::load(target) : V{};
             for (const auto* end = term + 2 * length; term != end; term += 2)
                 total += V::all(factors[term[1]]) * V::load(panel + Index(term[0]) * Width);
             total.store(target);

@@ -31,11 +31,10 @@ void same_spin(View<T> out, View<const T> source, const Frame& frame, Index symm
         const auto [irrep, first_row, rows] = tasks[number];
         const Index length = frame.strides[irrep];
         PanelLanes<T> lanes;
-        for (Index row = first_row; row < first_row + rows; ++row) {
-            const Index at = frame.offsets[irrep] + row * length;
-            lanes.add(at, 1, at);
-        }
-        lanes.pad();
+        const Index start = frame.offsets[irrep] + first_row * length;
+        lanes.fill(rows, [&](Index lane) {
+            return std::tuple(start + lane * length, T(1), start + lane * length);
+        });
         const Index size = length * lanes.width;
         const auto panel = panels[2 * seat].part(0, size),
                    result = panels[2 * seat + 1].part(0, size);
@@ -43,25 +42,44 @@ void same_spin(View<T> out, View<const T> source, const Frame& frame, Index symm
         std::fill(result.begin(), result.end(), T(0));
         const SumGroup& sums = groups.at(irrep ^ symmetry);
         sums.apply<true>(0, sums.size(), lanes.width, panel, integrals, result);
-        add_panel(out, lanes, 0, result, length);
+        add_panel(TargetRows(out, lanes, length), 0, result, length);
     });
 }
 
-// Calls `body(link, where its target row starts, where its source row starts)` for those links of a
-// group whose string is from `low` to `high` and in the sector, and whose source is at hand.
-template <class Body>
-void for_links(const Targets& targets, Index group, Index low, Index high, const Frame& to,
-               const Frame& from, Body body) {
+// An α link, with the starts of its two rows, and how much of the target row is in the sector.
+struct RowLink {
+    Index target, source, length;
+    std::int8_t sign;
+    bool upward;
+};
+
+// Lists those links of a group whose string is from `low` to `high` and in the sector, and whose
+// source is at hand. The list lies in `room`.
+View<const RowLink> list_links(const Targets& targets, Index group, Index low, Index high,
+                               const Frame& to, const Frame& from, std::vector<RowLink>& room) {
     const Links& links = targets.links;
     const Index start = links.starts[group];
     const auto strings = links.string.part(start, links.starts[group + 1] - start);
-    const auto place = [&](Index string) {
-        return start + (std::lower_bound(strings.begin(), strings.end(), string) - strings.begin());
+    const auto place = [&](Index string) -> Index {
+        if (strings.size() == 0 || string <= strings[0]) return 0;
+        if (string > strings[strings.size() - 1]) return strings.size();
+        return std::lower_bound(strings.begin(), strings.end(), string) - strings.begin();
     };
-    for (Index link = place(low), end = place(high); link < end; ++link) {
-        const Index string = links.string[link], source = from.at[links.result[link]];
-        if (targets.lengths[string] && source >= 0) body(link, to.at[string], source);
+    const Index first = place(low), count = std::max<Index>(place(high) - first, 0);
+    room.resize(std::max(room.size(), std::size_t(count)));
+    const std::int32_t* string = strings.span(first, count);
+    const std::int32_t* result = links.result.span(start + first, count);
+    const std::int8_t* sign = links.sign.span(start + first, count);
+    const bool* upward = links.upward.span(start + first, count);
+    const Indices lengths = targets.lengths, target_at = to.at, source_at = from.at;
+    RowLink* out = room.data();
+    Index size = 0;
+    for (Index i = 0; i < count; ++i) {
+        const Index length = lengths[string[i]], source = source_at[result[i]];
+        out[size] = {target_at[string[i]], source, length, sign[i], upward[i]};
+        size += (length != 0) & (source >= 0);
     }
+    return {out, size};
 }
 
 // All α links of one pair of orbitals meet the same operator on the β strings. So the rows that
@@ -71,7 +89,8 @@ public:
     OppositeSpin(const Matrix& total, const Matrix& matrix, const Targets& targets,
                  const BetaOperator& beta, View<T, 2> slots)
         : out_(total.values.view<T>("total")), source_(matrix.values.view<const T>("values")),
-          to_(total.frame), from_(matrix.frame), targets_(targets), beta_(beta), singles_(groups_of(beta.singles)),
+          to_(total.frame), from_(matrix.frame), targets_(targets), beta_(beta),
+          singles_(groups_of(beta.singles)),
           integrals_(beta.integrals.view<const T, 2>("integrals")), slots_(slots),
           irreps_(matrix.frame.strides.size()), threads_(int(slots.size() / 2)) {
         require(irreps_ > 0 && threads_ > 0, "there must be an irrep, and two panels a thread");
@@ -132,25 +151,26 @@ private:
 
     template <class Visit> void for_panels(Index low, Index high, Visit visit) const {
         const Links& links = targets_.links;
+        std::vector<RowLink> room;
+        Panel panel;
         for (Index group = 0; group + 1 < links.starts.size(); ++group) {
-            Index left = 0;
-            for_links(targets_, group, low, high, to_, from_, [&](Index, Index, Index) { ++left; });
-            if (left == 0) continue;
-            const Index pair = group / irreps_, irrep = group % irreps_,
-                        change = links.irreps[pair];
-            const Index width = even_width(left, widest_panel<T>);
-            Panel panel;
-            panel.height = from_.strides[irrep ^ change], panel.length = 0, panel.pair = pair;
+            const auto listed = list_links(targets_, group, low, high, to_, from_, room);
+            if (listed.size() == 0) continue;
+            const Index irrep = group % irreps_, change = links.irreps[group / irreps_];
+            const Index width = even_width(listed.size(), widest_panel<T>);
+            panel.pair = group / irreps_, panel.height = from_.strides[irrep ^ change];
             panel.group = change * irreps_ + (irrep ^ targets_.symmetry);
-            for_links(
-                targets_, group, low, high, to_, from_, [&](Index link, Index to, Index from) {
-                    panel.lanes.add(from, links.sign[link], to);
-                    panel.length = std::max(panel.length, targets_.lengths[links.string[link]]);
-                    if (--left > 0 && panel.lanes.width < width) return;
-                    panel.lanes.pad();
-                    visit(panel);
-                    panel.lanes.width = panel.length = 0;
+            for (Index first = 0; first < listed.size(); first += width) {
+                const auto own = listed.part(first, std::min(width, listed.size() - first));
+                Index length = 0;
+                panel.lanes.fill(own.size(), [&](Index lane) {
+                    const RowLink& link = own.data[lane];
+                    length = std::max(length, link.length);
+                    return std::tuple(link.source, T(link.sign), link.target);
                 });
+                panel.length = length;
+                visit(panel);
+            }
         }
     }
 
@@ -160,6 +180,7 @@ private:
         std::copy_n(integrals_[panel.pair].data, codes, work.table.data());
         const View<const T, 2> table{{work.table.data(), codes + fci_outputs}, 1, 0};
         const View<T> result{work.result, fci_outputs * width};
+        const TargetRows targets(out_, panel.lanes, panel.length);
         const auto rows = slot.part(0, panel.height * width);
         for (Index j = share * fci_outputs; j < panel.length; j += shares * fci_outputs) {
             const Index count = std::min(fci_outputs, panel.length - j);
@@ -167,17 +188,22 @@ private:
                 sum_occupied(work.table.data() + codes, table[0], beta_.starts[panel.group] + j,
                              count);
             singles_.at(panel.group).template apply<false>(j, count, width, rows, table, result);
-            add_panel(out_, panel.lanes, j, result, count);
+            add_panel(targets, j, result, count);
         }
     }
 
     void sum_occupied(T* __restrict out, View<const T> integrals, Index first, Index count) const {
-        std::fill_n(out, count, T(0));
-        for (Index orbital = 0; orbital < beta_.occupied.size(); ++orbital) {
-            const T factor = integrals[orbital * (orbital + 3)];
-            const float* occupied = beta_.occupied[orbital].span(first, count);
-            for (Index j = 0; j < count; ++j) out[j] += factor * occupied[j];
-        }
+        const auto occupied = beta_.occupied.columns(first, count);
+        const auto pass = [&](auto n, Index j, Index end) IPT_INLINE_LAMBDA {
+            using V = Simd<T, n>;
+            for (; j < end; j += n) {
+                V sum{};
+                for (Index p = 0; p < occupied.size(); ++p)
+                    sum += V::all(integrals[p * (p + 3)]) * V::load(occupied[p].data + j);
+                sum.store(out + j);
+            }
+        };
+        in_lanes<16>(count, pass);
     }
 
     View<T> out_;
@@ -194,7 +220,7 @@ private:
 
 template <class T>
 void exchange_spins(const Matrix& total, const Matrix& matrix, const Targets& targets,
-                    const Links& beta, Indices ranks, double factor, Index low, Index high) {
+                    const Links beta, Indices ranks, double factor, Index low, Index high) {
     const auto out = total.values.view<T>("total");
     const auto source = matrix.values.view<const T>("values");
     const Links& alpha = targets.links;
@@ -204,7 +230,10 @@ void exchange_spins(const Matrix& total, const Matrix& matrix, const Targets& ta
     };
     // The β links of a group that undo a downward α link, and an upward one.
     std::vector<Swap> swaps[2];
+    std::vector<RowLink> room;
     for (Index group = 0; group + 1 < alpha.starts.size(); ++group) {
+        const auto listed = list_links(targets, group, low, high, total.frame, matrix.frame, room);
+        if (listed.size() == 0) continue;
         Index columns = 0, sources = 0, needed[2] = {};
         swaps[0].clear(), swaps[1].clear();
         const Index partner = group ^ targets.symmetry;
@@ -216,19 +245,16 @@ void exchange_spins(const Matrix& total, const Matrix& matrix, const Targets& ta
             sources = std::max(sources, Index(swap.source) + 1);
             swaps[!beta.upward[link]].push_back(swap);
         }
-        const auto add = [&](Index link, Index to, Index from) {
-            const bool upward = alpha.upward[link];
+        for (const auto& [to, from, length, link_sign, upward] : listed) {
             const Swap* own = swaps[upward].data();
-            const Index length = targets.lengths[alpha.string[link]];
             Index count = needed[upward];
             while (count < Index(swaps[upward].size()) && own[count].column < length) ++count;
             needed[upward] = count;
             T* target = out.span(to, columns);
-            const T *row = source.span(from, sources), sign = alpha.sign[link];
+            const T *row = source.span(from, sources), sign = link_sign;
             for (Index j = 0; j < count; ++j)
                 target[own[j].column] += sign * own[j].weight * row[own[j].source];
-        };
-        for_links(targets, group, low, high, total.frame, matrix.frame, add);
+        }
     }
 }
 

@@ -56,7 +56,8 @@ void interleave(Array block, Indices active, std::optional<Indices> rows, Array 
                 int threads) {
     with_number_type(block, "block", [&](auto number) {
         using T = decltype(number);
-        copy_between(block.view<const T, 2>("block"), active, rows, operand.view<T, 2>("operand"), threads);
+        copy_between(block.view<const T, 2>("block"), active, rows, operand.view<T, 2>("operand"),
+                     threads);
     });
 }
 
@@ -64,7 +65,8 @@ void deinterleave(Array product, std::optional<Indices> rows, Indices active, Ar
                   int threads) {
     with_number_type(block, "block", [&](auto number) {
         using T = decltype(number);
-        copy_between(block.view<T, 2>("block"), active, rows, product.view<const T, 2>("product"), threads);
+        copy_between(block.view<T, 2>("block"), active, rows, product.view<const T, 2>("product"),
+                     threads);
     });
 }
 

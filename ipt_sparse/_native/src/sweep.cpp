@@ -128,7 +128,8 @@ void add_step_dots(View<S, 3> history, Indices slots, Index column, Index first,
         const S* steps[together];
         for (Index s = 0; s < some; ++s)
             steps[s] = history[slots[done + s]][column].span(first, count);
-        with_lanes<together, 1>(some, [&](auto n) { add_dots<n>(steps, newest, count, sums + done); });
+        with_lanes<together, 1>(some,
+                                [&](auto n) { add_dots<n>(steps, newest, count, sums + done); });
     }
 }
 
@@ -234,6 +235,39 @@ void advance(Array vectors, Indices active, Array weights, Array history, Indice
         using T = decltype(number);
         advance(vectors.view<T, 2>("vectors"), active, weights.view<const Double<T>, 2>("weights"),
                 history.view<Single<T>, 3>("history"), slots, out, threads);
+    });
+}
+
+std::complex<double> dot(Array left, Array right, int threads) {
+    Complex<double> result{};
+    with_number_type(left, "left", [&](auto number) {
+        using T = decltype(number);
+        const auto x = left.view<const T>("left"), y = right.view<const T>("right");
+        require(x.size() == y.size(), "the vectors must have the same length");
+        Double<T> total;
+        sum_over_tiles(x.size(), View<Double<T>, 2>{{&total, 1}, 1, 1},
+                       threads_for(x.size() / 2, threads),
+                       [&](Index, Index first, Index count, auto* own) {
+                           const T* stretch = x.span(first, count);
+                           add_dots<1>(&stretch, y.span(first, count), count, own);
+                       });
+        result = convert<Complex<double>>(total);
+    });
+    return {result.re, result.im};
+}
+
+void add_multiple(Array vector, double factor, Array other, int threads) {
+    with_number_type(vector, "vector", [&](auto number) {
+        using T = decltype(number);
+        const auto y = vector.view<T>("vector");
+        const auto x = other.view<const T>("other");
+        require(x.size() == y.size(), "the vectors must have the same length");
+        for_stretches(y.size(), task_rows, threads_for(y.size() / 2, threads),
+                      [&](Index first, Index count) {
+                          const Real<T>*from = reals(x.span(first, count)), scale = Real<T>(factor);
+                          Real<T>* to = reals(y.span(first, count));
+                          for (Index i = 0; i < count * parts_of<T>; ++i) to[i] += scale * from[i];
+                      });
     });
 }
 

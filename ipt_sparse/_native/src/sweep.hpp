@@ -2,6 +2,8 @@
 // Their twins are the methods of `Backend`. Past steps are kept in single precision.
 #pragma once
 
+#include <complex>
+
 #include "arrays.hpp"
 
 namespace ipt {
@@ -27,5 +29,12 @@ void step_dots(Array history, Indices active, Indices slots, Array sums, int thr
 // Adds to each active vector its weighted `slots`, and keeps that move in slot `out`.
 void advance(Array vectors, Indices active, Array weights, Array history, Indices slots, Index out,
              int threads);
+
+// The scalar product of two vectors of one type, conjugate in `left` and summed in double
+// precision.
+std::complex<double> dot(Array left, Array right, int threads);
+
+// vector += factor other
+void add_multiple(Array vector, double factor, Array other, int threads);
 
 } // namespace ipt
