@@ -18,15 +18,15 @@ LIST_SETS = $(PY) -c 'from ipt_sparse._native import kernels; print(*kernels.ins
 .PHONY: help demo test test-sets test-sanitized bench bench-quick stress lint setup
 
 help:
-	@echo "make demo         the FCI ground state of water in 6-31G"
-	@echo "make test         the tests"
-	@echo "make test-sets    the kernels' tests, on each instruction set of this machine"
+	@echo "make demo            the FCI ground state of water in 6-31G"
+	@echo "make test            the tests"
+	@echo "make test-sets       the kernels' tests, on each instruction set of this machine"
 	@echo "make test-sanitized  the same on the best one, under GCC's sanitizers"
-	@echo "make bench        the races against PRIMME, SciPy and PySCF; ARGS=all runs every part"
-	@echo "make bench-quick  the same races on smaller problems, in a few minutes"
-	@echo "make stress       10,000 small problems judged by LAPACK, in two processes"
-	@echo "make lint         Ruff, mypy and clang-format"
-	@echo "make setup        install all that these need, and run nothing"
+	@echo "make bench           the races against PRIMME, SciPy and PySCF; ARGS=all runs every part"
+	@echo "make bench-quick     the same races on smaller problems, in a few minutes"
+	@echo "make stress          10,000 small problems judged by LAPACK, in two processes"
+	@echo "make lint            Ruff, mypy and clang-format"
+	@echo "make setup           install all that these need, and run nothing"
 
 demo: $(VENV)/.has-pyscf
 	$(PY) examples/water_fci.py

@@ -163,7 +163,9 @@ class CompiledBackend(PlainBackend):
         return entries
 
     def series(self, terms: Terms, steps: RowArray, columns: HostArray) -> Series:
-        return CompiledSeries(terms, self._checked(terms.off_diagonal), steps, indices(columns), self._room)
+        return CompiledSeries(
+            terms, self._checked(terms.off_diagonal), steps, indices(columns), self._room
+        )
 
     def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: HostArray) -> HostArray:
         wide = double(np.result_type(adjoint.dtype, vectors.dtype, values.dtype))

@@ -78,7 +78,9 @@ class CompiledSeries(Series):
     stored row by row.
     """
 
-    def __init__(self, terms: Terms, couplings: Any, steps: RowArray, columns: HostArray, room: Any) -> None:
+    def __init__(
+        self, terms: Terms, couplings: Any, steps: RowArray, columns: HostArray, room: Any
+    ) -> None:
         self._terms, self._couplings, matrix = terms, couplings, terms.off_diagonal
         self._width = width = 4 * kernels.SERIES_LANES // matrix.dtype.itemsize
         self._count = count = -(-len(columns) // width)
