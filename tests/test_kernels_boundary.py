@@ -166,3 +166,16 @@ def test_a_matrix_with_a_column_outside_its_shape(column):
     matrix.indices[100] = column
     with pytest.raises(ValueError, match="column ind"):
         eigsh_near(matrix, 2)
+
+
+def test_arrays_that_are_not_aligned_are_copied_on_the_way_in():
+    def unaligned(array):
+        return np.frombuffer(b" " + array.tobytes(), array.dtype, offset=1)
+
+    matrix = morgan(300).tocsr()
+    expected = np.linalg.eigvalsh(matrix.toarray())[:2]
+    for name in ("data", "indices", "indptr"):
+        setattr(matrix, name, unaligned(getattr(matrix, name)))
+    for op in (matrix, opaque(matrix)):
+        values = eigsh_near(op, 2, diag=unaligned(matrix.diagonal()), model_space=2)[0]
+        np.testing.assert_allclose(values, expected)

@@ -17,7 +17,7 @@ _ENOUGH_SECONDS = 5.0
 
 def run(quick: bool, only: list[str] | None = None) -> list[Row]:
     """Each time is from the solver's import to its answer, in a process that has the matrix."""
-    rows = []
+    rows: list[Row] = []
     for name, task in stored_tasks(quick, only):
         ours = _median(stored_script(name, task), 1 if quick else 5)
         try:

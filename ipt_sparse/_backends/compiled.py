@@ -43,12 +43,13 @@ class CompiledBackend(PlainBackend):
     ) -> HostArray:
         positions, local = self.held(rule.model_rows)
         wide = double(vectors.dtype)
+        diagonal = np.asarray(rule.diagonal[: self.extent], double(rule.diagonal.dtype))
         parts = (
             indices(rule.active),
             np.ascontiguousarray(rule.values, wide),
             np.ascontiguousarray(rule.shifts, double(np.result_type(rule.shifts, rule.diagonal))),
             np.ascontiguousarray(rule.floors, float),
-            np.ascontiguousarray(rule.diagonal[: self.extent], double(rule.diagonal.dtype)),
+            with_contiguous_rows(diagonal),
             indices(local),
             np.ascontiguousarray(rule.model_steps[:, positions], wide),
         )

@@ -70,7 +70,7 @@ class ReachedBackend(PlainBackend):
         operand[self.rows[: self.extent]] = block[selection(active), : self.extent].T
 
     def deinterleave(self, product: RowArray, active: HostArray, block: RowArray) -> None:
-        product = np.require(product, block.dtype, "CA")
+        product = np.require(product, block.dtype, ["C", "A"])
         if self.extent < self.n:
             self.reach(self._touched(product))
         self._collect(product, active, block)

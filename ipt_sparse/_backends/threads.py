@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from contextlib import suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -48,9 +48,10 @@ def in_threads(work: Callable[[int], T], count: int) -> list[T]:
     if threads < 2 or not _native.has_kernels() or sys.is_finalizing():
         return [work(number) for number in range(count)]
     results: list[Any] = [None] * count
+    context = copy_context()  # which holds NumPy's settings for errors
 
     def run(number: int) -> None:
-        results[number] = work(number)
+        results[number] = context.copy().run(work, number)
 
     _native.kernels.run_tasks(run, count, threads)
     return results

@@ -118,9 +118,9 @@ def as_csr(matrix: Any) -> Any:
     index = np.int32 if matrix.indices.itemsize == matrix.indptr.itemsize == 4 else np.int64
     used = int(matrix.indptr[-1])
     csr = sp.csr_array(matrix.shape, dtype=dtype)
-    csr.data = np.ascontiguousarray(matrix.data[:used], dtype)
-    csr.indices = np.ascontiguousarray(matrix.indices[:used], index)
-    csr.indptr = np.ascontiguousarray(matrix.indptr, index)
+    csr.data = np.require(matrix.data[:used], dtype, ["C", "A", "E"])
+    csr.indices = np.require(matrix.indices[:used], index, ["C", "A", "E"])
+    csr.indptr = np.require(matrix.indptr, index, ["C", "A", "E"])
     return csr
 
 

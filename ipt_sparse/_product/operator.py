@@ -191,7 +191,7 @@ class ProductOperator(LinearOperator):
         block = block.toarray() if hasattr(block, "toarray") else block
         dtype = np.result_type(self.dtype, working_dtype(block.dtype, "the vector"))
         # To a real operator, a complex vector is two real ones.
-        x = np.require(block, dtype, "CAE").view(self.dtype)
+        x = np.require(block, dtype, ["C", "A", "E"]).view(self.dtype)
         y, strides = np.zeros_like(x), self._space.strides
 
         def multiply(rows: slice, occupations: RowArray) -> None:

@@ -172,4 +172,4 @@ def second_order(
     """
     squares, gaps = (residuals * residuals.conj()).real, values - levels[:, None]
     shifts = squares * gaps / (gaps * gaps + squares + 1e-300)
-    return squares.sum(axis=0), shifts.sum(axis=0), (squares > cutoffs).any(axis=1)
+    return squares.sum(axis=0), shifts.sum(axis=0), np.asarray((squares > cutoffs).any(axis=1))

@@ -33,13 +33,13 @@ private:
 
 // Runs `call` with the GIL. If that returns false, Python's error is thrown.
 template <class Call> void call_python(Call call) {
+    const bool is_new = !PyGILState_GetThisThreadState();
     struct Hold {
         PyGILState_STATE state = unless_python_ends(PyGILState_Ensure);
         ~Hold() { PyGILState_Release(state); }
     } hold;
     // One hold is never given back, so that a worker keeps its Python state from task to task.
-    static thread_local const auto kept = PyGILState_Ensure();
-    static_cast<void>(kept);
+    if (is_new) PyGILState_Ensure();
     if (!unless_python_ends(call)) throw nanobind::python_error();
 }
 
