@@ -136,7 +136,7 @@ def test_read_only_arrays_are_never_written(call):
     for spoilt in variants(call[1], spoil):
         refused.append(refuses(call[0], spoilt, TypeError))
         assert frozen[0].tobytes() == frozen[1]
-    assert any(refused) or call[0] is kernels.csr_check
+    assert any(refused) or call[0] in (kernels.csr_check, kernels.dot)  # which write nothing
 
 
 def test_wrong_shapes_and_indices_stay_within_the_arrays(call):
