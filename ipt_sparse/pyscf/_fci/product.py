@@ -182,6 +182,8 @@ class Product:
     def _edges(self) -> np.ndarray:
         """The first string of each thread, so that all have about as many basis states."""
         starts, threads = self.rows.starts, self.threads()
+        if threads == 1:
+            return np.array([0, len(self.sector.alpha)])
         rows = starts.searchsorted(starts[-1] * np.arange(threads + 1) // threads)
         return np.append(self.rows.string, len(self.sector.alpha))[rows]
 
