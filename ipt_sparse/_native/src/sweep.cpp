@@ -178,7 +178,7 @@ void advance(View<T, 2> vectors, Indices active, View<const Double<T>, 2> weight
         for (Index s = 0; s < depth; ++s) steps[s] = history[slots[s]][j].span(top, count);
         Single<T>* kept = history[out][j].span(top, count);
         T* z = vectors[j].span(top, count);
-        in_lanes<lanes_in<T, 4>>(count, [&, kept, z](auto n, Index first, Index end) {
+        in_lanes<lanes_in<T, 4>>(count, [&, kept](auto n, Index first, Index end) {
             for (Index i = first; i < end; i += n) {
                 Pack<T, n> move{};
                 for (Index s = 0; s < depth; ++s)
