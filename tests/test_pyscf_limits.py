@@ -80,7 +80,7 @@ def test_threads_do_not_depend_on_openmp(setting, expected, monkeypatch):
 
     for module in (lib, lib.misc):
         monkeypatch.setattr(module, "num_threads", without_openmp)
-    monkeypatch.setattr(threads, "thread_count", lambda: 3)
+    monkeypatch.setattr(threads, "allowed_threads", lambda: 3)
     solver, seen = FCI(chain(4, 1.0).mean_field()).set(threads=setting), set()
     solver.kernel(callback=lambda _: seen.add(threads.thread_limit()))
     assert seen == {expected}
