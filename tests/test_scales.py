@@ -1,5 +1,7 @@
 """The default tolerance resolves the wanted levels, whatever the sizes of the entries."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -107,3 +109,21 @@ def test_rounding_grows_with_a_vector_that_an_ill_conditioned_metric_normalises(
     a, m = (factor @ factor.T for factor in np.random.default_rng(seed).random((2, 30, 30)))
     result = eigsh_near(a, 6, M=m, which="LA")
     assert_allclose(result.eigenvalues, scipy.linalg.eigh(a, m)[0][-6:], rtol=1e-7)
+
+
+@every_form
+def test_entries_whose_squares_would_underflow_get_a_warning(form):
+    matrix = morgan(300, 0.3).tolil()
+    matrix[150, 150] = 1e35
+    matrix = matrix.tocsr().astype(np.float32)
+    with pytest.warns(ConvergenceWarning, match="does not resolve"):
+        eigsh_near(as_form(matrix, form), 3, diag=matrix.diagonal())
+
+
+def test_units_that_swamp_the_residuals_merge_no_eigenvalues():
+    units = sp.diags_array(10 ** np.random.default_rng(2).uniform(-6, 6, 150))
+    matrix = sp.csr_array(units @ morgan(150, 0.1) @ units.power(-1)).astype(np.float32)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        result = eigs_near(matrix, 4, which="LR", strict=False)
+    assert_allclose(result.eigenvalues, spectrum(morgan(150, 0.1))[-4:], atol=1e-3)

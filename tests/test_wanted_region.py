@@ -4,9 +4,10 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from support import FORMS, as_form, check_general, disguised, shuffled
+from support import FORMS, as_form, check_general, disguised, shuffled, wanted
 
 from bench_vs_primme.problems import morgan, opaque
 from ipt_sparse import ConvergenceWarning, eigs_near
@@ -146,3 +147,31 @@ def test_unknowns_in_other_units_keep_their_eigenvalues(scale):
     matrix, values = units @ stiff_oscillator(200) @ units.power(-1), oscillator_spectrum(200)
     result = eigs_near(sp.csr_array(matrix), 6, sigma=0)
     assert_allclose(np.sort(abs(result.eigenvalues)), np.sort(abs(values))[:6], rtol=1e-6)
+
+
+def rate_chain(n, back):
+    """Deaths at the rate m and births at `back` times that; and the spectrum, by symmetrising."""
+    deaths = np.arange(1.0, n)
+    diagonal = -np.append(0, deaths) - np.append(back * deaths, 0)
+    matrix = sp.diags_array([back * deaths, diagonal, deaths], offsets=[-1, 0, 1])
+    return matrix, scipy.linalg.eigvalsh_tridiagonal(diagonal, back**0.5 * deaths)
+
+
+@pytest.mark.parametrize("wall", [1e12, 1e20])
+@pytest.mark.parametrize(("back", "sigma"), [(0.01, -23.04), (0.1, -36.5), (0.1, -59.9)])
+def test_a_wall_beside_a_chain_that_is_far_from_normal(back, sigma, wall):
+    matrix, values = rate_chain(90, back)
+    result = eigs_near(sp.csr_array(sp.block_diag([matrix, [[wall]]])), 2, sigma=sigma)
+    assert_allclose(result.eigenvalues, wanted(values, 2, sigma=sigma), atol=1e-6)
+
+
+@pytest.mark.parametrize("verify", [None, False])
+@pytest.mark.parametrize("sigma", [-9.91, -25.06, -45.3])
+def test_a_small_residual_does_not_make_a_false_eigenvalue_pass(sigma, verify):
+    matrix, values = rate_chain(91, 0.01)
+    matrix = sp.csr_array(sp.block_diag([matrix, sp.diags_array(-300.0 - np.arange(3000))]))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = eigs_near(matrix, 1, sigma=sigma, verify=verify, strict=False)
+    told = any(issubclass(w.category, ConvergenceWarning) for w in caught)
+    assert told or abs(result.eigenvalues - wanted(values, 1, sigma=sigma)).max() < 3e-5

@@ -12,6 +12,7 @@ import numpy as np
 from .._core.pairs import Pairs
 from .._core.small import nearest_pairing
 from .._core.targets import Span
+from .._core.tolerance import Tolerance
 from .._operators.stored import Stored
 from .._types import HostArray, RowArray, able_to_hold
 from .enclosure import Diagonalised, Enclosure
@@ -23,6 +24,8 @@ _GROWTH = 3
 _FEW_ROWS, _GOOD_CUT = 24, 0.7
 # Rows that are closer together than this share of a radius are not cut apart.
 _NARROWEST = 0.25
+# An eigenvalue of a block is trusted to within this many times its second-order shift.
+_SHIFT_MARGIN = 10
 
 
 class _Cell(NamedTuple):
@@ -45,17 +48,21 @@ class Cells:
         known: Pairs,
         edge: float,
         error: float,
+        tol: Tolerance,
         limit: int,
         budget: float,
     ) -> None:
         self._op, self._target, self._order, self._known = op, target, target.order, known.values
         self._edge, self._error, self._limit = edge, error, min(limit, op.n)
         self._enclosure = Enclosure(op, budget)
+        self._tol, self._discrepancy = tol, 0.0
         self._missed: list[tuple[complex, HostArray, HostArray]] = []
 
     def run(self) -> Finding:
         """It has `finished` if nothing was missed. A lead is sure to stand for an eigenvalue."""
-        cells = [_Cell()] if self._order.outermost or self._edge > 0 else []
+        # Nothing is nearer sigma than zero, but a value that is sigma itself may be false.
+        empty = not self._order.outermost and self._edge <= 0
+        cells = [] if empty and not self._order.is_round else [_Cell()]
         while cells and not self._enclosure.exhausted:
             cell = cells.pop()
             clearance = self._clearance(cell)
@@ -68,7 +75,8 @@ class Cells:
             cells += parts or [cell]
             if not parts:
                 break
-        return Finding(self._leads(), finished=not (cells or self._missed), converged=True)
+        finished = empty or not (cells or self._missed)
+        return Finding(self._leads(), finished, converged=True, error=self._discrepancy)
 
     def _depths(self, values: RowArray, cell: _Cell, edge: float) -> RowArray:
         """How far inside the cell these lie; negative outside it."""
@@ -107,25 +115,48 @@ class Cells:
     def _counts(self, cell: _Cell, clearance: RowArray, near: int) -> bool:
         """Whether it has accounted for the cell, with ever larger blocks."""
         size = min(max(_GROWTH, 2 * near), self._limit)
+        counted, discrepancy = False, 0.0
         while near <= self._limit and not self._enclosure.exhausted:
             block = self._enclosure.diagonalise(np.sort(self._op.backend.smallest(clearance, size)))
-            if block is not None and self._counts_with(cell, block):
-                return True
+            if block is not None and (counted or self._counts_with(cell, block)):
+                counted, (differences, shifts) = True, self._compared(cell, block)
+                discrepancy = (differences - _SHIFT_MARGIN * shifts).max(initial=0)
+                if differences.max(initial=0) <= self._tol.most_error:
+                    break
             if size == self._limit:
                 break
             size = min(_GROWTH * size, self._limit)
-        return False
+        self._discrepancy = max(self._discrepancy, discrepancy)
+        return counted
+
+    def _compared(self, cell: _Cell, block: Diagonalised) -> tuple[HostArray, HostArray]:
+        """How far the known values are from the block's, and how far off those may be.
+
+        Only those count whose condition numbers keep their residuals from vouching for them.
+        """
+        known = self._known[self._target.pick(self._known, self._known)]
+        known = known[self._depths(known, cell, np.inf) > 0]
+        distances = abs(known[:, None] - block.values)
+        nearest, differences = distances.argmin(axis=1), distances.min(axis=1)
+        doubted = ~(block.conditions[nearest] <= self._tol.most_error / self._tol.value)
+        for j in np.flatnonzero(doubted):
+            others = np.delete(abs(self._op.diagonal - known[j]), block.rows)
+            doubted[j] = differences[j] < others.min(initial=np.inf)
+        return differences[doubted], block.shifts(self._op.diagonal)[nearest[doubted]]
 
     def _counts_with(self, cell: _Cell, block: Diagonalised) -> bool:
         centres = self._op.diagonal.astype(complex)
         centres[block.rows] = block.values
         for edge in self._edges(cell, centres):
-            depths, known = self._depths(centres, cell, edge), self._depths(self._known, cell, edge)
-            inside, known = np.flatnonzero(depths > 0), self._known[known > self._error]
+            depths, own = self._depths(centres, cell, edge), self._depths(self._known, cell, edge)
+            inside, known = np.flatnonzero(depths > 0), self._known[own > self._error]
             surplus = len(inside) - len(known)
-            if surplus < 0 or (surplus and edge > self._edge):
+            if surplus > 0 and edge > self._edge:
                 continue
             if self._enclosure.separates(block, abs(depths)):
+                if surplus < 0:  # so a known value is off by its depth, or more
+                    self._discrepancy = max(self._discrepancy, own[own > self._error].min())
+                    return self._discrepancy > self._tol.most_error
                 if surplus:
                     self._note(block, np.delete(inside, nearest_pairing(known, centres[inside])))
                 return True

@@ -33,7 +33,7 @@ class Diagonalised:
     """The block on `rows`, its eigenpairs, and |F| in and out of it.
 
     The rows of `vectors` are not of unit length. `inward` acts on the rows `read`, and `outward`
-    gives the rows `written`.
+    gives the rows `written`. `conditions` are those of the eigenvalues, in the user's basis.
     """
 
     rows: HostArray
@@ -44,6 +44,15 @@ class Diagonalised:
     inward: HostArray
     written: HostArray
     outward: HostArray
+    conditions: HostArray
+
+    def shifts(self, diagonal: RowArray) -> HostArray:
+        """About how far the other rows move the eigenvalues: the second order, uncancelled."""
+        rows, read, written = np.intersect1d(self.read, self.written, return_indices=True)
+        gaps = np.maximum(abs(self.values[:, None] - diagonal[rows]), 1e-300)
+        with np.errstate(over="ignore", invalid="ignore"):
+            shifts = (self.inward[:, read] * self.outward[written].T / gaps).sum(axis=1)
+        return np.asarray(shifts + self.within.diagonal())
 
 
 class Enclosure:
@@ -70,7 +79,7 @@ class Enclosure:
         op, matrix, unit = self._op, self._op.matrix, np.eye(len(rows))
         self.spent += op.prices.dense * len(rows) ** 3 + op.prices.product + op.prices.overhead
         block = op.submatrix(rows)
-        centre = np.median(block.diagonal().real)
+        centre = block.diagonal().real[abs(block.diagonal()).argmin()]
         logs, block = balanced(block - centre * unit)
         values, right = np.linalg.eig(block)
         try:
@@ -89,9 +98,11 @@ class Enclosure:
             inward = abs(strip.T @ left.T).T
             written, strip = _outside(matrix[:, rows].T, rows)
             outward = abs(strip.T @ right)
+            conditions = np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=0)
         if not (np.isfinite(inward).all() and np.isfinite(outward).all()):
             return None
-        return Diagonalised(rows, values + centre, right.T, within, read, inward, written, outward)
+        couplings = within, read, inward, written, outward
+        return Diagonalised(rows, values + centre, right.T, *couplings, conditions)
 
     def separates(self, block: Diagonalised, distances: RowArray) -> bool:
         """Whether some y keeps every disc within these `distances` of its centre."""

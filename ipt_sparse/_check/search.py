@@ -39,12 +39,14 @@ class Finding:
     """A `lead` is a block of unit vectors, whose Rayleigh quotients are in the wanted range.
 
     With no lead, nothing was missed if the search has `finished`. A lead that has `converged` spans
-    eigenvectors together with the known ones. Any other is only a direction.
+    eigenvectors together with the known ones. Any other is only a direction. A check may also
+    find that a known eigenvalue is off by an `error`.
     """
 
     lead: RowArray | None = None
     finished: bool = True
     converged: bool = False
+    error: float = 0.0
 
 
 class Search:

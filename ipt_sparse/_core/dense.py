@@ -11,42 +11,39 @@ from .._types import HostArray, able_to_hold, epsilon
 from .context import Context
 from .extraction import orthonormalise_eigenspaces, turn_to_labels
 from .pairs import Pairs
-from .small import gap_to_others
+from .small import beyond_a_wall, gap_to_others
+
+# Eigenvalues within this many times their errors may be one.
+_SAME_VALUE = 10
 
 
 def dense_pairs(context: Context) -> Pairs:
     """The wanted pairs, with errors from the left eigenvectors."""
     op, target, rows = context.op, context.target, np.arange(context.op.n)
     matrix = op.submatrix(rows)
-    centre = np.median(matrix.diagonal().real)
-    logs, scaled = balanced(matrix - centre * np.eye(op.n))
-    values, left, right = interruptibly(partial(scipy.linalg.eig, scaled, left=True), _work(op))
-    vectors = _unit_rows(right.T, logs)
+    parts = [_Side(op, matrix, side) for side in _sides(matrix)]
+    values = np.hstack([part.values for part in parts])
+    vectors = np.vstack([part.vectors for part in parts])
     weights = abs(vectors[:, target.rows]) ** 2
-    chosen = np.flatnonzero(target.contenders(values + centre, np.zeros(op.n), weights))
-    if not len(chosen):
+    wanted = target.contenders(values, np.zeros(op.n), weights)
+    if not wanted.any():
         return Pairs.none(op.backend, op.dtype)
-    gap = gap_to_others(values[chosen[: target.count]], values)
-    values, left, right, vectors = values[chosen], left.T[chosen], right.T[chosen], vectors[chosen]
-    values = values if right.dtype.kind == "c" else values.real
+    shares = np.split(wanted, np.cumsum([len(part.values) for part in parts[:-1]], dtype=int))
+    errors, overlaps = np.hstack([p.errors(own) for p, own in zip(parts, shares, strict=True)])
+    gap = gap_to_others(values[wanted][: target.count], values)
+    values, vectors = values[wanted], vectors[wanted]
+    values = values if vectors.dtype.kind == "c" else values.real
 
-    # To first order an eigenvalue is off by <y, r> / <y, x>.
-    bounds = abs(right @ scaled.T - values[:, None] * right)
-    bounds += epsilon(float) * abs(right) @ abs(scaled).T
-    errors = (abs(left) * bounds).sum(axis=1) / np.maximum(
-        abs((left.conj() * right).sum(axis=1)), 1e-150
-    )
-    overlaps = abs((_unit_rows(left, -logs).conj() * vectors).sum(axis=1))
-
-    values += centre
     off_diagonal = abs(matrix - np.diag(matrix.diagonal()))
     couplings = np.maximum(off_diagonal.sum(axis=0), off_diagonal.sum(axis=1))
     context.note_scale(couplings[abs(vectors).argmax(axis=1)].max(), abs(values).max())
     # Undoing the scaling can magnify a vector's rounding errors.
     residuals = np.linalg.norm(vectors @ matrix.T - values[:, None] * vectors, axis=1)
-    for j in np.flatnonzero(residuals > context.goal):
+    for j in np.flatnonzero((residuals > context.goal) & (len(parts) == 1)):
         vectors[j] = _null_vector(matrix - values[j] * np.eye(op.n), context.goal)
-    errors[orthonormalise_eigenspaces(matrix, values, vectors, context.goal)] = 0
+    # A scaling can also make the residuals far larger than the gaps that LAPACK has resolved.
+    blur = _SAME_VALUE * (errors.max() + epsilon(op.dtype) * abs(values).max())
+    errors[orthonormalise_eigenspaces(matrix, values, vectors, context.goal, blur)] = 0
     block = op.backend.spread(vectors, rows, able_to_hold(op.dtype, vectors))
     images = op.images_of_start(block, rows, vectors)
     pairs = Pairs(values, block, op.backend.residual_norms(block, images, values))
@@ -58,14 +55,57 @@ def dense_pairs(context: Context) -> Pairs:
 
 def dense_values(op: Operator) -> HostArray:
     """All eigenvalues, in under half the time that their vectors would take."""
-    matrix = op.submatrix(np.arange(op.n))
-    centre = np.median(matrix.diagonal().real)
-    scaled = balanced(matrix - centre * np.eye(op.n))[1]
-    return interruptibly(partial(np.linalg.eigvals, scaled), _work(op) / 2) + centre
+    matrix, values = op.submatrix(np.arange(op.n)), []
+    for side in _sides(matrix):
+        centre, _, scaled = _prepared(matrix, side)
+        work = _work(op, scaled) / 2
+        values.append(interruptibly(partial(np.linalg.eigvals, scaled), work) + centre)
+    return np.hstack(values)
 
 
-def _work(op: Operator) -> float:
-    return op.prices.dense * op.n**3 / 4
+def _sides(matrix: HostArray) -> list[HostArray]:
+    far = beyond_a_wall(matrix)
+    return [~far, far] if far.any() else [~far]
+
+
+def _prepared(matrix: HostArray, side: HostArray) -> tuple[float, HostArray, HostArray]:
+    """The centre of the rows on one side of a wall, and their block less that, `balanced`."""
+    block = matrix[np.ix_(side, side)]
+    centre = float(np.median(block.diagonal().real))
+    gaps = matrix.diagonal()[~side] - centre
+    block -= centre * np.eye(len(block))
+    block -= matrix[np.ix_(side, ~side)] / gaps @ matrix[np.ix_(~side, side)]
+    return centre, *balanced(block)
+
+
+class _Side:
+    """The eigenpairs of the rows on one side of a wall, which is most often all of them."""
+
+    def __init__(self, op: Operator, matrix: HostArray, side: HostArray) -> None:
+        centre, self._logs, self._scaled = _prepared(matrix, side)
+        diagonalise = partial(scipy.linalg.eig, self._scaled, left=True)
+        self._values, left, right = interruptibly(diagonalise, _work(op, self._scaled))
+        self._left, self._right, self.values = left.T, right.T, self._values + centre
+        self._own = own = _unit_rows(self._right, self._logs)
+        levels = self.values if own.dtype.kind == "c" else self.values.real
+        self.vectors = np.zeros((len(own), op.n), own.dtype)
+        self.vectors[:, side] = own
+        tails = own @ matrix[np.ix_(~side, side)].T
+        self.vectors[:, ~side] = tails / (levels[:, None] - matrix.diagonal()[~side])
+
+    def errors(self, chosen: HostArray) -> HostArray:
+        """Those of some eigenvalues, and the overlaps of their left and right vectors."""
+        left, right, scaled = self._left[chosen], self._right[chosen], self._scaled
+        # To first order an eigenvalue is off by <y, r> / <y, x>.
+        bounds = abs(right @ scaled.T - self._values[chosen, None] * right)
+        bounds += epsilon(float) * abs(right) @ abs(scaled).T
+        pairing = np.maximum(abs((left.conj() * right).sum(axis=1)), 1e-150)
+        overlaps = abs((_unit_rows(left, -self._logs).conj() * self._own[chosen]).sum(axis=1))
+        return np.array([(abs(left) * bounds).sum(axis=1) / pairing, overlaps])
+
+
+def _work(op: Operator, matrix: HostArray) -> float:
+    return op.prices.dense * len(matrix) ** 3 / 4
 
 
 def balanced(matrix: HostArray) -> tuple[HostArray, HostArray]:

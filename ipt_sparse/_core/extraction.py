@@ -58,7 +58,13 @@ def ritz_pairs(context: Context, vectors: RowArray, method: str) -> Pairs:
     values, weights = eigenpairs(matrix, True) if op.hermitian else schur_eigenpairs(matrix)
     if not op.hermitian:
         orthonormalise_eigenspaces(matrix, values, weights, context.goal)
-    return measured(context, _mixed(context, weights, vectors), method)
+    pairs = measured(context, _mixed(context, weights, vectors), method)
+    # Polishing finds the errors of the others anew.
+    if not op.hermitian and pairs.failure is None:
+        wanted = pairs.wanted(op, context.target)
+        conditions = np.linalg.norm(np.linalg.pinv(weights, 1e-100), axis=0)[wanted]
+        pairs.error = float(conditions.max() * pairs.residuals[wanted].max())
+    return pairs
 
 
 def measured(context: Context, vectors: RowArray, method: str) -> Pairs:
@@ -97,11 +103,14 @@ def _mixed(context: Context, weights: HostArray, block: RowArray) -> RowArray:
 
 
 def orthonormalise_eigenspaces(
-    matrix: HostArray, values: HostArray, vectors: HostArray, tol: float
+    matrix: HostArray, values: HostArray, vectors: HostArray, tol: float, blur: float = np.inf
 ) -> HostArray:
-    """Give each repeated eigenvalue an orthonormal basis, if it has one; return which have."""
+    """Give each repeated eigenvalue an orthonormal basis, if it has one; return which have.
+
+    Values that differ by over `tol` or `blur` are distinct.
+    """
     done = np.zeros(len(values), bool)
-    for group in close_groups(values, tol):
+    for group in close_groups(values, min(tol, blur)):
         value = values[group].mean()
         value = value.real if abs(value.imag) <= tol else value
         _, sizes, right = np.linalg.svd(matrix - value * np.eye(len(matrix)))

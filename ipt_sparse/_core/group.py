@@ -11,7 +11,6 @@ from .errors import EigenvalueErrors, is_skew, nonlinearity
 from .extraction import pairs_of
 from .fixed_point import map_for
 from .loop import Sweeper, iterate
-from .model import beyond_a_wall
 from .pairs import Failure, Pairs
 from .policy import Action, Policy, Status
 from .ritz import Ritz
@@ -80,9 +79,7 @@ class Group:
         context, space = self._context, self.space
         whole = len(rows) == context.op.n and not (context.options.bare or context.target.follow)
         if whole and not context.op.hermitian:
-            (diagonal,) = context.op.backend.gather(rows, context.op.diagonal)
-            if not beyond_a_wall(diagonal, context.op.typical_size).any():
-                return False
+            return False
         self.policy.note_model(len(rows))
         if not space.set_model(rows):
             self.policy.keep_model()

@@ -13,7 +13,7 @@ from .._backends.interruptible import interruptibly
 from .._backends.ipt_map import inverse_gaps
 from .._operators.base import Operator, asymmetry_limit, not_hermitian
 from .._types import HostArray, epsilon
-from .small import eigenpairs
+from .small import beyond_a_wall, eigenpairs
 
 # Condition numbers of the states: beyond the first the map would magnify errors, and beyond the
 # second they are no basis at all.
@@ -23,8 +23,6 @@ _LEAST_ON_MODEL = 0.05
 # Levels whose shifts are under this share of their gaps hardly mix, if their states are no worse
 # conditioned than this.
 _APART, _NEARLY_NORMAL = 0.02, 2
-# Beyond this ratio of sizes, leaving out the couplings is as accurate as LAPACK would be with them.
-_WALL = 1e7
 
 
 @dataclass
@@ -131,20 +129,12 @@ class PencilModel(Model):
         return weights @ self.levels / np.maximum(weights.sum(axis=1), 1e-300)
 
 
-def beyond_a_wall(diagonal: HostArray, couplings: float) -> HostArray:
-    """Which entries dwarf the rest. LAPACK's rounding would follow them, and drown the others."""
-    sizes = abs(diagonal - diagonal[abs(diagonal).argmin()])
-    steps = np.sort(sizes)
-    (walls,) = np.nonzero(steps[1:] > _WALL * (steps[:-1] + couplings))
-    return np.asarray(sizes > (steps[walls[0]] if len(walls) and couplings else np.inf))
-
-
 def _states(block: HostArray, hermitian: bool) -> tuple[HostArray, HostArray, HostArray]:
     """The `levels`, `states` and `left` of a block; on each side of a wall apart."""
     # Without its common offset, the block loses no digits to that.
     centre = block.diagonal().real[abs(block.diagonal()).argmin()]
     centred = block - centre * np.eye(len(block))
-    far = beyond_a_wall(block.diagonal(), abs(block - np.diag(block.diagonal())).max())
+    far = beyond_a_wall(block)
     if far.any():
         parts = [_states(block[np.ix_(side, side)], hermitian) for side in (~far, far)]
         values, own, duals = zip(*parts, strict=True)

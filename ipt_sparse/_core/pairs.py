@@ -44,7 +44,7 @@ class Pairs:
     exhaustive
         Whether the whole matrix was diagonalised.
     gap
-        If so, how far one has to go from these eigenvalues to take in one more.
+        How far one has to go from these eigenvalues to take in one more, as far as is known.
     error, condition
         For a general operator: the largest estimated error, and condition number, of an eigenvalue.
     """

@@ -5,6 +5,9 @@ import scipy.linalg
 
 from .._types import HostArray
 
+# Beyond this ratio of sizes, leaving out the couplings is as accurate as LAPACK would be with them.
+_WALL = 1e7
+
 
 def eigenpairs(matrix: HostArray, hermitian: bool) -> tuple[HostArray, HostArray]:
     """Eigenvalues, and unit eigenvectors as rows. Real if they all can be."""
@@ -74,6 +77,15 @@ def nearest_pairing(values: HostArray, others: HostArray) -> HostArray:
             chosen[j] = row.argmin()
             distances[:, chosen[j]] = np.inf
     return chosen
+
+
+def beyond_a_wall(matrix: HostArray) -> HostArray:
+    """The rows whose diagonal dwarfs the rest. LAPACK's rounding would follow them."""
+    diagonal, couplings = matrix.diagonal(), abs(matrix - np.diag(matrix.diagonal())).max()
+    sizes = abs(diagonal - diagonal[abs(diagonal).argmin()])
+    steps = np.sort(sizes)
+    (walls,) = np.nonzero(steps[1:] / _WALL > steps[:-1] + couplings)
+    return np.asarray(sizes > (steps[walls[0]] if len(walls) and couplings else np.inf))
 
 
 def gap_to_others(values: HostArray, spectrum: HostArray) -> float:

@@ -3,7 +3,9 @@
 from math import inf
 from typing import Any, NamedTuple
 
-from .._types import epsilon, is_single
+import numpy as np
+
+from .._types import HostArray, epsilon, is_single
 
 # In units of eps times the size: the least default tolerance; the part of any tolerance that is
 # left to whoever recomputes a residual; and the most that rounding explains.
@@ -14,6 +16,8 @@ _ACCURACY = 10
 _NOISE_MARGIN = 4
 # `tol=0` asks for this many eps of the couplings, where the products are accurate enough.
 _FINEST = 64
+# Eigenvalues have few digits if the least spacing is over this share of them.
+_LEAST_DIGITS = 0.1
 
 
 class _Digits(NamedTuple):
@@ -59,10 +63,13 @@ class Tolerance:
     def __init__(self, requested: float | None, dtype: Any) -> None:
         self.is_default = not requested
         self.value = self._before_noise = requested or 0.0
-        self.couplings = self.size = self._noise = 0.0
+        self.couplings = self._noise = 0.0
         self.spread = self.levels = inf
         self.share = 1.0
         self._epsilon = epsilon(dtype)
+        # The square of a smaller residual would underflow.
+        self.least_measurable = float(np.finfo(dtype).tiny) ** 0.5
+        self.size = self.least_measurable / (_LEAST * self._epsilon)
         self._digits = _SINGLE if is_single(dtype) else _DOUBLE
         if requested == 0:
             self._digits = self._digits._replace(usual=_FINEST * self._epsilon)
@@ -104,6 +111,16 @@ class Tolerance:
             self._noise = max(self._noise, raised / self.share)
             self._update()
         return True
+
+    def blurs(self, values: HostArray) -> bool:
+        """Whether it is as low as can be, and yet leaves these eigenvalues few digits."""
+        lowest = not self.least_spread if self.is_default else self.value < self.least_measurable
+        return lowest and self.least_spacing > _LEAST_DIGITS * abs(values).max()
+
+    @property
+    def least_spacing(self) -> float:
+        """Levels that are this far apart are told apart."""
+        return _ACCURACY * max(self.value, self.least_measurable)
 
     @property
     def scale(self) -> float:

@@ -12,6 +12,8 @@ from .._types import RowArray
 
 # ARPACK counts its restarts in 32 bits.
 _MOST_RESTARTS = 2**30
+# The inverse of a matrix far from normal can give more than this, and LAPACK would print of it.
+_LARGEST = 1e150
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,10 @@ def eigenvectors(
     clear = beside or (lambda block: block)
 
     def product(vector: np.ndarray) -> np.ndarray:
-        return clear(transformed.apply(clear(np.array(vector, dtype).reshape(1, -1))))[0]
+        image = transformed.apply(clear(np.array(vector, dtype).reshape(1, -1)))
+        if transformed.inverts and not abs(image).max() < _LARGEST:
+            raise OverflowError
+        return clear(image)[0]
 
     size = min(size, op.n - 1)
     require_memory(2 * size * op.n * dtype.itemsize, "ARPACK's basis", "ask for fewer pairs")
@@ -73,7 +78,7 @@ def eigenvectors(
         )
     except ArpackNoConvergence as error:
         vectors = error.eigenvectors.reshape(op.n, -1)
-    except ArpackError:
+    except (ArpackError, OverflowError):
         vectors = np.zeros((op.n, 0), dtype)
     if real_vectors and vectors.imag.any():  # rounding has split a repeated eigenvalue
         parts = np.hstack([vectors.real, vectors.imag])

@@ -153,8 +153,7 @@ class HandOver(Rival):
             spacing = abs(pairs.values - pairs.values[0]).max() / count
             self._nudge += _NUDGE * min(spacing, (tol.couplings or self._width) / op.n)
             pairs = self._pairs(count + 2 * (not self._target.extremal))
-        checks = not op.hermitian and self._context.options.verify is not False
-        if checks and pairs.failure is not Failure.STALLED:
+        if not op.hermitian and pairs.failure is not Failure.STALLED:
             pairs.error = max(self._error(pairs), self._error_at_the_shift(pairs))
         return pairs
 
@@ -250,8 +249,9 @@ class HandOver(Rival):
     def _error_at_the_shift(self, pairs: Pairs) -> float:
         if not self.inverts or self._inverses.users:
             return 0.0
-        at_shift = abs(pairs.values - self._shift) <= self._context.tol.most_error
-        return self._inverses.error_of(self._shift) if at_shift.any() else 0.0
+        value = pairs.values[abs(pairs.values - self._shift).argmin()].item()
+        at_shift = abs(value - self._shift) <= self._context.tol.most_error
+        return self._inverses.error_of(value) if at_shift else 0.0
 
     def confirms(self, lead: RowArray) -> bool:
         """Whether the first lead of a search is more than an echo of a shift."""

@@ -21,6 +21,7 @@ MOST_WORK = 1e12
 _FAR_BETTER = 30
 # A solve by the user's inverse may leave this share of a vector as its residual.
 _ROUGHEST = 1e-3
+_INVERSE_STEPS = 5
 
 
 class Inverses:
@@ -77,11 +78,9 @@ class Inverses:
         step = _FAR_BETTER * self._context.tol.most_error
         solve, vector = self.at(value + step), self._op.backend.noise(5)
         with np.errstate(all="ignore"):
-            for _ in range(3):
+            for _ in range(_INVERSE_STEPS):
                 vector = solve(previous := vector / np.linalg.norm(vector))
-            nearest = 1 / np.vdot(previous, vector)
-        # Another eigenvalue that is nearer the new shift does no harm.
-        return 0.0 if abs(nearest) > step / 2 else step
+            return float(np.nan_to_num(abs(step + 1 / np.vdot(previous, vector)), nan=step))
 
     def beyond_the_end(self, nudge: float) -> Solver:
         """For a Hermitian operator: the sum of 1 / (key - first) over the wanted ends."""

@@ -20,10 +20,9 @@ from .._types import HostArray, complex_like
 _LISTED = 8
 # Residuals over this share of the eigenvalues and their couplings leave few digits right.
 _UNRESOLVED = 1e-3
-# A default tolerance that is over this share of the eigenvalues does not resolve them, unless they
-# are this many tolerances apart.
-_LEAST_DIGITS, _LEAST_SPACING = 1e-2, 10
-_TELLING_ROWS = 4
+# An eigenvalue within this many tolerances of zero may be zero. Entries that were lost are looked
+# for in this many rows.
+_ZERO, _TELLING_ROWS = 4, 4
 _AMPLITUDE_BATCH = 256
 
 
@@ -76,7 +75,9 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
     if not op.hermitian:
         if converged.all() and pairs.error > tol.most_error:
             failure, detail = Failure.NON_NORMAL, f"{pairs.error * op.unit:.0e}"
-        broken = defective(backend, pairs, chosen, tol.value, max(pairs.error, tol.most_error))
+        # Only LAPACK's left vectors show errors that are under the threshold.
+        error = max(pairs.error, tol.value / 10 if pairs.exhaustive else tol.most_error)
+        broken = defective(backend, pairs, chosen, tol.value, error)
         converged &= ~broken
         failure = Failure.DEFECTIVE if broken.any() else failure
     if not converged.all():
@@ -130,19 +131,22 @@ def _unresolved(context: Context, pairs: Pairs) -> bool:
     Zeros have no digits to lose. But they may be more than that, if entries were lost with them.
     """
     op, tol = context.op, context.tol
-    levels = float(abs(pairs.values).max())
+    if not tol.blurs(pairs.values):
+        return False
     # Short of the whole spectrum, any level within the tolerance may have passed for a tie.
-    blur = max(pairs.residuals.max(), pairs.error) if pairs.exhaustive else tol.value
-    if not tol.is_default or tol.least_spread or 0 < blur <= _LEAST_DIGITS * levels:
+    least = tol.least_spacing
+    if pairs.exhaustive and tol.value > tol.least_measurable:
+        least *= min(1, max(pairs.residuals.max(), pairs.error, tol.least_rounding) / tol.value)
+    if (abs(np.diff(pairs.values)).min() if len(pairs) > 1 else pairs.gap) > least:
         return False
-    if len(pairs) > 1 and abs(np.diff(pairs.values)).min() > _LEAST_SPACING * blur:
-        return False
-    if levels > 4 * tol.value + 2 * pairs.error:
+    if abs(pairs.values).max() > _ZERO * tol.value + 2 * pairs.error:
         return True
     vector = op.backend.to_device(pairs.taken(op.backend, np.zeros(1, int)).dense())[0]
     heaviest = op.backend.smallest(-abs(vector), _TELLING_ROWS, below=0)
     columns = (abs(op.couplings_of(row)[0]) for row in heaviest[:, None])
-    return any(op.backend.count((sizes > 0) & (sizes < tol.value)) for sizes in columns)
+    return any(
+        op.backend.count((sizes > 0) & (sizes < tol.least_spacing / 10)) for sizes in columns
+    )
 
 
 def _choose(context: Context, pairs: Pairs) -> tuple[Pairs, HostArray]:

@@ -241,10 +241,10 @@ class Operator:
 
         An empty row has no scale of its own, but its level may tie with one of any other rows.
         """
-        return self.typical_size if tolerance <= epsilon(self.dtype) * self._diagonal_reach else 0
+        return self._typical_size if tolerance <= epsilon(self.dtype) * self._diagonal_reach else 0
 
     @cached_property
-    def typical_size(self) -> float:
+    def _typical_size(self) -> float:
         """Couplings tell it better than the diagonal, in which a wall may stand."""
         backend, couplings = self.backend, self._rough_couplings()
         (sample,) = backend.gather(np.arange(0, self.n, self.n // _SAMPLED_ROWS + 1), couplings)
@@ -326,4 +326,5 @@ class Operator:
         """A power of two that keeps squares of entries of this size from over- or underflowing."""
         exponent = int(np.frexp(magnitude)[1])
         safe = 24 if is_single(self.dtype) else 100
-        return 2.0 ** (exponent - 1) if abs(exponent) > safe else 1.0
+        # Scaling down no further than it has to leaves the most room for the smaller entries.
+        return 2.0 ** (exponent - (safe if exponent > 0 else 1)) if abs(exponent) > safe else 1.0

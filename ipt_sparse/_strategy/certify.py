@@ -58,7 +58,21 @@ class Certifier:
     def check_and_repair(self) -> Checked:
         while (checked := self._check()) is None:
             pass
+        if checked != "unchecked":
+            self._find_a_gap()
         return checked
+
+    def _find_a_gap(self) -> None:
+        """A single level that the tolerance blurs is still resolved, if the next is far enough."""
+        target, tol, evidence = self._context.target, self._context.tol, self._evidence
+        assert isinstance(target, Span)
+        if target.count > 1 or self.pairs.exhaustive or not tol.blurs(self._wanted_values()):
+            return
+        known, ahead = self._known(), 2 * tol.least_spacing
+        if (finding := evidence.prove(target, known, ahead)).lead is None and not finding.finished:
+            finding = evidence.search(target, known, ahead, 1)
+        if finding.finished and finding.lead is None and len(known) == 1:
+            self.pairs.gap = ahead
 
     def _check(self) -> Checked | None:
         """None if the pairs or the tolerance have changed, and need another look."""
@@ -79,7 +93,11 @@ class Certifier:
         ahead = tol.least_spread if self._spread() < tol.least_spread else 0.0
         if known.error > tol.most_error:
             return None if self._resolve_alone() else "unchecked"
-        if (proof := self._evidence.prove(target, known, ahead)).finished:
+        proof = self._evidence.prove(target, known, ahead)
+        if proof.error > tol.most_error:
+            self.pairs.error = proof.error
+            return None
+        if proof.finished:
             return "proved"
         if proof.lead is not None and self._repaired(target, known, proof):
             return None
@@ -135,7 +153,7 @@ class Certifier:
         """Where the next level is not looked for, a single one has to stand for its own gap."""
         values = self._wanted_values()
         spread = self._spread() if len(values) > 1 else float(abs(values).max(initial=0))
-        spread = max(spread, self.pairs.gap * self.pairs.exhaustive)
+        spread = max(spread, self.pairs.gap)
         return spread < self._context.tol.least_spread and self._resolve(spread)
 
     def _resolve(self, spread: float) -> bool:
@@ -177,7 +195,8 @@ class Certifier:
         if converged:
             vectors = backend.xp.concatenate([backend.to_device(known.dense()), lead])
             method = "arpack" if op.hermitian else "ritz"
-            return replace(ritz_pairs(context, vectors, method), error=known.error)
+            joined = ritz_pairs(context, vectors, method)
+            return replace(joined, error=max(known.error, joined.error))
         value = backend.dots(lead, op.images_of(lead))
         start = Pairs.joined(
             backend,
@@ -197,8 +216,13 @@ def polished(context: Context, pairs: Pairs) -> Pairs:
         target = replace(target, follow=True)
     following = replace(context, target=target, rival=Rival())
     better = solve_in_groups(following, Job(target, start, keep_start=True))
-    if not len(better) or better.failure in (Failure.STALLED, Failure.INEXACT):
+    if len(better) < len(start) or better.failure in (Failure.STALLED, Failure.INEXACT):
         return replace(pairs, failure=Failure.STALLED)
     moves = abs(start.values[:, None] - better.values).min(axis=1)
     exhaustive = pairs.exhaustive and bool(moves.max() <= context.tol.most_error)
-    return replace(better, error=max(pairs.error, better.error), exhaustive=exhaustive)
+    return replace(
+        better,
+        error=max(pairs.error, better.error),
+        exhaustive=exhaustive,
+        gap=pairs.gap * exhaustive,
+    )

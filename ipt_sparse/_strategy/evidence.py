@@ -76,7 +76,7 @@ class Evidence:
         budget = op.prices.model(_SUBSPACE_WORK * longest) + _SUBSPACE_PASSES * longest**2 * op.n
         budget = min(budget, self._lapack_price)
         edge = float(keys[target.count - 1] + (ahead or -margin))
-        return Cells(op, target, known, edge, margin / 2, limit, budget).run()
+        return Cells(op, target, known, edge, margin / 2, self._context.tol, limit, budget).run()
 
     def agrees_with_lapack(self, target: Span, known: Pairs, ahead: float) -> bool:
         """The last resort for a stored general matrix: all its eigenvalues, to compare with."""

@@ -99,7 +99,7 @@ def _choose_request(
     """k and a target, of which the reference knows the answer."""
     values, diagonal = reference.eigenvalues, base.diagonal()
     while True:
-        k, target = int(rng.choice(_COUNTS)), str(rng.choice(kind.targets))
+        k, target = min(int(rng.choice(_COUNTS)), values.size - 1), str(rng.choice(kind.targets))
         reach = _LOW_LYING if kind.edge and rng.random() < 0.9 else values.size
         edge = {"which": kind.edge or "SA"}
         levels = values[np.argsort(remoteness(values, edge))[:reach]]
