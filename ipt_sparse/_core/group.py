@@ -91,11 +91,12 @@ class Group:
         space.populate(keep_start)
         self.policy.note_columns(len(space.block))
         block = space.block
-        worst = block.residuals[block.contenders].max(initial=0)
+        residuals = np.where(block.contenders, block.residuals, 0)
+        worst = slice(place := int(residuals.argmax()), place + 1)
         # LAPACK's own levels are in doubt only if more than rounding is wrong with its vectors.
         self._exhaustive = space.is_everything and (
-            worst <= max(context.goal, context.tol.rounding)
-            or context.note_rounding(block.vectors, block.values[block.contenders], worst)
+            residuals[place] <= max(context.goal, context.tol.rounding)
+            or context.note_rounding(block.vectors[worst], block.values[worst], residuals[place])
         )
         self._stuck, self._errors = False, EigenvalueErrors()
         name = "model" if context.options.method == "auto" else context.options.method
@@ -237,8 +238,9 @@ class Group:
             return residual if last_try else None
         column, values = slice(worst, worst + 1), block.in_arithmetic(block.values)
         vector, image = block.vectors[column], block.images[column]
-        if last_try and context.note_rounding(vector, values[column], residual):
-            return residual
+        possible = last_try or context.tol.rounding_of(context.op.diagonal_reach) >= residual
+        if possible and context.note_rounding(vector, values[column], residual):
+            return residual if last_try or residual <= context.goal else None
         small = residual <= context.tol.most_noise
         if context.op.hermitian:
             noisy = (last_try or small) and is_skew(context.op, vector, image, float(values[worst]))

@@ -94,9 +94,12 @@ class Tolerance:
         self._noise = max(self._noise, other._noise)
         self.note(other.couplings, other.size)
 
+    def rounding_of(self, size: float) -> float:
+        return _ROUNDING * self._epsilon * size
+
     def explains(self, residual: float, size: float) -> bool:
         """Whether a residual is the rounding of numbers of this size. If so, that is noted."""
-        if explained := residual <= _ROUNDING * self._epsilon * size:
+        if explained := residual <= self.rounding_of(size):
             self.note(0.0, size)
         return explained
 
@@ -141,7 +144,7 @@ class Tolerance:
     @property
     def rounding(self) -> float:
         """The residual under which rounding errors may stop all progress."""
-        return _ROUNDING * self.least_rounding
+        return self.rounding_of(self.size)
 
     @property
     def least_rounding(self) -> float:

@@ -23,6 +23,8 @@ _UNRESOLVED = 1e-3
 # An eigenvalue within this many tolerances of zero may be zero. Entries that were lost are looked
 # for in this many rows.
 _ZERO, _TELLING_ROWS = 4, 4
+# Errors count as at least the threshold for a warning; those from left vectors as this share of it.
+_LAPACK_SHARE = 1e-3
 _AMPLITUDE_BATCH = 256
 
 
@@ -75,8 +77,7 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
     if not op.hermitian:
         if converged.all() and pairs.error > tol.most_error:
             failure, detail = Failure.NON_NORMAL, f"{pairs.error * op.unit:.0e}"
-        # Only LAPACK's left vectors show errors that are under the threshold.
-        error = max(pairs.error, tol.value / 10 if pairs.exhaustive else tol.most_error)
+        error = max(pairs.error, tol.most_error * (_LAPACK_SHARE if pairs.exhaustive else 1))
         broken = defective(backend, pairs, chosen, tol.value, error)
         converged &= ~broken
         failure = Failure.DEFECTIVE if broken.any() else failure

@@ -241,7 +241,7 @@ class Operator:
 
         An empty row has no scale of its own, but its level may tie with one of any other rows.
         """
-        return self._typical_size if tolerance <= epsilon(self.dtype) * self._diagonal_reach else 0
+        return self._typical_size if tolerance <= epsilon(self.dtype) * self.diagonal_reach else 0
 
     @cached_property
     def _typical_size(self) -> float:
@@ -264,10 +264,10 @@ class Operator:
         A mere scaling of the basis can make those of a general matrix dwarf its whole spectrum, as
         with positions and velocities in SI units.
         """
-        if self.hermitian or couplings <= _NEAR_NORMAL * self._diagonal_reach:
+        if self.hermitian or couplings <= _NEAR_NORMAL * self.diagonal_reach:
             return couplings
         return min(
-            couplings, _NEAR_NORMAL * max(self._diagonal_reach, self._spectral_reach) or np.inf
+            couplings, _NEAR_NORMAL * max(self.diagonal_reach, self._spectral_reach) or np.inf
         )
 
     @cached_property
@@ -275,7 +275,7 @@ class Operator:
         return self.backend.gather(np.zeros(1, np.int64), self.diagonal)[0].item()  # type: ignore[no-any-return]
 
     @cached_property
-    def _diagonal_reach(self) -> float:
+    def diagonal_reach(self) -> float:
         return self.backend.largest(abs(self.diagonal))
 
     @cached_property
