@@ -5,6 +5,7 @@ The limits come from the matrix and its dense spectrum, never from what the solv
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,8 +94,11 @@ def _scale(case: Problem, places: np.ndarray, tie: float) -> float:
     return float(max(np.abs(exact[places]).max(), spread))
 
 
-def find_fault(case: Problem, result: Any) -> str | None:
-    """All that is wrong with a result that came with no complaint, if anything is."""
+def find_fault(case: Problem, result: Any, unclear: Any = False) -> str | None:
+    """All that is wrong with a result that came with no complaint, if anything is.
+
+    The labels that are marked `unclear` are owed no particular eigenvalue.
+    """
     values, vectors, k = result.eigenvalues, result.eigenvectors, case.arguments["k"]
     if values.shape != (k,) or vectors.shape != (case.matrix.shape[0], k):
         return f"shapes {values.shape} and {vectors.shape} for k = {k}"
@@ -103,7 +107,9 @@ def find_fault(case: Problem, result: Any) -> str | None:
     if not (np.isfinite(values).all() and np.isfinite(vectors).all()):
         return "the residual is not finite"
     values, vectors, allowed = _in_double(values), _in_double(vectors), limits(case)
-    wrong_value = _wrong_label if "indices" in case.arguments else _wrong_selection
+    wrong_value = (
+        partial(_wrong_label, unclear) if "indices" in case.arguments else _wrong_selection
+    )
     wrong_value = wrong_value if case.given is None else _wrong_pair
     faults = [
         wrong_value(case, values, allowed),
@@ -140,9 +146,9 @@ def _wrong_pair(case: Problem, values: np.ndarray, allowed: Limits) -> str | Non
     return f"not the pairs that were given, in columns {wrong.tolist()}" if wrong.size else None
 
 
-def _wrong_label(case: Problem, values: np.ndarray, allowed: Limits) -> str | None:
+def _wrong_label(unclear: Any, case: Problem, values: np.ndarray, allowed: Limits) -> str | None:
     indices = case.arguments["indices"]
-    owed = case.reference.firmness[indices] > allowed.residual
+    owed = (case.reference.firmness[indices] > allowed.residual) & np.logical_not(unclear)
     wrong = owed & (np.abs(values - case.wanted()) > allowed.eigenvalue)
     return f"wrong eigenvalue for basis states {indices[wrong].tolist()}" if wrong.any() else None
 

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
-from support import FORMS, as_form, spectrum, wanted
+from support import FORMS, as_form, check, spectrum, wanted
 
 from bench_vs_primme.problems import morgan
 from ipt_sparse import ConvergenceWarning, eigs_near, eigsh_near
@@ -72,6 +72,14 @@ def test_walls_cost_the_other_levels_no_digits(n, solve, form):
     matrix = sp.csr_array(free + sp.diags_array(1e20 * shut))
     result = solve(as_form(matrix, form), 6, diag=matrix.diagonal())
     assert_allclose(result.eigenvalues, spectrum(free[~shut][:, ~shut])[:6], atol=1e-8)
+
+
+@every_form
+def test_a_step_beside_a_wall_is_tiny_and_yet_needed(form):
+    shut, free = np.arange(200) % 3 > 0, morgan(200, 0.1)
+    matrix = sp.csr_array(free + sp.diags_array(1e22 * shut))
+    result = eigsh_near(as_form(matrix, form), 8, diag=matrix.diagonal())
+    check(matrix, result, 1.0 + 3 * np.arange(8))
 
 
 @every_form

@@ -148,6 +148,10 @@ def attempt(case: Problem) -> Row:
     seconds = time.perf_counter() - start
     judge = false_claim if complaints else find_fault
     fault = next(filter(None, (judge(*part) for part in case.parts(returned))), None)
+    unclear = [w.message for w in caught if issubclass(w.category, AmbiguousLabelWarning)]
+    if fault and unclear and not complaints and "indices" in case.arguments:
+        # A label that was owed a vector is not solved, but the warning has named it.
+        fault, complaints = find_fault(case, returned, returned.weights <= 0.5), unclear
     results = returned if isinstance(returned, list) else [returned]
     result = results[-1]
     return {

@@ -50,10 +50,10 @@ class Context:
         Random factors keep the terms of its product from cancelling. It costs that product.
         """
         op, backend = self.op, self.op.backend
-        scrambled = in_precision(block * (2 * backend.noise(0)), op.dtype)
+        scrambled = in_precision(block * (3**0.5 * backend.noise(0)), op.dtype)
         images, duals = op.images_of(scrambled), op.duals(scrambled)
         sizes = np.sqrt([backend.dots(a, a).real.max() for a in (images, duals)])
-        return self.tol.explains(residual, sizes[0] + abs(values).max() * sizes[1])
+        return self.tol.explains(residual, max(sizes[0], abs(values).max() * sizes[1]))
 
     @property
     def variational(self) -> bool:

@@ -111,7 +111,7 @@ class Certifier:
         return self._act_on(finding, target, known, ahead * searches)
 
     def _act_on(self, finding: Finding, target: Span, known: Pairs, ahead: float) -> Checked | None:
-        context, margin = self._context, self._evidence.margin(known)
+        context = self._context
         searches = context.options.verify is not False
         if finding.lead is not None and self._repaired(target, known, finding):
             return None
@@ -128,11 +128,6 @@ class Certifier:
         if ahead:
             self._resolve(self._spread())
             return None
-        if self._repairs < _MOST_REPAIRS and not context.monitor.exhausted:
-            # A lead may be no more than a tie that its own rounding has moved.
-            context.note_rounding(finding.lead, known.values, margin)
-            if self._evidence.margin(known) > 2 * margin:
-                return None
         if searches or context.monitor.interruption is not None:
             self.pairs.failure = Failure.MISSED
         return "unchecked"

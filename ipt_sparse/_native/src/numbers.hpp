@@ -90,7 +90,8 @@ template <class T> IPT_INLINE const Real<T>* reals(const T* x) {
     return reinterpret_cast<const Real<T>*>(x);
 }
 
-// Smaller steps would be subnormal in single precision, where arithmetic is very slow.
-constexpr double negligible_step = 1e-30;
+// Smaller steps would be subnormal in single precision, where arithmetic is very slow. No larger
+// one may be dropped: beside a wall of 1e20, a step of 1e-30 is a residual of 1e-10.
+constexpr double negligible_step = 1e-36;
 
 } // namespace ipt
