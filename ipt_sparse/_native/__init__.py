@@ -19,7 +19,7 @@ __path__ += [os.path.join(folder, *__name__.split(".")) for folder in map(str, s
 
 
 def _highest_allowed() -> str:
-    # The kernels were once Numba's, and job scripts set its variables.
+    # Job scripts for earlier releases set Numba's variables.
     if os.environ.get("NUMBA_DISABLE_JIT", "").strip() not in ("", "0"):
         return "numpy"
     choice = os.environ.get(VARIABLE, "").strip().lower() or CHOICES[-1]
