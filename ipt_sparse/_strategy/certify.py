@@ -22,7 +22,6 @@ from .._core.targets import Span
 from .._handover.fallback import HandOver
 from .._result import Checked
 from .._types import RowArray
-from .evidence import LEAST_STEPS as LEAST_STEPS
 from .evidence import Evidence
 from .groups import solve_in_groups
 from .job import Job

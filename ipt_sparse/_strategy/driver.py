@@ -14,8 +14,9 @@ from .._handover.fallback import HandOver
 from .._handover.suitability import far_from_diagonal
 from .._operators.stored import Stored
 from .._result import Checked
-from .certify import LEAST_STEPS, Certifier, Solver, polished
+from .certify import Certifier, Solver, polished
 from .dispatch import run_job
+from .evidence import LEAST_STEPS
 from .groups import solve_in_groups, solve_labels
 from .job import Job
 
