@@ -231,3 +231,11 @@ def test_a_random_start_does_no_harm_inside_the_spectrum(seed, form):
     values = np.linalg.eigvals(matrix.toarray())
     result = eigs_near(as_form(matrix, form), 6, sigma=150.3, v0=rng.normal(size=(n, 6)))
     assert_allclose(result.eigenvalues, np.sort(values[abs(values - 150.3).argsort()[:6]]))
+
+
+@pytest.mark.filterwarnings("ignore::ipt_sparse.AmbiguousLabelWarning")
+def test_labels_that_stall_fall_back_on_lapack():
+    matrix = np.random.default_rng(0).standard_normal((150, 150))
+    result = eigs_near(as_form(matrix, "opaque"), indices=[3, 70], maxiter=10**4)
+    check_pairs(matrix, result, hermitian=False)
+    assert "dense" in result.method

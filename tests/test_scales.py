@@ -135,3 +135,15 @@ def test_units_that_swamp_the_residuals_merge_no_eigenvalues():
         warnings.simplefilter("ignore", ConvergenceWarning)
         result = eigs_near(matrix, 4, which="LR", strict=False)
     assert_allclose(result.eigenvalues, spectrum(morgan(150, 0.1))[-4:], atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_ties_that_the_wanted_vectors_barely_reach(seed):
+    rng, n = np.random.default_rng(seed), 200
+    rows, unit = rng.permutation(n)[:6], sp.eye_array(n, format="csr")
+    ties, free = unit[rows[:3]] - unit[rows[3:]], morgan(n, 2.0)
+    basis = scipy.linalg.null_space(ties.toarray())
+    sigma = rows[0] + 4.3
+    result = eigsh_near(sp.csr_array(free + 1e12 * ties.T @ ties), 8, sigma=sigma)
+    expected = wanted(spectrum(basis.T @ free @ basis), 8, sigma=sigma)
+    assert_allclose(result.eigenvalues, expected, atol=1e-3)

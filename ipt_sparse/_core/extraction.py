@@ -77,7 +77,9 @@ def measured(context: Context, vectors: RowArray, method: str) -> Pairs:
     wanted = context.target.pick(values, np.empty(0))
     context.monitor.record(method, values[wanted], pairs.residuals[wanted])
     context.note_scale(0.0, abs(values[wanted]).max())
-    pairs.failure = None if pairs.residuals[wanted].max() <= context.tol.value else Failure.INEXACT
+    if (worst := pairs.residuals[wanted].max()) > context.tol.value:
+        context.note_rounding(pairs.taken(op.backend, wanted).vectors, values[wanted], worst)
+    pairs.failure = None if worst <= context.tol.value else Failure.INEXACT
     return pairs
 
 

@@ -131,7 +131,8 @@ class HandOver(Rival):
 
     def _step_price(self, product: float) -> float:
         """ARPACK orthogonalises against its whole basis, and calls back into Python."""
-        return product + basis_size(self._target.count) * self._op.n + Prices.overhead / 30
+        size = basis_size(self._context.target.count)
+        return product + size * self._op.n + Prices.overhead / 30
 
     @property
     def _price_with_factors(self) -> float:
