@@ -147,3 +147,12 @@ def test_a_few_ties_that_the_wanted_vectors_barely_reach(seed):
     result = eigsh_near(sp.csr_array(free + 1e12 * ties.T @ ties), 8, sigma=sigma)
     expected = wanted(spectrum(basis.T @ free @ basis), 8, sigma=sigma)
     assert_allclose(result.eigenvalues, expected, atol=1e-3)
+
+
+@every_form
+def test_both_ends_stay_apart_where_the_tolerance_is_coarse(form):
+    matrix = sp.csr_array(morgan(400, 0.3) / 1500 + 1e11 * sp.eye_array(400))
+    result = eigsh_near(as_form(matrix, form), 8, which="BE", diag=matrix.diagonal())
+    values = spectrum(morgan(400, 0.3)) / 1500
+    assert_allclose(result.eigenvalues - 1e11, [*values[:4], *values[-4:]], atol=2e-3)
+    assert_allclose(result.eigenvectors.T @ result.eigenvectors, np.eye(8), atol=1e-8)

@@ -12,6 +12,7 @@ import numpy as np
 from .._backends.blas import serial_blas
 from .._backends.memory import available_bytes
 from .._core.pairs import Failure
+from .._core.tolerance import Tolerance
 from .._interface.output import Outcome, warn_of_unclear_labels
 from .._operators.product import quick_to_build
 from .._options import Options
@@ -177,7 +178,7 @@ def _attempt(
     # Rounding comes from all the states that are solved together, even if a wanted one is exact.
     solved = States.joined([g.wanted.seeds[np.arange(g.wanted.columns)] for g in groups])
     largest = float(abs(np.hstack(space.discs(solved.occupations))).max())
-    finest = max(256 * epsilon(float) * largest, 1e-300)
+    finest = max(Tolerance(None, float).rounding_of(largest), 1e-300)
     tol = max(_DIGITS * couplings, finest) if options.tol is None else options.tol or finest
     if tol < 4 * epsilon(float) * size:
         raise ValueError(f"tol is below the rounding error of levels near {size:.3g}; raise it")

@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.context import Context
+from .._core.extraction import ritz_pairs
 from .._core.pairs import Failure, Pairs
 from .._core.targets import Order, Span
 from .._result import Checked
+from .certify import polished
 from .driver import Driver
 from .job import Job
 
 _WEAKEST_FIRST: tuple[Checked, ...] = ("unchecked", "searched", "proved")
-# Eigenvalues within this many tolerances may be one, whose vectors need not be orthogonal.
-_SAME_LEVEL = 1e3
+# Eigenvalues within the first number of tolerances may be one. Within the second, the vectors of
+# two solves are far from orthogonal.
+_TIED, _NEAR = 2, 1e3
 
 
 class BothEnds:
@@ -33,18 +36,23 @@ class BothEnds:
         parts = [high]
         if count > 1 and context.monitor.interruption is None:
             low = self._end("SA", count // 2, job)
-            # Where the two meet, only one solve can make the vectors of a level orthogonal.
-            level = low.values.max(initial=-np.inf)
-            while (met := high.values <= level + _SAME_LEVEL * context.tol.value).any():
-                level, high = (
-                    high.values[met].max(),
-                    high.taken(context.op.backend, np.flatnonzero(~met)),
-                )
-            if len(high) < len(parts[0]):
+            # Where the two tie, only one solve can keep the vectors of a level distinct.
+            level = low.values.max(initial=-np.inf) + _TIED * context.tol.value
+            if (apart := high.values > level).sum() < len(high):
+                high = high.taken(context.op.backend, np.flatnonzero(apart))
                 low = self._end("SA", count - len(high), job)
             parts = [low, high]
         self.pairs = Pairs.joined(context.op.backend, parts)
+        if len(parts) > 1 and self.pairs.failure is None:
+            gap = parts[1].values.min(initial=np.inf) - parts[0].values.max()
+            if gap < _NEAR * context.tol.value:
+                self._orthogonalise()
         return min(self._checks, key=_WEAKEST_FIRST.index)
+
+    def _orthogonalise(self) -> None:
+        context, method = self._context, self._context.monitor.methods[-1]
+        vectors = context.op.backend.to_device(self.pairs.dense())
+        self.pairs = polished(context, ritz_pairs(context, vectors, method))
 
     def _end(self, which: str, count: int, job: Job) -> Pairs:
         target, backend = Span(Order(which), count), self._context.op.backend
