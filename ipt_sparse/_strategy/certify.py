@@ -90,6 +90,9 @@ class Certifier:
         if known.exhaustive or len(known) == context.op.n:
             return None if self._resolve_alone() else "proved"
         ahead = tol.least_spread if self._spread() < tol.least_spread else 0.0
+        if ahead and (spread := self._spread_with_next(known)) < ahead:
+            self._resolve(spread)
+            return None
         if known.error > tol.most_error:
             return None if self._resolve_alone() else "unchecked"
         proof = self._evidence.prove(target, known, ahead)
@@ -142,6 +145,12 @@ class Certifier:
     def _spread(self) -> float:
         values = self._wanted_values()
         return float(np.hypot(np.ptp(values.real), np.ptp(values.imag)))
+
+    def _spread_with_next(self, known: Pairs) -> float:
+        """Up to the nearest level that is known but not wanted; infinite if there is none."""
+        distances = abs(known.values[:, None] - self._wanted_values()).min(axis=1)
+        distinct = distances[distances > self._context.tol.rounding]
+        return self._spread() + float(distinct.min(initial=np.inf))
 
     def _resolve_alone(self) -> bool:
         """Where the next level is not looked for, a single one has to stand for its own gap."""
