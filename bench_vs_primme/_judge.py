@@ -57,11 +57,12 @@ def limits(case: Problem) -> Limits:
         metric_norm = abs(case.metric).sum(axis=1).max()
     else:
         along += size
-    if "indices" in case.arguments and np.isnan(case.wanted()).any():
-        along += couplings  # such a state may get any eigenvector that it has a share in
+    # A state that labels no eigenvector may get any that it has a share in.
+    leeway = couplings if "indices" in case.arguments and np.isnan(case.wanted()).any() else 0
+    along += leeway
     floor, by_couplings = _ROUNDING * eps * along, promise.residual * couplings * length
     tie = _ROOM * max(min(by_couplings, promise.resolution * size), floor)
-    resolution = promise.resolution * _scale(case, places, tie)
+    resolution = promise.resolution * (_scale(case, places, tie) + leeway)
     default = _ROOM * max(min(by_couplings, resolution * np.sqrt(metric_norm)), floor)
     residual = case.arguments.get("tol", default)
     # Orthonormal vectors put each value within the residuals' joint norm of its own eigenvalue.
