@@ -11,13 +11,13 @@ from ._backends.blas import serial_blas, users_blas
 from ._backends.gpu import GpuBackend, on_gpu
 from ._backends.memory import require_memory
 from ._check.metric import checked_metric
-from ._core.context import Context
-from ._core.monitor import Monitor
-from ._core.pairs import Failure
-from ._core.targets import Labels, Order, Span, Target
 from ._extras import require
 from ._interface.output import Outcome, assemble
 from ._interface.start import checked_columns, start_pairs
+from ._iteration.context import Context
+from ._iteration.monitor import Monitor
+from ._iteration.pairs import Failure
+from ._iteration.targets import Labels, Order, Span, Target
 from ._operators.adapt import as_operator, as_real_operator, square_size, unwrapped
 from ._operators.base import Operator
 from ._operators.gpu import check_gpu_options
@@ -25,9 +25,9 @@ from ._operators.pencil import Pencil
 from ._operators.stored import Stored
 from ._options import Options, Settings
 from ._result import EigResult, Sweep
-from ._strategy.driver import Driver
-from ._strategy.ends import BothEnds
-from ._strategy.job import Job
+from ._solver.driver import Driver
+from ._solver.ends import BothEnds
+from ._solver.job import Job
 from ._types import complex_like, working_dtype
 
 _AS_USERS_CALL_IT = Settings()

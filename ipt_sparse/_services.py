@@ -14,9 +14,9 @@ from ._backends.blas import serial_blas
 from ._backends.memory import require_memory
 from ._backends.threads import allowed_threads
 from ._check.search import ROUTINE_RISK, Search
-from ._core.pairs import Failure, Pairs
-from ._core.targets import Order
 from ._extras import require
+from ._iteration.pairs import Failure, Pairs
+from ._iteration.targets import Order
 from ._native import has_kernels, kernels
 from ._operators.adapt import as_operator
 from ._operators.base import Asymmetric, Operator

@@ -13,9 +13,9 @@ from bench_vs_primme.problems import ising, morgan, opaque
 from bench_vs_primme.problems.many_body import hard_core_ring
 from ipt_sparse import ConvergenceWarning, NoConvergence, eigs_near, eigsh_near
 from ipt_sparse._check.proof import prove
-from ipt_sparse._core.targets import Order
+from ipt_sparse._iteration.targets import Order
 from ipt_sparse._operators.adapt import as_operator
-from ipt_sparse._strategy import evidence
+from ipt_sparse._solver import evidence
 
 pytestmark = pytest.mark.filterwarnings("error")
 every_form = pytest.mark.parametrize("form", FORMS)

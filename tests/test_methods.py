@@ -8,7 +8,7 @@ from support import DTYPES, check, morgan_spectrum, spectrum, true_residuals
 
 from bench_vs_primme.problems import morgan, opaque, scattered, water_fci
 from ipt_sparse import NoConvergence, eigsh_near
-from ipt_sparse._core.ritz import Ritz
+from ipt_sparse._iteration.ritz import Ritz
 
 METHODS = ["picard", "acx", "anderson", "ritz"]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ipt_sparse._core.policy import LARGEST_MODEL, Action, Policy, Rival, Status
+from ipt_sparse._iteration.policy import LARGEST_MODEL, Action, Policy, Rival, Status
 from ipt_sparse._operators.base import Prices
 
 N, COLUMNS = 10**6, np.arange(4)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.pairs import Pairs
-from .._core.small import nearest_pairing
-from .._core.targets import Span
-from .._core.tolerance import Tolerance
+from .._iteration.pairs import Pairs
+from .._iteration.small import nearest_pairing
+from .._iteration.targets import Span
+from .._iteration.tolerance import Tolerance
 from .._operators.stored import Stored
 from .._types import HostArray, RowArray, able_to_hold
 from .enclosure import Diagonalised, Enclosure

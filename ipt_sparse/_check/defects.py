@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._backends.arrays import Backend
-from .._core.pairs import Pairs
-from .._core.small import components, shared_components
+from .._iteration.pairs import Pairs
+from .._iteration.small import components, shared_components
 from .._types import HostArray
 
 _NEIGHBOURS = 32

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._core.pairs import Pairs
-from .._core.small import eigenpairs
-from .._core.targets import MAJORITY, Span
+from .._iteration.pairs import Pairs
+from .._iteration.small import eigenpairs
+from .._iteration.targets import MAJORITY, Span
 from .._operators.stored import Stored
 from .._types import RowArray, able_to_hold
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.dense import balanced
+from .._iteration.dense import balanced
 from .._operators import factors
 from .._operators.stored import Stored
 from .._types import HostArray, RowArray, epsilon

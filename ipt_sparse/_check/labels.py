@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._core.pairs import Pairs
-from .._core.targets import MAJORITY, Labels
+from .._iteration.pairs import Pairs
+from .._iteration.targets import MAJORITY, Labels
 from .._operators.base import Operator
 
 # Weights that differ by less are equal, as those of two states in exact resonance are.

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._backends.gpu import on_gpu
-from .._core.pairs import Pairs
-from .._core.targets import Order
+from .._iteration.pairs import Pairs
+from .._iteration.targets import Order
 from .._operators import factors
 from .._operators.adapt import as_real_operator, square_size, unwrapped
 from .._operators.base import Operator

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._core.targets import Order
+from .._iteration.targets import Order
 from .._operators.stored import Stored
 from .._types import HostArray, epsilon
 

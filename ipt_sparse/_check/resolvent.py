@@ -24,11 +24,11 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from .._core.errors import EigenvalueErrors
-from .._core.pairs import Pairs
-from .._core.small import eigenpairs
-from .._core.targets import Order
-from .._core.tolerance import Tolerance
+from .._iteration.errors import EigenvalueErrors
+from .._iteration.pairs import Pairs
+from .._iteration.small import eigenpairs
+from .._iteration.targets import Order
+from .._iteration.tolerance import Tolerance
 from .._operators.base import Operator
 from .._types import HostArray, RowArray, complex_like, double, epsilon
 from .search import Finding, diagonal_error

@@ -18,8 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.pairs import Pairs
-from .._core.targets import Order
+from .._iteration.pairs import Pairs
+from .._iteration.targets import Order
 from .._operators.base import Operator, not_finite
 from .._types import RowArray, epsilon, single
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.pairs import Pairs
-from .._core.small import orthonormalising
+from .._iteration.pairs import Pairs
+from .._iteration.small import orthonormalising
 from .._operators.base import Operator, not_finite
 from .._types import HostArray, RowArray, epsilon, in_precision
 

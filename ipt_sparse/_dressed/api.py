@@ -11,9 +11,9 @@ import numpy as np
 
 from .._backends.blas import serial_blas
 from .._backends.memory import available_bytes
-from .._core.pairs import Failure
-from .._core.tolerance import Tolerance
 from .._interface.output import Outcome, warn_of_unclear_labels
+from .._iteration.pairs import Failure
+from .._iteration.tolerance import Tolerance
 from .._operators.product import quick_to_build
 from .._options import Options
 from .._product.operator import ProductOperator

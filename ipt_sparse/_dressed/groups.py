@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from .._backends.remote import Parcel
 from .._backends.workers import Remote, Workers
-from .._core.pairs import Failure
-from .._core.small import components, shared_components
+from .._iteration.pairs import Failure
+from .._iteration.small import components, shared_components
 from .._product.space import Space, States
 from .._types import HostArray, RowArray
 from .growth import Growth, Limits, Round, Solution, Wanted

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.pairs import Failure
-from .._core.targets import Distance, Labels, Order, Span
+from .._iteration.pairs import Failure
+from .._iteration.targets import Distance, Labels, Order, Span
 from .._options import Options
 from .._product.space import Space, States, TooManyEntries
 from .._result import Checked, EigResult
 from .._run import attempt
-from .._strategy.reach import Front, Reach, strongest
+from .._solver.reach import Front, Reach, strongest
 from .._types import HostArray, RowArray, epsilon
 from .explored import Explored
 from .residuals import Leaks, ResidualPass, Residuals

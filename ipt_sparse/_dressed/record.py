@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.monitor import joined_methods
-from .._core.pairs import Failure
-from .._core.targets import MAJORITY
+from .._iteration.monitor import joined_methods
+from .._iteration.pairs import Failure
+from .._iteration.targets import MAJORITY
 from .._product.space import Space
 from .._result import Sweep
 from .groups import Group, Run

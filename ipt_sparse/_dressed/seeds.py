@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.targets import MAJORITY
+from .._iteration.targets import MAJORITY
 from .._options import Options
 from .._product.space import PIECE, Space, States
 from .._run import run

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._check.defects import defective
-from .._core.context import Context
-from .._core.monitor import joined_methods
-from .._core.pairs import Failure, Pairs
-from .._core.targets import MAJORITY, Labels
+from .._iteration.context import Context
+from .._iteration.monitor import joined_methods
+from .._iteration.pairs import Failure, Pairs
+from .._iteration.targets import MAJORITY, Labels
 from .._operators.pencil import Pencil
 from .._options import DEFAULT_MAXITER, Options
 from .._result import AmbiguousLabelWarning, Checked, ConvergenceWarning, EigResult, NoConvergence

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.gpu import on_gpu
-from .._core.pairs import Pairs
+from .._iteration.pairs import Pairs
 from .._operators.base import Operator, not_finite
 from .._operators.foreign import admitted_vectors
 from .._operators.pencil import Pencil

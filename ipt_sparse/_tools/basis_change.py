@@ -8,9 +8,9 @@ import numpy as np
 import scipy.linalg
 
 from .._check.defects import defective
-from .._core.pairs import Failure, Pairs
-from .._core.tolerance import Tolerance
 from .._interface.output import Outcome
+from .._iteration.pairs import Failure, Pairs
+from .._iteration.tolerance import Tolerance
 from .._options import Options
 from .._run import attempt
 from .._types import HostArray, RowArray, able_to_hold, complex_like, epsilon, is_single

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.context import Context
-from .._core.monitor import Monitor
-from .._core.policy import LARGEST_MODEL, WHOLE_MATRIX
-from .._handover.fallback import HandOver
-from .._handover.suitability import LARGEST_CROWD, STRONG, comes_from_afar, far_from_diagonal
+from .._iteration.context import Context
+from .._iteration.monitor import Monitor
+from .._iteration.policy import LARGEST_MODEL, WHOLE_MATRIX
 from .._operators.adapt import as_operator
 from .._operators.base import Operator
 from .._operators.stored import Stored
 from .._options import Options, Settings
 from .._run import target_of
+from .._solver.fallback import HandOver
+from .._solver.suitability import LARGEST_CROWD, STRONG, comes_from_afar, far_from_diagonal
 from .._types import HostArray, RowArray
 from . import condition
 from .probe import Probe

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.targets import MAJORITY
 from .._interface.output import Outcome, listed
+from .._iteration.targets import MAJORITY
 from .._options import Options
 from .._result import AmbiguousLabelWarning, EigResult
 from .._run import attempt

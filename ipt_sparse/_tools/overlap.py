@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._check.defects import defective
-from .._core.monitor import joined_methods
-from .._core.pairs import Failure, Pairs
-from .._core.small import match
 from .._interface.output import Outcome
+from .._iteration.monitor import joined_methods
+from .._iteration.pairs import Failure, Pairs
+from .._iteration.small import match
 from .._options import Options, Settings
 from .._result import EigResult
 from .._run import attempt

@@ -13,16 +13,16 @@ from dataclasses import replace
 import numpy as np
 
 from .._check.search import Finding
-from .._core.context import Context
-from .._core.extraction import ritz_pairs, with_conjugates
-from .._core.monitor import logger
-from .._core.pairs import Failure, Pairs
-from .._core.policy import Rival
-from .._core.targets import Span
-from .._handover.fallback import HandOver
+from .._iteration.context import Context
+from .._iteration.extraction import ritz_pairs, with_conjugates
+from .._iteration.monitor import logger
+from .._iteration.pairs import Failure, Pairs
+from .._iteration.policy import Rival
+from .._iteration.targets import Span
 from .._result import Checked
 from .._types import RowArray
 from .evidence import Evidence
+from .fallback import HandOver
 from .groups import solve_in_groups
 from .job import Job
 

@@ -12,12 +12,12 @@ import numpy as np
 from .._check.resolvent import Preconditioner
 from .._check.search import ROUTINE_RISK, Finding
 from .._check.subspace import Complement
-from .._core.context import Context
-from .._core.extraction import measured, ritz_pairs
-from .._core.monitor import logger
-from .._core.pairs import Failure, Pairs
-from .._core.policy import Rival
-from .._core.targets import Span
+from .._iteration.context import Context
+from .._iteration.extraction import measured, ritz_pairs
+from .._iteration.monitor import logger
+from .._iteration.pairs import Failure, Pairs
+from .._iteration.policy import Rival
+from .._iteration.targets import Span
 from .._operators.base import Prices
 from .._operators.factors import Solver
 from .._types import HostArray, RowArray, complex_like, double, in_precision

@@ -6,19 +6,19 @@ from functools import partial
 import numpy as np
 
 from .._check.discs import disc_leads
-from .._core.context import Context
-from .._core.pairs import Failure, Pairs
-from .._core.policy import WHOLE_MATRIX
-from .._core.targets import Labels, Span
-from .._handover.fallback import HandOver
-from .._handover.suitability import far_from_diagonal
+from .._iteration.context import Context
+from .._iteration.pairs import Failure, Pairs
+from .._iteration.policy import WHOLE_MATRIX
+from .._iteration.targets import Labels, Span
 from .._operators.stored import Stored
 from .._result import Checked
 from .certify import Certifier, Solver, polished
 from .dispatch import run_job
 from .evidence import LEAST_STEPS
+from .fallback import HandOver
 from .groups import solve_in_groups, solve_labels
 from .job import Job
+from .suitability import far_from_diagonal
 
 # The price of diagonalising a whole matrix: up to the first it takes seconds, and is the first
 # fallback; up to the second about a minute, and is the last.

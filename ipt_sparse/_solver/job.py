@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._core.pairs import Pairs
-from .._core.targets import Target
+from .._iteration.pairs import Pairs
+from .._iteration.targets import Target
 from .._types import HostArray
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._backends.threads import OptionalThreads, thread_count
 from .._check.labels import remainders
-from .._core.context import Context
-from .._core.pairs import Failure, Pairs
-from .._core.policy import LARGEST_MODEL
-from .._core.targets import Labels
+from .._iteration.context import Context
+from .._iteration.pairs import Failure, Pairs
+from .._iteration.policy import LARGEST_MODEL
+from .._iteration.targets import Labels
 from .._operators.stored import DenseMatrix
 from .executor import farm_out
 from .job import Job

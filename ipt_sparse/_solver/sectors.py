@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.context import Context
-from .._core.group import Group
-from .._core.pairs import Pairs
-from .._core.targets import Span
+from .._iteration.context import Context
+from .._iteration.group import Group
+from .._iteration.pairs import Pairs
+from .._iteration.targets import Span
 from .._operators.host import HostSparseMatrix
 from .._types import HostArray
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.context import Context
-from .._core.extraction import ritz_pairs
-from .._core.pairs import Failure, Pairs
-from .._core.targets import Order, Span
+from .._iteration.context import Context
+from .._iteration.extraction import ritz_pairs
+from .._iteration.pairs import Failure, Pairs
+from .._iteration.targets import Order, Span
 from .._result import Checked
 from .certify import polished
 from .driver import Driver

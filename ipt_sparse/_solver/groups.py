@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.cpu import sparse_residuals
-from .._core.context import Context
-from .._core.pairs import Pairs
-from .._core.small import components, shared_components
-from .._core.targets import Labels, Span
+from .._iteration.context import Context
+from .._iteration.pairs import Pairs
+from .._iteration.small import components, shared_components
+from .._iteration.targets import Labels, Span
 from .._operators.host import HostSparseMatrix
 from .._operators.stored import DenseMatrix, Stored
 from .._types import HostArray

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._backends.memory import require_memory
-from .._core.context import Context
-from .._core.targets import Order
+from .._iteration.context import Context
+from .._iteration.targets import Order
 from .._operators import factors
 from .._operators.base import Operator
 from .._operators.factors import Solver

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._core.targets import Distance
+from .._iteration.targets import Distance
 from .._operators.host import Felt
 from .._types import HostArray, RowArray, distinct
 

@@ -9,14 +9,14 @@ from .._check.discs import disc_leads
 from .._check.proof import prove
 from .._check.resolvent import ResolventSearch
 from .._check.search import ROUTINE_RISK, STRICT_RISK, Finding, Search
-from .._core.context import Context
-from .._core.dense import dense_values
-from .._core.monitor import logger
-from .._core.pairs import Pairs
-from .._core.targets import Span
-from .._handover.fallback import HandOver
+from .._iteration.context import Context
+from .._iteration.dense import dense_values
+from .._iteration.monitor import logger
+from .._iteration.pairs import Pairs
+from .._iteration.targets import Span
 from .._operators.stored import Stored
 from .._types import HostArray, double, epsilon
+from .fallback import HandOver
 
 # The steps of a search: at least so many, and else so many for each product of the solve.
 LEAST_STEPS, _STEPS_PER_PRODUCT = 1000, 10

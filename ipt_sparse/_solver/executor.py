@@ -8,10 +8,10 @@ from typing import Any
 
 from .._backends.remote import Parcel
 from .._backends.workers import Remote, Workers
-from .._core.context import Context
-from .._core.monitor import Monitor
-from .._core.pairs import Failure, Pairs
-from .._core.tolerance import Tolerance
+from .._iteration.context import Context
+from .._iteration.monitor import Monitor
+from .._iteration.pairs import Failure, Pairs
+from .._iteration.tolerance import Tolerance
 from .._operators.base import Operator, Tally
 from .._result import Sweep
 from .job import Job

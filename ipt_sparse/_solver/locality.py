@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.cpu import sparse_residuals
-from .._core.context import Context
-from .._core.group import Group
-from .._core.monitor import logger
-from .._core.pairs import Failure, Pairs
-from .._core.targets import Distance, Labels, Span
-from .._core.workspace import guard_count
+from .._iteration.context import Context
+from .._iteration.group import Group
+from .._iteration.monitor import logger
+from .._iteration.pairs import Failure, Pairs
+from .._iteration.targets import Distance, Labels, Span
+from .._iteration.workspace import guard_count
 from .._operators.base import Operator
 from .._operators.host import HostSparseMatrix
 from .._operators.opaque import Opaque

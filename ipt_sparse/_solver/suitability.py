@@ -4,9 +4,9 @@ import numpy as np
 import scipy.linalg
 
 from .._check.search import Search
-from .._core.pairs import Pairs
-from .._core.policy import LARGEST_MODEL, WHOLE_MATRIX
-from .._core.targets import Order, Span, Target
+from .._iteration.pairs import Pairs
+from .._iteration.policy import LARGEST_MODEL, WHOLE_MATRIX
+from .._iteration.targets import Order, Span, Target
 from .._operators.base import Operator
 from .._operators.stored import Stored
 from .._types import epsilon

@@ -1,1 +1,0 @@
-"""Recognising problems that are too far from diagonal, and solving them without IPT."""

@@ -1,1 +1,0 @@
-"""What surrounds the iteration: groups, locality, and checks that nothing was missed."""
