@@ -6,7 +6,7 @@ ARGS ?=
 
 PY = $(VENV)/bin/python
 CXX_SOURCES = $(wildcard ipt_sparse/_native/*/*.[ch]pp)
-KERNEL_TESTS = $(abspath $(wildcard tests/test_kernels*.py) tests/test_pyscf_product.py)
+KERNEL_TESTS = $(abspath $(wildcard tests/native/test_kernels*.py) tests/pyscf_solvers/test_pyscf_product.py)
 BUILD_TOOLS = $(shell sed -n 's/^requires = \[\(.*\)\]/\1/p' pyproject.toml | sed 's/", /" /g') cmake ninja
 # Idle BLAS and OpenMP threads of one worker would spin on the other's core.
 PYTEST = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=2 \

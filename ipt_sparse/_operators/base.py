@@ -4,12 +4,16 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._backends.arrays import Backend
 from .._types import HostArray, RowArray, epsilon, is_single
+
+if TYPE_CHECKING:
+    from .host import HostSparseMatrix
+    from .stored import Stored
 
 
 @dataclass
@@ -130,6 +134,7 @@ class Operator:
     has_single = storable = False
     is_standard = True
     unit = 1.0
+    group_width = 48
 
     def __init__(self, backend: Backend, dtype: np.dtype[Any], hermitian: bool) -> None:
         self.backend = backend
@@ -137,6 +142,21 @@ class Operator:
         self.dtype = self.result_dtype = dtype
         self.hermitian = hermitian
         self.tally = Tally()
+
+    @property
+    def entries(self) -> "Stored | None":
+        """What gives its Gershgorin discs and any rows at no product, if anything does."""
+        return None
+
+    @property
+    def graph(self) -> "HostSparseMatrix | None":
+        """What follows its couplings and cuts out rows, if anything does."""
+        return None
+
+    @property
+    def suits_threaded_groups(self) -> bool:
+        """Whether a group's work is so much small algebra that threads had better take one each."""
+        return False
 
     def apply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         """Set `images[active]` to the products with `block[active]`."""

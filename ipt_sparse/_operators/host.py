@@ -39,6 +39,10 @@ class HostSparseMatrix(SparseMatrix):
         self._slices_left = _SLICES
         self._note_size(matrix.nnz)
 
+    @property
+    def graph(self) -> "HostSparseMatrix":
+        return self
+
     def _note_size(self, entries: float) -> None:
         exact_partition = self.partition is self.diagonal
         self._price(entries)

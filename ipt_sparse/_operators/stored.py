@@ -62,6 +62,10 @@ class Stored(Operator):
         self.magnitude = magnitude / self.unit
         self.exactly_hermitian = hermitian and self._check_symmetry(diagonal, abs(skew))
 
+    @property
+    def entries(self) -> "Stored":
+        return self
+
     def _hold(self, matrix: Any) -> None:
         self.matrix = matrix
 
@@ -175,6 +179,8 @@ class SparseCouplings(Couplings):
 
 
 class DenseMatrix(Stored):
+    group_width = 200  # a dense product is quick only on many columns
+
     def __init__(
         self, backend: Backend, matrix: RowArray, hermitian: bool, partition: RowArray | None
     ) -> None:
@@ -191,6 +197,10 @@ class DenseMatrix(Stored):
             # The diagonal stays in double precision: its rounding would swamp the rest.
             self._off_diagonal = self.matrix.astype(single(self.dtype))
             self.backend.xp.fill_diagonal(self._off_diagonal, 0)
+
+    @property
+    def suits_threaded_groups(self) -> bool:
+        return self.has_single and self.backend.xp is np
 
     def _survey(self) -> Survey:
         return survey_dense(self.matrix)

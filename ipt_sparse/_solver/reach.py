@@ -55,6 +55,10 @@ class Reach:
         self._most_rows, self._budget = most_rows, budget
         self.size = 0
 
+    @property
+    def rows(self) -> HostArray:
+        return np.sort(np.hstack(self._reached))
+
     def grow(self, front: Front | None, solve_on: Callable[[HostArray], Front | None]) -> bool:
         """`solve_on` sorted rows returns where to go on from, if anywhere. False if that fails."""
         while front is not None and self.spread(front):

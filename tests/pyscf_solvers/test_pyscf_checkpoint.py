@@ -18,7 +18,7 @@ from bench_vs_primme.problems.molecules import SMALL_WATER, diatomic, integrals 
 from ipt_sparse.pyscf import with_ipt  # noqa: E402
 
 # It holds the ground state of SMALL, and must open in every later release.
-LAYOUT_1 = Path(__file__).with_name("data") / "fci-checkpoint-1.chk"
+LAYOUT_1 = Path(__file__).parents[1] / "data" / "fci-checkpoint-1.chk"
 SMALL = lattice(4, (2, 2), 4).in_orbitals(np.eye(4))
 MODEL = lattice(7, (3, 3), 2)
 HUBBARD = MODEL.in_orbitals(MODEL.orbitals["canonical"])
@@ -107,7 +107,7 @@ for room in (0, 100, 1000, 3000, 6000, 12000, 18000):
     assert solver.converged and ["checkpoint" in str(w.message) for w in caught] == [True]
     print(energy)
 """
-    command, root = [sys.executable, "-c", script, path], Path(__file__).parents[1]
+    command, root = [sys.executable, "-c", script, path], Path(__file__).parents[2]
     run = subprocess.run(command, capture_output=True, text=True, timeout=90, cwd=root)
     assert (run.returncode, run.stderr) == (0, "")
     np.testing.assert_allclose([*map(float, run.stdout.split())], [*lowest_levels(MODEL, 1)] * 7)

@@ -34,7 +34,7 @@ from ipt_sparse import (
     refine,
 )
 
-PICKLES = Path(__file__).with_name("data") / "results-0.1.0.pickle"
+PICKLES = Path(__file__).parents[1] / "data" / "results-0.1.0.pickle"
 N = 80
 A = problems.morgan(N)
 VALUES, VECTORS = np.linalg.eigh(A.toarray())
