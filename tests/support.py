@@ -1,5 +1,7 @@
 """Problems with known answers, and the checks that every result must pass."""
 
+import os
+import pickle
 import re
 import subprocess
 import sys
@@ -15,6 +17,8 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.optimize import linear_sum_assignment
 
+import ipt_sparse
+from bench_vs_primme.parallel import find_mpiexec
 from bench_vs_primme.problems import morgan, opaque
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -101,6 +105,14 @@ def hidden_block(n=3000, size=12):
     return shuffled(beside_morgan(block, n, start=0.0))[0]
 
 
+def contents(op):
+    """Bytes that change if a solver writes to `op`."""
+    names = ("data", "indices", "indptr", "row", "col")
+    if sp.issparse(op) and op.format != "dok":
+        return pickle.dumps([getattr(op, name, None) for name in names])
+    return pickle.dumps(op)
+
+
 def true_residuals(matrix, result):
     values, vectors = result
     vectors = vectors.astype(np.result_type(vectors.dtype, float))
@@ -154,12 +166,43 @@ def check_general(matrix, result, expected, atol=1e-6):
     assert distances[linear_sum_assignment(distances)].max() <= atol
 
 
-def run_python(code, **arguments):
+def child_environment(variables=None):
+    """With these variables a new process imports the package under test, and any test module."""
+    variables = dict(os.environ if variables is None else variables)
+    tests = Path(__file__).resolve().parent
+    folders = [path for path in sorted(tests.glob("[a-z]*/")) if not any(path.glob("__init__.py"))]
+    paths = [Path(ipt_sparse.__file__).parents[1], tests, *folders, variables.get("PYTHONPATH")]
+    return variables | {"PYTHONPATH": os.pathsep.join(str(path) for path in paths if path)}
+
+
+def run_python(code, env=None, **arguments):
     """Run `code` in a new interpreter, which must succeed."""
-    command = [sys.executable, "-c", code]
+    command, arguments["env"] = [sys.executable, "-c", code], child_environment(env)
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, **arguments)
     assert done.returncode == 0, done.stderr
     return done
+
+
+needs_mpi = pytest.mark.skipif(
+    find_spec("mpi4py") is None or find_mpiexec() is None,
+    reason="needs mpi4py and mpiexec: pip install mpi4py mpich",
+)
+
+
+def launch(ranks, *arguments):
+    """All that Python prints, when it runs with these arguments on each of the MPI ranks."""
+    command = [find_mpiexec(), "-n", str(ranks), sys.executable, *map(str, arguments)]
+    with subprocess.Popen(
+        command,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=child_environment(),
+    ) as process:
+        try:
+            return process.communicate(timeout=240)[0]
+        finally:
+            process.terminate()  # mpiexec passes this on to ranks that hang
 
 
 def skip_if_an_extra_is_missing(error_text):

@@ -2,35 +2,17 @@
 
 import json
 import re
-import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
+from support import ROOT, launch, needs_mpi
 
-from bench_vs_primme.parallel import find_mpiexec
 from ipt_sparse import eigsh_near
 
 SCRIPT = Path(__file__).with_name("mpi_checks.py")
 CHECKS = re.findall(r"^def (check_\w+)", SCRIPT.read_text(), re.MULTILINE)
-
-needs_mpi = pytest.mark.skipif(
-    find_spec("mpi4py") is None or find_mpiexec() is None,
-    reason="needs mpi4py and mpiexec: pip install mpi4py mpich",
-)
-
-
-def launch(ranks, *arguments):
-    command = [find_mpiexec(), "-n", str(ranks), sys.executable, *map(str, arguments)]
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
-    ) as process:
-        try:
-            return process.communicate(timeout=240)[0]
-        finally:
-            process.terminate()  # mpiexec passes this on to ranks that hang
 
 
 @pytest.fixture(scope="module", params=[1, 2, 3])
@@ -53,7 +35,7 @@ def test_on_every_rank(endings, check):
 
 @needs_mpi
 def test_example_prints_the_lowest_eigenvalues():
-    output = launch(2, SCRIPT.parents[1] / "examples" / "mpi.py", 2000)
+    output = launch(2, ROOT / "examples" / "mpi.py", 2000)
     matrix = np.diag(np.arange(1.0, 101)) + 0.5 * (np.eye(100, k=1) + np.eye(100, k=-1))
     for value in np.linalg.eigvalsh(matrix)[:4]:
         assert output.count(f"{value:.8f}") == 2, output

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
-from test_mpi import launch, needs_mpi
+from support import launch, needs_mpi
 
 from ipt_sparse import (
     ProductOperator,

@@ -8,8 +8,7 @@ from importlib.machinery import EXTENSION_SUFFIXES
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import ROOT, run_python
-from test_mpi import launch, needs_mpi
+from support import ROOT, launch, needs_mpi, run_python
 
 from ipt_sparse import _native, eigsh_near
 from ipt_sparse._backends.threads import OptionalThreads

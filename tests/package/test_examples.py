@@ -1,12 +1,11 @@
 """Every example runs from start to end, outside the checkout."""
 
-import os
 import re
 import subprocess
 import sys
 
 import pytest
-from support import ROOT, skip_if_an_extra_is_missing
+from support import ROOT, child_environment, skip_if_an_extra_is_missing
 
 from bench_vs_primme.parallel import find_mpiexec
 
@@ -29,7 +28,7 @@ def test_example(script, tmp_path):
     done = subprocess.run(
         command_for(script),
         cwd=tmp_path,
-        env=os.environ | {"MPLBACKEND": "Agg"},
+        env=child_environment() | {"MPLBACKEND": "Agg"},
         capture_output=True,
         text=True,
         timeout=300,

@@ -1,12 +1,9 @@
-"""Matrices as people really have them."""
-
-import pickle
+"""Stored matrices, in every format, layout and type in which people have them."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose
-from support import FORMS, as_form, check, check_general, morgan_spectrum, spectrum
+from support import FORMS, as_form, check, check_general, contents, morgan_spectrum, spectrum
 
 from bench_vs_primme.problems import morgan, scattered
 from ipt_sparse import eigs_near, eigsh_near
@@ -82,13 +79,6 @@ INPUTS = {
 }
 
 
-def contents(op):
-    names = ("data", "indices", "indptr", "row", "col")
-    if sp.issparse(op) and op.format != "dok":
-        return pickle.dumps([getattr(op, name, None) for name in names])
-    return pickle.dumps(op)
-
-
 @pytest.mark.parametrize("name", INPUTS)
 def test_every_form_gives_the_same_pairs_and_is_left_alone(name):
     op = INPUTS[name]()
@@ -144,93 +134,6 @@ def test_missing_diagonal_entries_and_empty_rows():
 def test_asymmetry_at_rounding_level_is_accepted():
     matrix = DENSE * (1 + 2e-16 * np.random.default_rng(0).normal(size=(N, N)))
     check(matrix, eigsh_near(matrix, 3), LOWEST)
-
-
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize(
-    ("dtype", "unit"),
-    [(np.float64, 10.0**e) for e in (-250, -150, -20, 20, 150, 250)]
-    + [(np.float32, 10.0**e) for e in (-25, -20, 20, 30)],
-)
-def test_any_unit_gives_the_same_digits(dtype, unit, form):
-    plain = eigsh_near(as_form(SPARSE.astype(dtype), form), 3)
-    result = eigsh_near(as_form((SPARSE * unit).astype(dtype), form), 3)
-    digits = 1e-9 if dtype is np.float64 else 1e-4
-    assert_allclose(result.eigenvalues.astype(float) / unit, LOWEST, rtol=digits)
-    assert_allclose(result.eigenvectors, plain.eigenvectors, atol=10 * digits)
-    assert result.tol / unit == pytest.approx(plain.tol, rel=0.5)
-    assert result.matvecs <= 1.5 * plain.matvecs
-
-
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("unit", [1e-200, 1e-20, 1e20, 1e200])
-def test_sigma_tol_and_diag_are_in_the_unit_of_the_matrix(unit, form):
-    matrix = morgan(N) * unit
-    arguments = {"sigma": 200.2 * unit, "tol": 1e-8 * unit, "diag": matrix.diagonal()}
-    result = eigsh_near(as_form(matrix, form), 2, **arguments)
-    values, vectors = result.eigenvalues / unit, result.eigenvectors
-    assert_allclose(values, [200, 201], atol=1e-8)
-    residuals = np.linalg.norm(morgan(N) @ vectors - vectors * values, axis=0)
-    assert_allclose(result.residual_norms / unit, residuals, atol=1e-11)
-    assert residuals.max() <= 1e-8
-
-
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("offset", [-1e6, -LOWEST[0], 1e6])
-def test_any_zero_of_energy(offset, form):
-    matrix = SPARSE + offset * sp.eye_array(N)
-    check(matrix, eigsh_near(as_form(matrix, form), 3), LOWEST + offset, atol=1e-6)
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_a_penalty_on_one_row_costs_no_digits(form):
-    matrix = morgan(N).tolil()
-    matrix[N - 1, N - 1] = 1e15
-    result = eigsh_near(as_form(matrix.tocsr(), form), 3)
-    check(matrix, result, morgan_spectrum(N, 3), atol=1e-9)
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_a_graded_matrix_keeps_the_digits_of_its_small_eigenvalues(form):
-    scales = sp.diags_array(1.03 ** np.arange(N))
-    band = sp.diags_array([0.02, 1, 0.02], offsets=[-1, 0, 1], shape=(N, N))
-    matrix = sp.csr_array(scales @ band @ scales)
-    check(matrix, eigsh_near(as_form(matrix, form), 4), spectrum(matrix[:60, :60])[:4], atol=1e-9)
-
-
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_callers_floating_point_traps_do_not_fire(dtype, form):
-    matrix = morgan(N).astype(dtype)
-    with np.errstate(all="raise"):
-        result = eigsh_near(as_form(matrix, form), 3)
-    check(matrix, result, morgan_spectrum(N, 3))
-
-
-EXACT = np.linalg.eigh(DENSE)[1][:, :3]
-STARTS = {
-    "exact": EXACT,
-    "one vector": EXACT[:, 0],
-    "fewer columns": EXACT[:, 1:],
-    "reversed": EXACT[:, ::-1],
-    "repeated": EXACT[:, [0, 0, 0]],
-    "badly scaled": EXACT * [1e-200, -1, 1e200],
-    "complex phases": EXACT * [1j, 1 + 1j, -1],
-    "a zero column": EXACT * [1, 0, 1],
-    "single precision": EXACT.astype(np.float32),
-    "sparse": sp.csc_array(EXACT),
-    "integers": np.ones(N, int),
-    "random": np.random.default_rng(0).normal(size=(N, 3)),
-}
-
-
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("name", STARTS)
-def test_any_start_gives_the_right_pairs_and_is_left_alone(name, form):
-    start = STARTS[name].copy()
-    before = contents(start)
-    check(DENSE, eigsh_near(as_form(SPARSE, form), 3, v0=start), LOWEST)
-    assert contents(start) == before
 
 
 def test_numpy_scalars_as_arguments():

@@ -1,16 +1,15 @@
-"""Operators that are not plain matrices, and diagonals that are not the true one."""
+"""Operators that offer only products, or products and a few entries."""
 
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_array_equal
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support import FORMS, as_form, check, check_general, morgan_spectrum, spectrum, wanted
+from support import check, morgan_spectrum, spectrum
 
 from bench_vs_primme.problems import morgan, opaque, scattered
-from ipt_sparse import eigs_near, eigsh_near
+from ipt_sparse import eigsh_near
 
 N = 500
 MATRIX = scattered(N)
@@ -97,38 +96,6 @@ def test_a_complex_operator_without_a_dtype():
     check(matrix, eigsh_near(duck(matvec=matrix.dot), 3), spectrum(matrix)[:3])
 
 
-TWISTED = sp.csr_array(MATRIX + 0.1j * (sp.eye_array(N, k=1) - sp.eye_array(N, k=-1)))
-WRAPPINGS = {
-    "plain": lambda a, b: a,
-    "scaled": lambda a, b: 2.5 * a,
-    "negated": lambda a, b: -a,
-    "sum": lambda a, b: a + b,
-    "nested": lambda a, b: 3 * (a - 0.5 * b) + b,
-}
-
-
-@pytest.mark.parametrize("other", [morgan(N), morgan(N).toarray()], ids=["sparse", "dense"])
-@pytest.mark.parametrize("name", WRAPPINGS)
-def test_matrices_inside_scipy_wrappers_are_used(name, other):
-    matrix = WRAPPINGS[name](TWISTED, 0.01 * other)
-    op = WRAPPINGS[name](aslinearoperator(TWISTED), aslinearoperator(0.01 * other))
-    result = eigsh_near(op, 3)
-    check(matrix, result, spectrum(matrix)[:3])
-    assert result.complete is True
-
-
-def test_the_adjoint_of_a_wrapped_general_matrix():
-    matrix = scattered(200, symmetric=False) * (1 + 0.5j)
-    expected = wanted(np.linalg.eigvals(matrix.toarray()).conj(), 3)
-    check_general(matrix.conj().T, eigs_near(aslinearoperator(matrix).H, 3), expected)
-
-
-def test_an_attribute_named_like_scipys_is_not_taken_for_the_matrix():
-    op = opaque(MATRIX)
-    op.A, op.args = morgan(N), (morgan(N),)
-    check(MATRIX, eigsh_near(op, 3), SPECTRUM[:3])
-
-
 def test_a_diagonal_method_spares_the_probes():
     op = opaque(MATRIX)
     op.diagonal = MATRIX.diagonal
@@ -142,41 +109,6 @@ def test_exact_blocks_spare_products():
     op.diagonal, op.submatrix = matrix.diagonal, lambda rows: matrix[rows][:, rows].toarray()
     check(matrix, eigsh_near(op, 2), morgan_spectrum(N, 2, 2.0))
     assert op.columns < eigsh_near(opaque(matrix), 2, diag=matrix.diagonal()).matvecs
-
-
-NOISE = np.random.default_rng(0).normal(size=N)
-APPROXIMATE = {
-    "noisy": DIAGONAL + NOISE,
-    "relative error": DIAGONAL * (1 + 0.05 * NOISE),
-    "rounded": np.round(DIAGONAL, -1),
-    "integers": DIAGONAL.astype(int),
-    "list": DIAGONAL.tolist(),
-    "complex": DIAGONAL + 0j,
-    "shifted": DIAGONAL + 30,
-    "doubled": 2 * DIAGONAL,
-    "lowest state misplaced": np.where(DIAGONAL == 1, 50, DIAGONAL),
-}
-WRONG = {"zero": 0 * DIAGONAL, "negated": -DIAGONAL, "shuffled": DIAGONAL[::-1]}
-
-
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("target", [{}, {"sigma": 250.3}], ids=["lowest", "interior"])
-@pytest.mark.parametrize("name", [*APPROXIMATE, *WRONG])
-def test_diag_changes_the_speed_but_never_the_answer(name, target, form):
-    diag = (APPROXIMATE | WRONG)[name]
-    before = np.array(diag)
-    # Only a search can reveal that a single, distant entry of `diag` is wrong.
-    verify = name == "lowest state misplaced"
-    result = eigsh_near(as_form(MATRIX, form), 3, diag=diag, verify=verify, **target)
-    check(MATRIX, result, wanted(SPECTRUM, 3, **target))
-    assert_array_equal(diag, before)
-
-
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("name", ["noisy", "shifted", "zero"])
-def test_diag_does_not_change_the_labels(name, form):
-    diag = (APPROXIMATE | WRONG)[name][np.argsort(DIAGONAL)]
-    check(morgan(N), eigsh_near(as_form(morgan(N), form), indices=[300, 20], diag=diag), [301, 21])
 
 
 @pytest.mark.parametrize("stride", [1, 32, 37, 74])
