@@ -1,4 +1,4 @@
-"""Programs and pickles that were written for version 0.1.0 keep working.
+"""Programs and pickles that were written for the first release, 0.1.0, keep working.
 
 Run this file as a script, with that version installed, to write the pickles again.
 """

@@ -21,13 +21,13 @@ class Reference(NamedTuple):
 
     eigenvalues: np.ndarray
     conditions: np.ndarray  # how much each magnifies a perturbation of a given norm
-    sensitivities: np.ndarray  # and how much the rounding of the entries, at eps |A||v|
-    errors: np.ndarray  # how far each may be off
-    # The norm of |Δ||v|, for the off-diagonal part Δ. Add the eigenvalue for about that of |A||v|.
-    couplings: np.ndarray
-    lengths: np.ndarray  # the norm of v, which is 1 unless there is an M
     labelled: np.ndarray  # NaN where a state labels none
     firmness: np.ndarray  # about the size of a perturbation that would change the label
+    sensitivities: Any = 1.0  # how much each magnifies the rounding of the entries, at eps |A||v|
+    errors: Any = 0.0  # how far each may be off
+    # The norm of |Δ||v|, for the off-diagonal part Δ. Add the eigenvalue for about that of |A||v|.
+    couplings: Any = 0.0
+    lengths: Any = 1.0  # the norm of v, which is 1 unless there is an M
 
     @property
     def trusted(self) -> np.ndarray:
@@ -63,7 +63,7 @@ def unlabelled(values: np.ndarray, conditions: np.ndarray, couplings: np.ndarray
     """The reference of a spectrum that is as accurate as LAPACK's."""
     n, errors = values.size, _BACKWARD * np.abs(values).max() * conditions
     labels = np.full(n, np.nan), np.zeros(n)
-    return Reference(values, conditions, conditions, errors, couplings, np.ones(n), *labels)
+    return Reference(values, conditions, *labels, conditions, errors, couplings, np.ones(n))
 
 
 def diagonalise(matrix: np.ndarray) -> Reference:
