@@ -31,6 +31,9 @@ OTHER_PARTS = {
     "threads": "two threads against one, and against two processes",
     "install": "pip from source and from a git URL, and the first solves afterwards",
     "against": "this version against the one in --checkout",
+    "small": "problems of a few milliseconds against PRIMME, SciPy and LAPACK",
+    "mott": "products on Mott insulators against PRIMME's",
+    "files": "the matrices in --matrices, judged by LAPACK and timed against SciPy",
     "dense": "the full spectrum against LAPACK",
     "nonsymmetric": "eigs_near against SciPy's eigs",
     "sweep": "continuation along a parameter against cold starts and dense eigh",
@@ -46,7 +49,7 @@ PARTS = DEFAULT_PARTS | OTHER_PARTS
 
 
 def main(argv: list[str] | None = None) -> int:
-    """Run the parts. The exit status is 1 if one broke, or the stress run met a wrong answer."""
+    """Run the parts. The exit status is 1 if one broke, or met a silently wrong answer."""
     options = _parse(argv)
     if argv is None:  # only a command line can be started again
         _environment.restart_if_blas_is_slow()
@@ -90,9 +93,13 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     )
     add("--products", action="store_true", help="workloads: count products, and time nothing")
     add(
-        "--tuning", type=float, metavar="SECONDS", help="workloads: the time to tune PRIMME on each"
+        "--tuning",
+        type=float,
+        metavar="SECONDS",
+        help="workloads, small: time to tune PRIMME",
     )
     add("--checkout", type=Path, help="against: a folder with another version of ipt_sparse")
+    add("--matrices", type=Path, metavar="FOLDER", help="files: Matrix Market and PETSc files")
     add("--seeds", type=_seed_range, metavar="FIRST[:END]", help="stress: default: fresh ones")
     add("--cache", type=Path, help="stress: a folder that keeps LAPACK's answers")
     add("--jobs", type=int, default=1, help="stress: the number of processes")

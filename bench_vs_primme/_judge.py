@@ -121,6 +121,12 @@ def find_fault(case: Problem, result: Any, unclear: Any = False) -> str | None:
     return "; ".join(filter(None, faults)) or None
 
 
+def wrong_eigenvalues(case: Problem, values: np.ndarray) -> str | None:
+    """For a peer's answer, which is owed the same eigenvalues, but in any order."""
+    values, allowed = np.sort(values), limits(case)
+    return _wrong_selection(case, values, allowed) or _not_an_eigenvalue(case, values, allowed)
+
+
 def false_claim(case: Problem, result: Any) -> str | None:
     """Also in a partial result, a pair that is marked as converged must be."""
     if not (claimed := result.converged).any():

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from ._contest import Entrant, Solve, Task, check
 
@@ -28,6 +28,8 @@ _IMPORT_SECONDS = 10.0
 # Runs that are shorter than this are repeated until they fill it, as their times are noisy.
 _FILL_SECONDS = 0.15
 _MOST_RUNS = 31
+# Short enough for a machine's speed to stay the same through a round of `time_in_turns`.
+_TURN_SECONDS = 0.015
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Runs:
 
     least: int = 1
     enough: float = np.inf
+    fill: float | None = None  # in place of `_FILL_SECONDS`
 
     def suffice(self, times: list[float]) -> bool:
         return len(times) >= self.least or sum(times) > self.enough
@@ -95,6 +98,31 @@ def measure(task: Task, entrant: Entrant, limit: float, runs: Runs | None = None
         receiver.close()
 
 
+def time_in_turns(task: Task, entrants: list[Entrant], rounds: int) -> np.ndarray:
+    """The best time of each entrant (a column) in each round, for calls of about a millisecond.
+
+    Changes in the machine's speed then hit all alike. The calls run in this process, with no
+    messages between them and no time limit, so they must have passed `measure`.
+    """
+    seconds, pools = np.empty((rounds, len(entrants))), ThreadpoolController()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for turn, place in np.ndindex(seconds.shape):
+            with pools.limit(limits=entrants[place].blas_threads, user_api="blas"):
+                seconds[turn, place] = _one_turn(task, entrants[place])
+    return seconds
+
+
+def _one_turn(task: Task, entrant: Entrant) -> float:
+    times: list[float] = []
+    while len(times) < 3 or sum(times) < _TURN_SECONDS:
+        solve = entrant.prepare(task)
+        start = time.perf_counter()
+        solve()
+        times.append(time.perf_counter() - start)
+    return min(times)  # other processes, and cold caches, can only add time
+
+
 def _listen(receiver: Any, outcome: Outcome) -> Outcome:
     """Each message is (seconds allowed until the next one, changes to the outcome)."""
     allowed = None
@@ -136,8 +164,8 @@ def _serve(sender: Any, task: Task, entrant: Entrant, limit: float, runs: Runs) 
 
 def _repeat(sender: Any, task: Task, entrant: Entrant, limit: float, runs: Runs) -> None:
     times: list[float] = []
-    values = np.empty(0)
-    while not runs.suffice(times) or (sum(times) < _FILL_SECONDS and len(times) < _MOST_RUNS):
+    values, fill = np.empty(0), _FILL_SECONDS if runs.fill is None else runs.fill
+    while not runs.suffice(times) or (sum(times) < fill and len(times) < _MOST_RUNS):
         baseline = None if times else _reset_peak_memory()
         seconds, answer = _timed_call(sender, task, entrant.prepare, limit)
         times.append(seconds)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import time
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -22,6 +23,8 @@ _MARGIN = 1.05
 _GRACE_SECONDS = 0.1
 # Below this time, the runner-up of a family is cheap enough to be timed properly too.
 _CHEAP_SECONDS = 1.0
+# A peer that cannot win may still run until it has lost to IPT by this factor.
+_CLEAR_LOSS = 1.5
 
 
 @dataclass
@@ -33,6 +36,7 @@ class Race:
     repeats: int = 3
     outcomes: list[Outcome] = field(default_factory=list)
     enough_seconds: float = np.inf  # a solver that has run for this long is not run again
+    fill_seconds: float | None = None  # a brief call is repeated for this long, if not the usual
 
     def enter(self, entrants: Iterable[Entrant]) -> None:
         """Time each entrant ``repeats`` times."""
@@ -44,7 +48,9 @@ class Race:
         peers = [outcome.seconds for outcome in self.outcomes if outcome.entrant.family != IPT]
         to_beat = min(peers, default=np.inf) if to_beat is None else to_beat
         limit = min(self.time_limit, _MARGIN * to_beat + _GRACE_SECONDS)
-        return self._record(measure(self.task, entrant, limit)).seconds
+        return self._record(
+            measure(self.task, entrant, limit, Runs(fill=self.fill_seconds))
+        ).seconds
 
     def repeat_fastest(self, family: str) -> None:
         """Time a family's fastest settings again, until the fastest has ``repeats`` runs."""
@@ -72,7 +78,7 @@ class Race:
         return table(self.rows())
 
     def _runs(self) -> Runs:
-        return Runs(self.repeats, self.enough_seconds)
+        return Runs(self.repeats, self.enough_seconds, self.fill_seconds)
 
     def _top_up(self, outcome: Outcome) -> None:
         if not self._runs().suffice(outcome.times):
@@ -105,6 +111,35 @@ class Race:
             for outcome, remoteness in checked:
                 if (remoteness - most_wanted).max() > 10 * self.task.tol:
                     outcome.status = "missed an eigenvalue"
+
+
+class Screening:
+    """Tries a peer's settings for a limited time, and stops each as soon as it cannot matter."""
+
+    def __init__(self, contest: Race, seconds: float) -> None:
+        self._contest = contest
+        self._deadline = time.perf_counter() + seconds
+        self._tried: list[Outcome] = []
+
+    def __call__(self, entrant: Entrant) -> float:
+        """The time of this setting; infinite if it was wrong, stopped or not tried."""
+        # A wrong answer says nothing of a peer's speed, so then a second setting is owed a try.
+        had_its_chance = len(self._tried) > 1 or any(
+            outcome.status == "ok" or outcome.stopped_at for outcome in self._tried
+        )
+        if had_its_chance and time.perf_counter() > self._deadline:
+            return np.inf
+        right = [outcome for outcome in self._contest.outcomes if outcome.status == "ok"]
+        ours = max((o.seconds for o in right if o.entrant.family == IPT), default=0)
+        peers = min((o.seconds for o in right if o.entrant.family != IPT), default=np.inf)
+        own = min((outcome.seconds for outcome in self._tried), default=np.inf)
+        seconds = self._contest.screen(entrant, min(own, max(peers, _CLEAR_LOSS * ours)))
+        self._tried.append(self._contest.outcomes[-1])
+        return seconds
+
+    def all_of(self, entrants: Iterable[Entrant]) -> None:
+        for entrant in entrants:
+            self(entrant)
 
 
 def race(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterable
 from dataclasses import replace
 from importlib.util import find_spec
 from statistics import geometric_mean
@@ -12,7 +10,7 @@ import numpy as np
 
 from .._contest import Entrant, Task
 from .._measure import IPT, Outcome
-from .._racing import Race
+from .._racing import Race, Screening
 from .._report import Row, cell, matching, progress
 from ..peers import SCIPY, ipt, primme, scipy
 from ..peers.primme import PRIMME
@@ -27,8 +25,6 @@ _COUNTING_LIMIT = 5 * _TIME_LIMIT
 _ENOUGH_SECONDS = 3.0
 # The time for trying PRIMME's settings on one workload, full and quick. SciPy's get a third of it.
 _TUNING_SECONDS = {False: 24.0, True: 3.0}
-# A peer that cannot win may still run until it has lost to IPT by this factor.
-_CLEAR_LOSS = 1.5
 # Beyond this size the factors of a many-body matrix fill in, and nobody would try them.
 _MOST_ROWS_TO_FACTORISE = 20_000
 # On real Hamiltonians PRIMME's best setting is seldom far from this one.
@@ -97,45 +93,16 @@ def race_workload(workload: Workload, task: Task, tuning: float) -> Race:
     if not task.is_stored:
         contest.enter([pyscf_entrant()])
     elif task.diag.size <= _MOST_ROWS_TO_FACTORISE and workload.group == ILL_SUITED:
-        _Screening(contest, np.inf).all_of(scipy.factorisations(task))
+        Screening(contest, np.inf).all_of(scipy.factorisations(task))
     if start := _primme_start(task):
-        primme.tune(task, _Screening(contest, tuning), start)
+        primme.tune(task, Screening(contest, tuning), start)
     inverses = scipy.iterated_inverses(task) if task.is_stored else []
-    _Screening(contest, tuning / 3).all_of(scipy.krylov_solvers(task) + inverses)
+    Screening(contest, tuning / 3).all_of(scipy.krylov_solvers(task) + inverses)
     if task.diag.size <= _MOST_ROWS_TO_FACTORISE and workload.group == SUITED:
-        _Screening(contest, np.inf).all_of(scipy.factorisations(task))
+        Screening(contest, np.inf).all_of(scipy.factorisations(task))
     for family in (PRIMME, SCIPY):
         contest.repeat_fastest(family)
     return contest
-
-
-class _Screening:
-    """Tries a peer's settings for a limited time, and stops each as soon as it cannot matter."""
-
-    def __init__(self, contest: Race, seconds: float) -> None:
-        self._contest = contest
-        self._deadline = time.perf_counter() + seconds
-        self._tried: list[Outcome] = []
-
-    def __call__(self, entrant: Entrant) -> float:
-        """The time of this setting; infinite if it was wrong, stopped or not tried."""
-        # A wrong answer says nothing of a peer's speed, so then a second setting is owed a try.
-        had_its_chance = len(self._tried) > 1 or any(
-            outcome.status == "ok" or outcome.stopped_at for outcome in self._tried
-        )
-        if had_its_chance and time.perf_counter() > self._deadline:
-            return np.inf
-        right = [outcome for outcome in self._contest.outcomes if outcome.status == "ok"]
-        ours = max((o.seconds for o in right if o.entrant.family == IPT), default=0)
-        peers = min((o.seconds for o in right if o.entrant.family != IPT), default=np.inf)
-        own = min((outcome.seconds for outcome in self._tried), default=np.inf)
-        seconds = self._contest.screen(entrant, min(own, max(peers, _CLEAR_LOSS * ours)))
-        self._tried.append(self._contest.outcomes[-1])
-        return seconds
-
-    def all_of(self, entrants: Iterable[Entrant]) -> None:
-        for entrant in entrants:
-            self(entrant)
 
 
 def workload_rows(workload: Workload, contest: Race, timed: bool) -> list[Row]:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as spla
 
 from .._contest import Answer, Entrant, Solve, Task
+from .._report import cell
 from ..problems import opaque
 
 SCIPY = "SciPy"
@@ -62,6 +63,28 @@ def factorisations(task: Task) -> list[Entrant]:
         for sigma in _shifts(task)
         for words, common_start in _STARTS.items()
     ]
+
+
+def as_users_call_it(task: Task, tol: float) -> list[Entrant]:
+    """`eigsh` or `eigs` from a random start: with factors, and plain on two sizes of basis."""
+    settings: list[dict[str, Any]] = [{"sigma": sigma} for sigma in _shifts(task)]
+    if task.sigma is None:
+        which = task.which if task.hermitian else task.which[0] + "R"
+        settings += [{"which": which}, {"which": which, "ncv": min(task.diag.size, 10 * task.k)}]
+    return [
+        Entrant(
+            " ".join([_arpack_name(task), *(f"{name}={cell(v)}" for name, v in setting.items())]),
+            SCIPY,
+            partial(_with_keywords, setting | {"tol": tol}),
+            needs_matrix=True,
+        )
+        for setting in settings
+    ]
+
+
+def _with_keywords(keywords: dict[str, Any], task: Task) -> Solve:
+    solver, start = spla.eigsh if task.hermitian else spla.eigs, _start(task, common=False)
+    return lambda: Answer(*solver(task.matrix, task.k, v0=start, **keywords))
 
 
 def _arpack_name(task: Task) -> str:
@@ -180,6 +203,24 @@ def _lobpcg(common_start: bool, task: Task) -> Solve:
 def lapack(task: Task) -> Entrant:
     """The full spectrum of a dense matrix, by syevd or geev."""
     return Entrant(f"{LAPACK} {'syevd' if task.hermitian else 'geev'}", LAPACK, _lapack)
+
+
+def lapack_subsets() -> list[Entrant]:
+    """The k lowest pairs of a sparse Hermitian matrix, with the time to make it dense."""
+    return [
+        Entrant(f"{LAPACK} {driver}", LAPACK, partial(_lapack_subset, driver), needs_matrix=True)
+        for driver in ("evr", "evx")
+    ]
+
+
+def _lapack_subset(driver: str, task: Task) -> Solve:
+    options = {"driver": driver, "overwrite_a": True, "check_finite": False}
+
+    def solve() -> Answer:
+        matrix = task.matrix.toarray(order="F")
+        return Answer(*scipy.linalg.eigh(matrix, subset_by_index=(0, task.k - 1), **options))
+
+    return solve
 
 
 def _lapack(task: Task) -> Solve:
