@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from ._interface.output import warn_of_unclear_labels
+from ._interface.output import Outcome, warn_of_unclear_labels
 from ._options import Options, check_arpack_options
 from ._result import EigResult, Sweep
 from ._run import attempt
@@ -136,7 +136,8 @@ def eigsh_near(
     >>> eigsh_near(A, indices=[99, 9]).eigenvalues.round(4)
     array([100.,  10.])
     """
-    return _solve(hermitian=True, **locals())
+    options = _options(hermitian=True, **locals())
+    return _delivered(attempt(op, options), strict, return_eigenvectors)
 
 
 def eigs_near(
@@ -183,14 +184,18 @@ def eigs_near(
     >>> eigs_near(A, 3).eigenvalues.round(3)
     array([1.5-0.866j, 1.5+0.866j, 3. +0.j   ])
     """
-    return _solve(hermitian=False, **locals())
+    options = _options(hermitian=False, **locals())
+    return _delivered(attempt(op, options), strict, return_eigenvectors)
 
 
-def _solve(
-    op: Any, strict: bool, return_eigenvectors: bool, arpack_options: Any, **arguments: Any
-) -> Any:
+def _options(
+    op: Any, strict: bool, return_eigenvectors: bool, arpack_options: Any, **given: Any
+) -> Options:
     check_arpack_options(arpack_options)
-    outcome = attempt(op, Options(**arguments, OPinv=arpack_options.get("OPinv")))
+    return Options(**given, OPinv=arpack_options.get("OPinv"))
+
+
+def _delivered(outcome: Outcome, strict: bool, return_eigenvectors: bool) -> Any:
     result, options = outcome.result, outcome.options
     outcome.report(strict, stacklevel=3)
     outcome.warn_of_a_loose_tolerance(stacklevel=3)

@@ -60,6 +60,11 @@ class Options:
     def bare(self) -> bool:
         return self.model_space == 0
 
+    @property
+    def automatic(self) -> bool:
+        """Only then may another solver than IPT take over."""
+        return self.method == "auto" and self.model_space is None
+
     def checked(self, n: int) -> "Options":
         """A copy with `k` and `indices` settled, or an error that names the bad argument."""
         self._check_choices()

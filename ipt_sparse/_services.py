@@ -15,14 +15,14 @@ from ._backends.memory import require_memory
 from ._backends.threads import allowed_threads
 from ._check.search import ROUTINE_RISK, Search
 from ._extras import require
-from ._iteration.pairs import Failure, Pairs
-from ._iteration.targets import Order
 from ._native import has_kernels, kernels
 from ._operators.adapt import as_operator
 from ._operators.base import Asymmetric, Operator
 from ._operators.opaque import Opaque
 from ._operators.products import Products
 from ._options import Options, Settings
+from ._problem.order import Order
+from ._problem.pairs import Failure, Pairs
 from ._result import EigResult, Sweep
 from ._run import attempt, run_adapted
 from ._types import epsilon

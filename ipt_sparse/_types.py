@@ -17,6 +17,9 @@ shape (columns, rows): the transpose of the paper's Z, so that each vector is co
 leave the iteration without any copying.
 """
 
+NO_ROWS: HostArray = np.empty(0, np.int64)
+# It keeps a divisor or a logarithm's argument from being zero.
+TINY = 1e-300
 # Sorting an entry takes as long as scanning this many slots of a table.
 _TABLE_PAYS = 32
 

@@ -1,42 +1,89 @@
-"""Sending work to a `concurrent.futures` executor or a Dask client, as a few large tasks."""
+"""The parallel map: jobs on a `concurrent.futures` executor or a Dask client, as a few tasks."""
 
 import pickle
 import threading
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError, Future
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from .blas import serial_blas
-from .remote import sharing_cores
+from .remote import Parcel, sharing_cores
 from .threads import OptionalThreads, usable_cores
 
 # Every task carries the operator. A second one evens out the load, and halves what a crash loses.
 _TASKS_PER_WORKER = 2
 
 
-class Remote:
-    """A task that keeps to its share of the cores, and that a thread can be told to abandon."""
+class Job(Protocol):
+    """It keeps in itself what it finds, as far as it gets, and travels back with that."""
 
-    sharers, forked = 1, False
+    def run(self, shared: Any, stop_if_abandoned: Callable[..., None]) -> None: ...
 
-    def __init__(self) -> None:
+
+J = TypeVar("J", bound=Job)
+
+
+def parallel_map(executor: Any, shared: Any, jobs: list[J]) -> Generator[J, None, None]:
+    """Run the jobs, put each that comes back in its place in the list, and yield it.
+
+    A job that fails does not stop other tasks, but its exception is raised in the end. Ctrl-C, or
+    closing the iterator, stops them; those that are done still reach the list.
+    """
+    executor = _standard(executor)
+    count = min(len(jobs), _TASKS_PER_WORKER * worker_count(executor))
+    cores = sharers(executor, len(jobs)), _forks(executor)
+    running: dict[Future[Any], tuple[_Task, slice]] = {}
+    failures = []
+    try:
+        for ends in pairwise(len(jobs) * i // count for i in range(count + 1)):
+            task = _Task(shared, jobs[slice(*ends)], *cores)
+            with warnings.catch_warnings():
+                # Dask advises scattering the operator, but scattered data is lost with its worker.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                running[executor.submit(task)] = task, slice(*ends)
+        for future, (_, share) in running.items():
+            if (failure := future.exception()) is not None:  # waits
+                failures.append(_explained(failure))
+                continue
+            jobs[share], parcel = future.result()
+            failures += [parcel.error] if parcel else []
+            yield from jobs[share]
+    except BaseException:
+        for future, (task, share) in running.items():
+            task.abandoned.set()
+            with suppress(Exception, KeyboardInterrupt):
+                if not future.cancel() and future.done():
+                    jobs[share] = future.result()[0]
+        raise
+    if failures:
+        raise failures[0]
+
+
+class _Task:
+    """It keeps to its share of the cores, and a thread can be told to abandon it."""
+
+    def __init__(self, shared: Any, jobs: list[Any], sharers: int, forked: bool) -> None:
+        self._shared, self._jobs, self._cores = shared, jobs, (sharers, forked)
         self._token = uuid.uuid4().hex
         self.abandoned = threading.Event()
 
-    def work(self) -> Any:
-        raise NotImplementedError
+    def __call__(self) -> tuple[list[Any], Parcel | None]:
+        with sharing_cores(*self._cores), serial_blas(), np.errstate(under="ignore"):
+            try:
+                for job in self._jobs:
+                    self._stop_if_abandoned()
+                    job.run(self._shared, self._stop_if_abandoned)
+            except (Exception, KeyboardInterrupt) as error:
+                return self._jobs, Parcel(error, "a worker")
+        return self._jobs, None
 
-    def __call__(self) -> Any:
-        with sharing_cores(self.sharers, self.forked), serial_blas(), np.errstate(under="ignore"):
-            return self.work()
-
-    def stop_if_abandoned(self, *_: object) -> None:
+    def _stop_if_abandoned(self, *_: object) -> None:
         if self.abandoned.is_set():
             raise CancelledError
 
@@ -51,56 +98,15 @@ class Remote:
         return self._token
 
 
-class Workers:
-    """An executor that is to do `jobs` jobs, of which `sharers` run at once on this machine."""
+def _standard(executor: Any) -> Any:
+    """A Dask client has `submit` too, but its futures are not the standard ones."""
+    return executor.get_executor() if hasattr(executor, "get_executor") else executor
 
-    def __init__(self, executor: Any, jobs: int) -> None:
-        # A Dask client has `submit` too, but its futures are not the standard ones.
-        self._executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
-        workers = worker_count(self._executor)
-        self.sharers = min(workers, jobs) if _on_this_machine(self._executor) else 1
-        tasks = min(jobs, _TASKS_PER_WORKER * workers)
-        self._shares = [
-            slice(*ends) for ends in pairwise(jobs * i // tasks for i in range(tasks + 1))
-        ]
 
-    def run(self, task_for: Callable[[slice], Remote], collect: Callable[[int, Any], None]) -> None:
-        """`collect` gets the number of each task's first job, and its result.
-
-        A task that fails does not stop the others, but is raised in the end. Ctrl-C or an exception
-        from `collect` stops them, once those that are done have been collected.
-        """
-        running: dict[Future[Any], tuple[Remote, int]] = {}
-        failures = []
-        try:
-            for share in self._shares:
-                task = task_for(share)
-                task.sharers, task.forked = self.sharers, _forks(self._executor)
-                running[self._submit(task)] = task, share.start
-            for future in list(running):
-                failure = future.exception()  # waits
-                first = running.pop(future)[1]
-                if failure is None:
-                    collect(first, future.result())
-                else:
-                    failures.append(failure)
-        except BaseException:
-            for future, (task, _) in running.items():
-                task.abandoned.set()
-                future.cancel()
-            for future, (_, first) in running.items():
-                with suppress(Exception, KeyboardInterrupt):
-                    if future.done():
-                        collect(first, future.result())
-            raise
-        if failures:
-            raise _explained(failures[0])
-
-    def _submit(self, task: Remote) -> Future[Any]:
-        with warnings.catch_warnings():
-            # Dask advises scattering the operator, but scattered data is lost with its worker.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            return self._executor.submit(task)  # type: ignore[no-any-return]
+def sharers(executor: Any, jobs: int) -> int:
+    """How many of so many jobs run at once on this machine."""
+    executor = _standard(executor)
+    return min(worker_count(executor), jobs) if _on_this_machine(executor) else 1
 
 
 def worker_count(executor: Any) -> int:

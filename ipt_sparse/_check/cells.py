@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._iteration.pairs import Pairs
-from .._iteration.small import nearest_pairing
-from .._iteration.targets import Span
-from .._iteration.tolerance import Tolerance
+from .._algebra import nearest_pairing
 from .._operators.stored import Stored
+from .._problem.pairs import Pairs
+from .._problem.targets import Target
+from .._problem.tolerance import Tolerance
 from .._types import HostArray, RowArray, able_to_hold
 from .enclosure import Diagonalised, Enclosure
 from .search import Finding
@@ -44,7 +44,7 @@ class Cells:
     def __init__(
         self,
         op: Stored,
-        target: Span,
+        target: Target,
         known: Pairs,
         edge: float,
         error: float,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._algebra import components, shared_components
 from .._backends.arrays import Backend
-from .._iteration.pairs import Pairs
-from .._iteration.small import components, shared_components
+from .._problem.pairs import Pairs
 from .._types import HostArray
 
 _NEIGHBOURS = 32

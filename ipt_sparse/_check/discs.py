@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from .._iteration.pairs import Pairs
-from .._iteration.small import eigenpairs
-from .._iteration.targets import MAJORITY, Span
+from .._algebra import eigenpairs
 from .._operators.stored import Stored
+from .._problem.labels import MAJORITY
+from .._problem.pairs import Pairs
+from .._problem.targets import Target
 from .._types import RowArray, able_to_hold
 
 # A block of this size is diagonalised in a few hundredths of a second.
 _MOST_ROWS = 300
 
 
-def disc_leads(op: Stored, target: Span, known: Pairs, edge: float) -> RowArray | None:
+def disc_leads(op: Stored, target: Target, known: Pairs, edge: float) -> RowArray | None:
     """New eigenvectors, with keys under `edge`, of the block of rows whose discs reach there.
 
     They show a strongly coupled block of which the diagonal gives no hint. With nothing `known`,

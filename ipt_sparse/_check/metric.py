@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._backends.gpu import on_gpu
-from .._iteration.pairs import Pairs
-from .._iteration.targets import Order
 from .._operators import factors
 from .._operators.adapt import as_real_operator, square_size, unwrapped
 from .._operators.base import Operator
 from .._operators.stored import Stored
+from .._problem.order import Order
+from .._problem.pairs import Pairs
 from .._types import epsilon
 from .search import STRICT_RISK, Search
 

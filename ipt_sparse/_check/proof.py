@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._iteration.targets import Order
 from .._operators.stored import Stored
+from .._problem.order import Order
 from .._types import HostArray, epsilon
 
 

@@ -19,23 +19,19 @@ left out is refined, until it leaves W or proves to be an eigenvalue.
 The known vectors are projected out. So all this is about a matrix within their residuals of A.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
 
-from .._iteration.errors import EigenvalueErrors
-from .._iteration.pairs import Pairs
-from .._iteration.small import eigenpairs
-from .._iteration.targets import Order
-from .._iteration.tolerance import Tolerance
+from .._algebra import eigenpairs
+from .._iteration.convergence import EigenvalueErrors
 from .._operators.base import Operator
+from .._operators.factors import Preconditioner
+from .._problem.order import Order
+from .._problem.pairs import Pairs
+from .._problem.tolerance import Tolerance
 from .._types import HostArray, RowArray, complex_like, double, epsilon
 from .search import Finding, diagonal_error
 from .subspace import Complement, Subspace
-
-Preconditioner = Callable[[RowArray, complex], RowArray]
-"""About the inverse of A - z, on one vector."""
 
 # The risk over the residual at the samples: twice for u, and twice for what lies between them.
 _RISK_PER_RESIDUAL = 4

@@ -18,9 +18,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._iteration.pairs import Pairs
-from .._iteration.targets import Order
 from .._operators.base import Operator, not_finite
+from .._problem.order import Order
+from .._problem.pairs import Pairs
 from .._types import RowArray, epsilon, single
 
 # The chance that a missed eigenvalue escapes, by default and with `verify=True`.

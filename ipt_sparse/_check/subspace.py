@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._iteration.pairs import Pairs
-from .._iteration.small import orthonormalising
+from .._algebra import orthonormalising
 from .._operators.base import Operator, not_finite
+from .._problem.pairs import Pairs
 from .._types import HostArray, RowArray, epsilon, in_precision
 
 # A vector is dropped if the first, second or third pass of Gram-Schmidt leaves under this share of

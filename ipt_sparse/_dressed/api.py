@@ -4,7 +4,7 @@ import numbers
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,10 @@ import numpy as np
 from .._backends.blas import serial_blas
 from .._backends.memory import available_bytes
 from .._interface.output import Outcome, warn_of_unclear_labels
-from .._iteration.pairs import Failure
-from .._iteration.tolerance import Tolerance
 from .._operators.product import quick_to_build
 from .._options import Options
+from .._problem.pairs import Failure
+from .._problem.tolerance import Tolerance
 from .._product.operator import ProductOperator
 from .._product.space import Space, States
 from .._product.terms import checked_occupations
@@ -182,8 +182,8 @@ def _attempt(
     tol = max(_DIGITS * couplings, finest) if options.tol is None else options.tol or finest
     if tol < 4 * epsilon(float) * size:
         raise ValueError(f"tol is below the rounding error of levels near {size:.3g}; raise it")
-    with listeners_for(options) as listeners, np.errstate(under="ignore"):
-        record = Record(space, tol, listeners)
+    with ExitStack() as stack, np.errstate(under="ignore"):
+        record = Record(space, tol, listeners_for(options, stack))
         run = Run(space, groups, Limits(tol, options.maxiter, memory), record.note)
         try:
             overlap = min((tol / max(couplings, tol)) ** 0.5, _MOST_OVERLAP)

@@ -1,21 +1,22 @@
 """Sharing out the labels: each is solved on rows of its own, unless two lead to one state."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy
 import scipy.sparse as sp
 
-from .._backends.remote import Parcel
-from .._backends.workers import Remote, Workers
-from .._iteration.pairs import Failure
-from .._iteration.small import components, shared_components
+from .._backends.arrays import Backend
+from .._backends.workers import parallel_map, sharers
+from .._problem.labels import colliding
+from .._problem.pairs import Failure, Pairs
 from .._product.space import Space, States
 from .._types import HostArray, RowArray
-from .growth import Growth, Limits, Round, Solution, Wanted
+from .growth import Growth, Limits, Solution, Step, Wanted
 from .result import on_one_basis
 
 # A result is held about this many times over while the vectors are put on one basis.
@@ -30,16 +31,30 @@ class Group:
     wanted: Wanted
     start: tuple[States, RowArray] | None = None
     solution: Solution | None = None
-    rounds: list[Round] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
 
+    def run(self, shared: tuple[Space, Limits], listener: Callable[[Step], None]) -> None:
+        def note(step: Step) -> None:
+            self.steps.append(step)
+            listener(step)
 
-Listener = Callable[[Group, Round], Any]
+        growth = Growth(shared[0], self.wanted, shared[1], note)
+        try:
+            growth.solve(self.start)
+        finally:
+            self.solution, self.start = growth.solution, None
 
 
 class Run:
     """`groups` always covers all the wanted pairs, even after an exception."""
 
-    def __init__(self, space: Space, groups: list[Group], limits: Limits, listener: Listener):
+    def __init__(
+        self,
+        space: Space,
+        groups: list[Group],
+        limits: Limits,
+        listener: Callable[[Group, Step], Any],
+    ) -> None:
         self._space, self._limits, self._listener = space, limits, listener
         self.groups = groups
 
@@ -47,10 +62,19 @@ class Run:
         """Groups whose vectors overlap by more than `most_overlap` are joined and solved again."""
         while pending := [group for group in self.groups if group.solution is None]:
             if executor is None or len(pending) == 1:
-                _solve_each(self._space, pending, self._limits_left(), self._listener)
+                for group in pending:
+                    group.run(self._shared(1), partial(self._listener, group))
             else:
-                self._farm_out(pending, Workers(executor, len(pending)))
-            self._join_clashing(most_overlap)
+                shared = self._shared(sharers(executor, len(pending)))
+                done = [group for group in self.groups if group.solution is not None]
+                try:
+                    with closing(parallel_map(executor, shared, pending)) as returned:
+                        for group in returned:
+                            for step in group.steps:
+                                self._listener(group, step)
+                finally:
+                    self.groups = done + pending
+            self._join_colliding(most_overlap)
 
     def solutions(self) -> list[Solution]:
         return [
@@ -58,49 +82,26 @@ class Run:
             for group in self.groups
         ]
 
-    def _limits_left(self, sharers: int = 1) -> Limits:
+    def _shared(self, sharers: int) -> tuple[Space, Limits]:
         held = _COPIES * sum(group.solution.n_bytes for group in self.groups if group.solution)
-        return replace(self._limits, memory=(self._limits.memory - held) / sharers)
+        return self._space, replace(self._limits, memory=(self._limits.memory - held) / sharers)
 
-    def _farm_out(self, groups: list[Group], workers: Workers) -> None:
-        limits = self._limits_left(workers.sharers)
-
-        def collect(first: int, outcome: tuple[list[Group], Parcel | None]) -> None:
-            for own, solved in zip(groups[first:], outcome[0], strict=False):
-                own.solution = solved.solution
-            for own, solved in zip(groups[first:], outcome[0], strict=False):
-                for step in solved.rounds:
-                    self._listener(own, step)
-            if outcome[1] is not None:
-                raise outcome[1].error
-
-        workers.run(lambda share: _Task(self._space, groups[share], limits), collect)
-
-    def _join_clashing(self, most_overlap: float) -> None:
+    def _join_colliding(self, most_overlap: float) -> None:
         solutions = self.solutions()
-        gaps = np.diff(np.sort(np.hstack([own.values for own in solutions])))
+        values, sizes = np.hstack([s.values for s in solutions]), [len(s.values) for s in solutions]
         # Two vectors overlap by at most the sum of their residuals over the gap between them.
-        residual = max(own.residuals.max() for own in solutions)
-        if len(solutions) == 1 or most_overlap * gaps.min() > 2 * residual:
+        gap = 2 * max(own.residuals.max() for own in solutions) / most_overlap
+        if len(solutions) == 1 or np.diff(np.sort(values)).min() > gap:
             return
         basis, vectors, _ = on_one_basis(solutions)
-        owners = np.repeat(np.arange(len(solutions)), [len(own.values) for own in solutions])
-        # Entries that are this small cannot add up to a fifth of the overlap.
-        heavy = vectors.copy()
-        heavy.data[abs(heavy.data) < most_overlap / 10 / np.diff(heavy.indptr).max() ** 0.5] = 0
-        heavy.eliminate_zeros()
-        overlaps = sp.coo_array(heavy.conj().T @ heavy)
-        clash = abs(overlaps.data) > most_overlap
-        links = np.zeros((len(solutions), len(solutions)), bool)
-        links[owners[overlaps.row[clash]], owners[overlaps.col[clash]]] = True
-        clashes = shared_components(components(links))
-        joined = []
-        for members in clashes:
+        pairs, owners = Pairs.rough(values, vectors.T), np.repeat(np.arange(len(sizes)), sizes)
+        collisions, joined = colliding(Backend(len(basis)), pairs, sizes, gap, most_overlap), []
+        for members in collisions:
             parts = [self.groups[member] for member in members]
             seeds = States.joined([part.wanted.seeds for part in parts])
             start = columns_of(basis, vectors, np.flatnonzero(np.isin(owners, members)))
             joined.append(Group(np.hstack([part.places for part in parts]), Wanted(seeds), start))
-        gone = {int(member) for members in clashes for member in members}
+        gone = {int(member) for members in collisions for member in members}
         self.groups = [group for i, group in enumerate(self.groups) if i not in gone] + joined
 
 
@@ -124,33 +125,3 @@ def side_by_side(
     vectors = np.zeros((len(firsts), blocks.shape[1]), blocks.dtype)
     np.add.at(vectors, places, blocks)
     return states[firsts], vectors
-
-
-def _solve_each(space: Space, groups: list[Group], limits: Limits, listener: Listener) -> None:
-    for group in groups:
-        growth = Growth(space, group.wanted, limits, partial(listener, group))
-        try:
-            growth.solve(group.start)
-        finally:
-            group.solution, group.start = growth.solution, None
-        limits = replace(limits, memory=limits.memory - _COPIES * growth.solution.n_bytes)
-
-
-class _Task(Remote):
-    """Some groups for a worker. Their rounds are told when it returns."""
-
-    def __init__(self, space: Space, groups: list[Group], limits: Limits) -> None:
-        super().__init__()
-        self._space, self._limits = space, limits
-        self._groups = [replace(group, rounds=[]) for group in groups]
-
-    def work(self) -> tuple[list[Group], Parcel | None]:
-        try:
-            _solve_each(self._space, self._groups, self._limits, self._note)
-        except Exception as error:
-            return self._groups, Parcel(error, "a worker")
-        return self._groups, None
-
-    def _note(self, group: Group, step: Round) -> None:
-        group.rounds.append(step)
-        self.stop_if_abandoned()

@@ -1,25 +1,29 @@
 """Solving for one group of states on a basis that grows until their true residuals are small."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._iteration.pairs import Failure
-from .._iteration.targets import Distance, Labels, Order, Span
 from .._options import Options
+from .._problem.labels import Labels
+from .._problem.order import Order
+from .._problem.pairs import Failure
+from .._problem.span import Span
+from .._problem.targets import Target
 from .._product.space import Space, States, TooManyEntries
 from .._result import Checked, EigResult
 from .._run import attempt
+from .._solver.growth import Leaks, Round, grow
 from .._solver.reach import Front, Reach, strongest
 from .._types import HostArray, RowArray, epsilon
 from .explored import Explored
-from .residuals import Leaks, ResidualPass, Residuals
+from .residuals import ResidualPass, Residuals
 
 # Shares of the tolerance. The first is for the residual within the basis, where gaps are narrow and
 # the eigenvalues would suffer. The second is for the rows that are left out, with room for what the
-# rows that are added pass on. The third is the least force that the first prediction follows.
+# rows that are added pass on. The third is the cutoff of the first prediction.
 _INNER_SHARE, _OUTER_SHARE, _CUTOFF = 0.01, 0.7, 0.1
 # If the rows that were added did not suffice, the share for the rest shrinks by this factor.
 _TIGHTENING = 0.85
@@ -88,7 +92,7 @@ class Solution:
 
 
 @dataclass
-class Round:
+class Step:
     """The state of a group after one solve, and what that solve took."""
 
     rows: int
@@ -96,14 +100,14 @@ class Round:
     residuals: HostArray
     matvecs: int
     sweeps: int
-    methods: list[str] = field(default_factory=list)
+    method: str
 
 
 class Growth:
-    """`solution` always holds the best pairs so far."""
+    """A source of rows for `grow`. `solution` always holds the best pairs so far."""
 
     def __init__(
-        self, space: Space, wanted: Wanted, limits: Limits, listener: Callable[[Round], Any]
+        self, space: Space, wanted: Wanted, limits: Limits, listener: Callable[[Step], Any]
     ) -> None:
         self._space, self._wanted, self._limits, self._listener = space, wanted, limits, listener
         first = wanted.seeds[np.arange(wanted.count)]
@@ -125,7 +129,7 @@ class Growth:
                 self._room(), _MANY_ROWS + len(self._wanted.seeds) if self._predicts else np.inf
             )
             try:
-                if Reach(self._explored, rows).grow(self._first_front(), self._round):
+                if grow(self, Reach(self._explored, rows), self._first_front(), self._limits.tol):
                     return
             except TooManyEntries:
                 continue
@@ -135,14 +139,9 @@ class Growth:
         """The most rows that fit in memory."""
         return self._limits.memory / (self._row_bytes + _ENTRY_BYTES * self._entries_per_row)
 
-    def _distance(self, values: HostArray) -> Distance:
-        if self._wanted.lowest:
-            return Span(Order(), self._wanted.lowest).distance(values)
-        return Labels(self._seeds, values).distance(values)
-
-    def _front(self, rows: RowArray, sizes: RowArray, values: HostArray, cutoff: float) -> Front:
-        cutoff = cutoff if self._predicts else np.inf
-        return Front(*strongest(rows, sizes), self._distance(values), cutoff)
+    def _target(self, values: HostArray) -> Target:
+        lowest = self._wanted.lowest
+        return Span(lowest, Order()) if lowest else Labels(self._seeds, values)
 
     def _first_front(self) -> Front:
         explored, tol = self._explored, self._limits.tol
@@ -153,39 +152,54 @@ class Growth:
             # Rows that have ceased to matter are left behind, or a sweep would collect ever more.
             amplitudes, own = abs(vectors).max(axis=1), self._space.discs(states.occupations)
             centre = np.median(levels)
-            forces = amplitudes * (abs(own[0] - centre) + abs(levels - centre).max() + own[1])
-            ranking = np.argsort(forces)
-            kept = ranking[np.cumsum(forces[ranking] ** 2) > (_CUTOFF * tol) ** 2]
+            contributions = amplitudes * (
+                abs(own[0] - centre) + abs(levels - centre).max() + own[1]
+            )
+            ranking = np.argsort(contributions)
+            kept = ranking[np.cumsum(contributions[ranking] ** 2) > (_CUTOFF * tol) ** 2]
             self._start_rows, self._start = (
                 explored.rows_of(states[kept]),
                 (states[kept], vectors[kept]),
             )
             rows, sizes = np.hstack([rows, self._start_rows]), np.hstack([sizes, amplitudes[kept]])
-        return self._front(rows, sizes, levels, _CUTOFF * tol)
+        cutoff = _CUTOFF * tol if self._predicts else np.inf
+        return Front(*strongest(rows, sizes), self._target(levels).distance(levels), cutoff)
 
-    def _round(self, rows: RowArray) -> Front | None:
+    def solve_on(self, rows: RowArray) -> Round:
         """Solve on `rows`, and measure what that leaves outside them."""
         basis, levels = self._explored.states[rows], self._explored.diagonal[rows]
-        inner, failure = self._solve_on(rows, basis)
+        inner, self._failure = self._solve_within(rows, basis)
         values, vectors = inner
         self._start, self._start_rows = (basis, vectors), rows
-        outer = ResidualPass(self._space, basis, levels, vectors, values)
-        cutoffs, needed = outer.cutoffs(self._allowed)
-        fits = len(rows) + needed <= self._room()
-        residuals = outer.run(cutoffs if fits else cutoffs + np.inf)
-        short = self._short(values, residuals)
+        self._outer = outer = ResidualPass(self._space, basis, levels, vectors, values)
+        cutoffs, self._needed = outer.cutoffs(self._allowed)
+        self._fits = len(rows) + self._needed <= self._room()
+        self._residuals = residuals = outer.run(cutoffs if self._fits else cutoffs + np.inf)
         self._record(basis, inner, residuals)
+        self.solution.failure = self._failure
+        return Round(self._target(values), values, residuals.norms, np.eye(len(values)))
+
+    def leaks(self, short: HostArray) -> Leaks | None:
+        residuals, failure, rows = self._residuals, self._failure, len(self._start_rows)
         # Once a solve has failed on its own rows, more rows are no remedy.
-        if not len(short) or (residuals.outside[short] <= self._allowed).any():
-            self.solution.failure = failure or (Failure.ROUNDING if len(short) else None)
+        if (residuals.outside[short] <= self._allowed).any():
+            self.solution.failure = failure or Failure.ROUNDING
             return None
-        fits &= not self._hopeless(len(rows), residuals.norms[short].max(), needed)
+        fits = not self._hopeless(rows, residuals.norms[short].max(), self._needed) and self._fits
         if not fits or failure in (Failure.MAXITER, Failure.STALLED):
             self.solution.failure = failure if fits else Failure.NOT_LOCAL
             return None
+        self.solution.failure = Failure.INTERRUPTED
         if residuals.outside[short].max() < 2 * self._limits.tol:
             self._allowed *= _TIGHTENING
-        return self._beyond(outer.leaks(short), values)
+        states, sizes, cutoff = self._outer.leaks(short)
+        del self._outer
+        if not len(sizes):
+            self._allowed /= 2  # the sample has misled
+        reached = self._explored.rows_of(states)
+        return Leaks(
+            reached, self._explored.diagonal[reached], sizes, cutoff if self._predicts else np.inf
+        )
 
     def _hopeless(self, rows: int, residual: float, needed: float) -> bool:
         """By the power law through this round and the last that had at most half its rows."""
@@ -198,7 +212,7 @@ class Growth:
             residual * (self._room() / rows) ** min(power, 0) > _HOPELESS * self._limits.tol
         )
 
-    def _solve_on(self, rows: RowArray, basis: States) -> tuple[EigResult, Failure | None]:
+    def _solve_within(self, rows: RowArray, basis: States) -> tuple[EigResult, Failure | None]:
         limits, start = self._limits, None
         spare = limits.memory - len(rows) * self._row_bytes
         matrix = self._space.restricted_to(basis, spare / _ENTRY_BYTES)
@@ -222,13 +236,6 @@ class Growth:
             outcome.failure = None  # the true residuals decide
         return outcome.result, outcome.failure
 
-    def _short(self, values: HostArray, residuals: Residuals) -> HostArray:
-        """The columns that need a smaller residual. A guard does if it could turn out wanted."""
-        matters = np.arange(len(values)) < self._wanted.count
-        if self._wanted.lowest:
-            matters |= self._distance(values)(values) <= residuals.norms
-        return np.flatnonzero(matters & (residuals.norms > self._limits.tol))
-
     def _record(self, basis: States, inner: EigResult, residuals: Residuals) -> None:
         values, vectors = inner
         whole = len(basis) == self._space.n
@@ -242,12 +249,5 @@ class Growth:
             Failure.INTERRUPTED,
             inner.checked if whole else "unchecked",
         ).leading(self._wanted.count)
-        counts = inner.matvecs + len(values), inner.iterations, inner.method.split("+")
-        self._listener(Round(len(basis), solution.values, solution.residuals, *counts))
-
-    def _beyond(self, leaks: Leaks, values: HostArray) -> Front:
-        if not len(leaks.forces):
-            self._allowed /= 2  # the sample has misled
-        rows = self._explored.rows_of(leaks.states)
-        gaps = np.maximum(self._distance(values)(self._explored.diagonal[rows]), leaks.forces)
-        return self._front(rows, leaks.forces / gaps, values, leaks.cutoff)
+        counts = inner.matvecs + len(values), inner.iterations, inner.method
+        self._listener(Step(len(basis), solution.values, solution.residuals, *counts))

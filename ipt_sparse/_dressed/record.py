@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._iteration.monitor import joined_methods
-from .._iteration.pairs import Failure
-from .._iteration.targets import MAJORITY
+from .._problem.labels import MAJORITY
+from .._problem.pairs import Failure
+from .._problem.record import joined_methods
 from .._product.space import Space
 from .._result import Sweep
 from .groups import Group, Run
-from .growth import Round
+from .growth import Step
 from .result import BasisSweep, DressedResult, on_one_basis
 
 
@@ -21,17 +21,15 @@ class Record:
     def __init__(self, space: Space, tol: float, listeners: list[Callable[[Sweep], Any]]) -> None:
         self._space, self._tol, self._listeners = space, tol, listeners
         self._history: list[Sweep] = []
-        self._methods: list[str] = []
         self._sweeps: dict[int, int] = {}
         self._matvecs = 0
 
-    def note(self, group: Group, step: Round) -> None:
+    def note(self, group: Group, step: Step) -> None:
         name, self._matvecs = int(group.places.min()), self._matvecs + step.matvecs
         self._sweeps[name] = self._sweeps.get(name, 0) + step.sweeps
-        self._methods += step.methods
         pairs = step.values, step.residuals, step.residuals <= self._tol
-        counts, method = (len(self._history) + 1, self._matvecs), joined_methods(step.methods)
-        self._history.append(BasisSweep(*counts, *pairs, method, name, step.rows))
+        counts = len(self._history) + 1, self._matvecs
+        self._history.append(BasisSweep(*counts, *pairs, step.method, name, step.rows))
         for listener in self._listeners:
             listener(self._history[-1])
 
@@ -65,7 +63,7 @@ class Record:
             matvecs=self._matvecs,
             iterations=max(self._sweeps.values(), default=0),
             history=tuple(self._history),
-            method=joined_methods(self._methods),
+            method=joined_methods([sweep.method for sweep in self._history]),
             basis=occupations,
             labels=occupations[labels].astype(np.int64),
             corrections=each("corrections"),

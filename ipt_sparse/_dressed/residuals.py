@@ -48,14 +48,6 @@ class Residuals:
     corrections: HostArray
 
 
-class Leaks(NamedTuple):
-    """Rows outside the basis, with their largest residual entries, of which `cutoff` is a floor."""
-
-    states: States
-    forces: RowArray
-    cutoff: float
-
-
 class ResidualPass:
     """For the columns of `vectors`, which have a row for each state of `basis`."""
 
@@ -140,11 +132,11 @@ class ResidualPass:
         inside, outside, corrections = np.sum(sums, axis=0)
         return Residuals(np.sqrt(inside + outside), np.sqrt(outside), corrections)
 
-    def leaks(self, columns: HostArray) -> Leaks:
-        """The rows that the last `run` kept for the sake of these columns."""
+    def leaks(self, columns: HostArray) -> tuple[States, RowArray, float]:
+        """The rows that `run` kept for these columns, their largest entries, and a floor."""
         rows = _Rows(*map(np.concatenate, zip(*self._strong, strict=True)))
-        forces = abs(rows.residuals[:, columns])
+        sizes = abs(rows.residuals[:, columns])
         cutoffs = np.sqrt(self._cutoffs[columns]) * (1 - 1e-12)
-        needed = np.flatnonzero((forces > cutoffs).any(axis=1))
+        needed = np.flatnonzero((sizes > cutoffs).any(axis=1))
         states = self._space.moved(self._basis, rows.sources[needed], rows.moves[needed])
-        return Leaks(states, forces[needed].max(axis=1), float(cutoffs.max()))
+        return states, sizes[needed].max(axis=1), float(cutoffs.max())

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._iteration.targets import MAJORITY
 from .._options import Options
+from .._problem.labels import MAJORITY
 from .._product.space import PIECE, Space, States
-from .._run import run
+from .._run import attempt
 from .._types import HostArray, RowArray
 from .diagonal import lowest_on_diagonal
 from .groups import side_by_side
@@ -111,7 +111,7 @@ def _cluster(space: Space, sites: HostArray, reference: States, count: int) -> _
 
 
 def _solved(sites: HostArray, states: States, matrix: sp.csr_array, count: int) -> _Part:
-    result = run(matrix, Options(k=min(count, len(states))))
+    result = attempt(matrix, Options(k=min(count, len(states)))).result
     return _Part(
         sites, states, result.eigenvalues, result.eigenvectors, bool(result.converged.all())
     )

@@ -8,14 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._check.defects import defective
-from .._iteration.context import Context
-from .._iteration.monitor import joined_methods
-from .._iteration.pairs import Failure, Pairs
-from .._iteration.targets import MAJORITY, Labels
-from .._operators.pencil import Pencil
 from .._options import DEFAULT_MAXITER, Options
-from .._result import AmbiguousLabelWarning, Checked, ConvergenceWarning, EigResult, NoConvergence
-from .._types import HostArray, complex_like
+from .._problem.labels import MAJORITY
+from .._problem.pairs import Failure, Pairs
+from .._problem.problem import Problem
+from .._problem.record import joined_methods
+from .._result import AmbiguousLabelWarning, ConvergenceWarning, EigResult, NoConvergence
+from .._types import TINY, HostArray, complex_like
 
 _LISTED = 8
 # Residuals over this share of the eigenvalues and their couplings leave few digits right.
@@ -67,12 +66,12 @@ class Outcome:
             )
 
 
-def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
-    op, monitor, backend, tol = context.op, context.monitor, context.op.backend, context.tol
-    pairs, chosen = _choose(context, pairs)
-    converged = pairs.residuals[chosen] <= tol.value
-    failure, detail = pairs.failure, ""
-    if converged.all() and isinstance(context.target, Labels):
+def assemble(problem: Problem, pairs: Pairs) -> Outcome:
+    op, target, record, tol = problem.op, problem.target, problem.record, problem.tol
+    backend, checked, detail = op.backend, pairs.checked, pairs.obstacle
+    pairs, chosen = _choose(problem, pairs)
+    converged, failure = tol.met(pairs.residuals[chosen]), pairs.failure
+    if len(target.rows) and converged.all():
         failure = None
     if not op.hermitian:
         if converged.all() and pairs.error > tol.most_error:
@@ -82,31 +81,31 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
         converged &= ~broken
         failure = Failure.DEFECTIVE if broken.any() else failure
     if not converged.all():
-        failure = failure or (Failure.MAXITER if monitor.exhausted else Failure.STALLED)
+        failure = failure or (Failure.MAXITER if record.exhausted else Failure.STALLED)
     pairs = pairs.taken(backend, chosen)
-    if failure is None and _unresolved(context, pairs):
+    if failure is None and _unresolved(problem, pairs):
         failure = Failure.UNRESOLVED
     duals = pairs.duals(op)
-    labels = context.target.rows if len(context.target.rows) else duals.peaks(backend)
-    amplitudes = _own_amplitudes(context, duals, labels)
-    pairs.scale(np.divide(abs(amplitudes), amplitudes, 1 + 0 * amplitudes, where=amplitudes != 0))
+    labels = target.rows if len(target.rows) else duals.peaks(backend)
+    amplitudes = _own_amplitudes(problem, duals, labels)
+    pairs.scale(abs(amplitudes + TINY) / (amplitudes + TINY))
 
-    if isinstance(op, Pencil):
+    if not op.is_standard:
         amplitudes = amplitudes / op.basis_norms(labels)
         pairs.residuals = np.hstack(
             [op.users_residuals(p.dense(), p.values, p.residuals) for p in pairs.batches(backend)]
         )
         pairs.vectors = op.restored(pairs.vectors)
-        converged = pairs.residuals <= tol.value
+        converged = tol.met(pairs.residuals)
         failure = None if converged.all() and failure is Failure.ROUNDING else failure
 
     real = np.finfo(op.dtype).dtype
     dtype = op.result_dtype if op.hermitian else complex_like(op.dtype)
     vectors = pairs.vectors = pairs.vectors.astype(dtype, copy=False)
-    vectors = backend.sparse_columns(vectors) if context.options.sparse_output else pairs.dense().T
+    vectors = backend.sparse_columns(vectors) if problem.options.sparse_output else pairs.dense().T
     values = (pairs.values * op.unit).astype(real if op.hermitian else complex_like(real))
     weights = abs(amplitudes) ** 2
-    clear = isinstance(context.target, Labels) and op.hermitian and (weights > MAJORITY).all()
+    clear = op.hermitian and target.is_proved_by(weights)
     checked = "unchecked" if failure else "proved" if clear else checked
     result = EigResult(
         eigenvalues=backend.to_device(values),
@@ -119,19 +118,20 @@ def assemble(context: Context, pairs: Pairs, checked: Checked) -> Outcome:
         checked=checked,
         tol=tol.value * op.residual_unit,
         matvecs=op.tally.matvecs,
-        iterations=monitor.most_sweeps,
-        history=tuple(monitor.history),
-        method=joined_methods(monitor.methods),
+        iterations=record.most_sweeps,
+        history=tuple(record.history),
+        method=joined_methods([sweep.method for sweep in record.history]),
     )
-    return Outcome(result, failure, context.options, detail, size=tol.size * op.residual_unit)
+    size, spent = tol.size * op.residual_unit, record.check_matvecs
+    return Outcome(result, failure, problem.options, detail, check_matvecs=spent, size=size)
 
 
-def _unresolved(context: Context, pairs: Pairs) -> bool:
+def _unresolved(problem: Problem, pairs: Pairs) -> bool:
     """Whether the default tolerance had to resolve the levels, and rounding has not let it.
 
     Zeros have no digits to lose. But they may be more than that, if entries were lost with them.
     """
-    op, tol = context.op, context.tol
+    op, tol = problem.op, problem.tol
     if not tol.blurs(pairs.values):
         return False
     # Short of the whole spectrum, any level within the tolerance may have passed for a tie.
@@ -150,45 +150,38 @@ def _unresolved(context: Context, pairs: Pairs) -> bool:
     )
 
 
-def _choose(context: Context, pairs: Pairs) -> tuple[Pairs, HostArray]:
+def _choose(problem: Problem, pairs: Pairs) -> tuple[Pairs, HostArray]:
     """The positions of the k wanted pairs, in order. Basis vectors stand in for missing ones."""
-    op, target, backend = context.op, context.target, context.op.backend
-    chosen = pairs.wanted(op, target)
+    op, target, backend = problem.op, problem.target, problem.op.backend
+    chosen = target.wanted(op, pairs)
     if len(chosen) < target.count or (chosen < 0).any():
         chosen = np.pad(chosen, (0, target.count - len(chosen)), constant_values=-1)
-        if isinstance(target, Labels):
+        if len(target.rows):
             rows = target.rows[chosen < 0]
         else:
             rows = target.nearest_rows(backend, op.diagonal, target.count)
             rows = rows[~np.isin(rows, pairs.peaks(backend) if len(pairs) else [])]
             rows = rows[: np.count_nonzero(chosen < 0)]
         chosen[chosen < 0] = len(pairs) + np.arange(len(rows))
-        pairs = Pairs.joined(backend, [pairs, _basis_pairs(context, rows, pairs)])
-    if not isinstance(target, Labels):
-        chosen = chosen[_ascending(pairs.values[chosen], context.tol.value)]
-    return pairs, chosen
+        pairs = Pairs.joined(backend, [pairs, _basis_pairs(problem, rows, pairs)])
+    return pairs, chosen[target.arranged(pairs.values[chosen], problem.tol.value)]
 
 
-def _basis_pairs(context: Context, rows: HostArray, like: Pairs) -> Pairs:
-    op, count = context.op, len(rows)
+def _basis_pairs(problem: Problem, rows: HostArray, like: Pairs) -> Pairs:
+    op, count = problem.op, len(rows)
     if sp.issparse(like.vectors):
         places = op.backend.held(rows)
         ones = np.ones(len(places[0]), op.dtype)
         vectors = sp.csr_array((ones, places), (count, op.backend.n_local))
     else:
         vectors = op.backend.spread(np.eye(count), rows, op.dtype)
-    return Pairs(op.backend.gather(rows, op.diagonal)[0], vectors, np.full(count, np.inf))
+    return Pairs.rough(op.backend.gather(rows, op.diagonal)[0], vectors)
 
 
-def _ascending(values: HostArray, tol: float) -> HostArray:
-    """By real part; where real parts agree to within `tol`, by imaginary part."""
-    ranking = np.argsort(values.real, kind="stable")
-    levels = np.cumsum(np.diff(values.real[ranking], prepend=-np.inf) > tol)
-    return ranking[np.lexsort((values.imag[ranking], levels))]
-
-
-def _own_amplitudes(context: Context, pairs: Pairs, labels: HostArray) -> HostArray:
-    backend, amplitudes = context.op.backend, []
+def _own_amplitudes(problem: Problem, pairs: Pairs, labels: HostArray) -> HostArray:
+    backend, amplitudes = problem.op.backend, []
+    if len(pairs) <= _AMPLITUDE_BATCH:
+        return pairs.amplitudes(backend, labels).diagonal()
     for first in range(0, len(pairs), _AMPLITUDE_BATCH):
         batch = slice(first, first + _AMPLITUDE_BATCH)
         part = Pairs(pairs.values[batch], pairs.vectors[batch], pairs.residuals[batch])

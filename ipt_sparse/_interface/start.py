@@ -6,10 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.gpu import on_gpu
-from .._iteration.pairs import Pairs
 from .._operators.base import Operator, not_finite
 from .._operators.foreign import admitted_vectors
-from .._operators.pencil import Pencil
+from .._problem.pairs import Pairs
 from .._types import HostArray, RowArray, able_to_hold, double, namespace, working_dtype
 
 
@@ -42,13 +41,11 @@ def start_pairs(op: Operator, v0: Any) -> Pairs | None:
     """`checked_columns` as unit vectors of the operator's type, with eigenvalues not known yet."""
     if v0 is None:
         return None
-    if isinstance(op, Pencil):
-        v0 = op.scaled((v0.toarray() if sp.issparse(v0) else v0).T).T
+    v0 = op.scaled(v0.T).T
     block = _sparse_block(op, v0) if sp.issparse(v0) else _dense_block(op, v0)
     if block is None:
         return None
-    count = block.shape[0]
-    start = Pairs(np.full(count, np.nan), block, np.full(count, np.inf))
+    start = Pairs.rough(np.full(block.shape[0], np.nan), block)
     start.scale(1 / np.sqrt(_dots(op, block, block).real))
     return start
 

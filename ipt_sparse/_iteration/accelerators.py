@@ -1,8 +1,8 @@
 """Ways to move z, given the recent steps f = F(z) - z of the map and the recent moves.
 
 An accelerator sees only the scalar products of the steps, one small matrix for each column and
-oldest first, and which of the steps are still valid. It returns the weights of those steps, and of
-the moves made between them.
+oldest first, and which of the steps are still valid. It returns the weights of those steps,
+followed by any for the moves made between them.
 """
 
 import numpy as np
@@ -17,10 +17,10 @@ class Picard:
     depth = 1
     remembers_moves = False
 
-    def weights(self, gram: HostArray, valid: HostArray) -> tuple[HostArray, HostArray]:
+    def weights(self, gram: HostArray, valid: HostArray) -> HostArray:
         steps = np.zeros(gram.shape[:2])
         steps[:, -1] = 1
-        return steps, steps[:, :0]
+        return steps
 
 
 class ACX(Picard):
@@ -38,11 +38,11 @@ class ACX(Picard):
     def __init__(self) -> None:
         self._order, self._taken = 3, 0
 
-    def weights(self, gram: HostArray, valid: HostArray) -> tuple[HostArray, HostArray]:
-        steps, moves = super().weights(gram, valid)
+    def weights(self, gram: HostArray, valid: HostArray) -> HostArray:
+        steps = super().weights(gram, valid)
         self._taken += 1
         if self._taken < self._order:
-            return steps, moves
+            return steps
         order = self._order
         self._order, self._taken = 5 - order, 0
         differences = self._DIFFERENCES[:order, :order]
@@ -53,7 +53,7 @@ class ACX(Picard):
         whole = valid[:, -order]
         steps[whole, -order:] = (powers @ differences)[whole]
         steps[whole, -order:-1] -= 1  # z has already moved from z0 by these steps
-        return steps, moves
+        return steps
 
 
 class Anderson(Picard):
@@ -69,11 +69,13 @@ class Anderson(Picard):
     def __init__(self, depth: int, damping: float) -> None:
         self.depth, self._damping = depth, damping
 
-    def weights(self, gram: HostArray, valid: HostArray) -> tuple[HostArray, HostArray]:
-        sizes = np.where(valid, np.sqrt(np.einsum("jii->ji", gram).real) + 1e-150, np.inf)
+    def weights(self, gram: HostArray, valid: HostArray) -> HostArray:
+        if gram.shape[1] == 1:
+            return super().weights(gram, valid)
+        sizes = np.where(valid, np.sqrt(gram.diagonal(0, 1, 2).real) + 1e-150, np.inf)
         inverse = sizes.min(axis=1, keepdims=True) / sizes
         scaled = gram / sizes[:, :, None] / sizes[:, None, :]
         scaled += self._damping * np.eye(gram.shape[1])
         steps = np.linalg.solve(scaled, inverse[:, :, None])[:, :, 0] * inverse
         steps /= steps.sum(axis=1, keepdims=True)
-        return steps, -np.cumsum(steps[:, :-1], axis=1)
+        return np.concatenate([steps, -steps[:, :-1].cumsum(axis=1)], axis=1)

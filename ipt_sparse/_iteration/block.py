@@ -1,34 +1,30 @@
 """The iterates Z, their images MZ, and what a sweep reads off them."""
 
+from typing import Any
+
 import numpy as np
 
-from .._backends.ipt_map import (
-    CORRECTION,
-    DOTS,
-    GROSS_CORRECTION,
-    NORM,
-    RAYLEIGH,
-    RESIDUAL,
-    StepRule,
-)
+from .._algebra import close_groups
+from .._backends.ipt_map import DOTS, NORM, RESIDUAL, StepRule
 from .._operators.base import not_finite
-from .._types import HostArray, RowArray
-from .context import Context
+from .._problem.pairs import Pairs
+from .._problem.problem import Problem
+from .._types import NO_ROWS, HostArray, RowArray
 from .model import Model
-from .projection import Projection, Ranking, hermitian_projection, schur_projection
-from .small import eigenpairs, nearest_pairing, schur_eigenpairs
+from .precision import is_trusted
+from .projection import Projection, Ranking, continuing, hermitian_projection
 
-# An estimated eigenvalue is trusted to within this many times its second-order correction; that of
-# a general matrix, whose condition number is not known, to within this many times its residual.
-_SECOND_ORDER_MARGIN, _FIRST_ORDER_MARGIN = 2.0, 10.0
+# An estimated eigenvalue is trusted to within this many times its second-order correction.
+_SECOND_ORDER_MARGIN = 2.0
 # Eigenvalues are not told apart while that would leave under this share of a residual.
 _CLUSTER_SHARE = 0.03
-# Columns that are more nearly dependent than this lose digits in being made orthonormal.
-_LEAST_INDEPENDENCE = 1e-2
+# A column with a smaller share of its squared norm outside the span of the others is dependent.
+LEAST_NOVELTY = 0.02
+_FIRST_SLOT = np.zeros(1, np.int64)
 
 
 class Block:
-    """Orthonormal Ritz vectors, or Schur vectors if the operator is not Hermitian.
+    """Orthonormal Ritz vectors of a Hermitian operator.
 
     The *columns* of the paper's Z are the rows of the arrays `vectors` and `images`.
 
@@ -42,158 +38,176 @@ class Block:
     gross_corrections
         The second-order corrections, summed without cancellation.
     floors
-        The least gaps that the map divides by: levels are no better known than they have moved.
+        Lower bounds on the denominators of the map: the shifts that the levels have had.
     duals, parts
         B times the vectors, which for Av = λv are the vectors themselves; and their entries on the
         model rows.
+    frozen
+        The model states on which the columns keep their amplitudes; None if not yet chosen.
+    steps
+        A history of one slot, for those who measure without one of their own.
     weights
         The squared amplitudes of the eigenvectors on the basis states that label the wanted ones.
     wanted, contenders
         The columns that are wanted as things stand; and a mask of those that may yet turn out to
         be, or that such columns need.
-    schur, depths, replaced
-        As in `Projection`.
-    stale
-        Whether an image is out of date, or not accurate enough to vouch for a residual.
+    replaced
+        The columns that the last Rayleigh-Ritz step has turned into other states.
+    schur, depths
+        For Schur vectors: the Λ for which MZ is nearest ΛZ, and for each column a rank such that
+        it couples to none of a higher rank.
+    drift
+        Bounds on the errors of the images, as `precision` keeps them.
+    changing
+        The columns that are being written. An interrupt would leave their images out of date.
+    shrinkage
+        How much the last `rotate` has scaled each column that it wrote.
     orthonormal
         False if the map has left columns that are not, and that may even be dependent.
     """
 
-    def __init__(self, context: Context, vectors: RowArray, images: RowArray) -> None:
-        count = len(vectors)
-        self._context, self.vectors, self.images = context, vectors, images
-        self.duals = vectors if context.op.is_standard else context.op.duals(vectors)
-        self.values = np.zeros(count, float if context.op.hermitian else complex)
+    schur: HostArray | None = None
+    frozen: HostArray | None = None
+    steps: RowArray | None = None
+    replaced = changing = NO_ROWS
+    orthonormal = True
+
+    def __init__(self, problem: Problem, vectors: RowArray, images: RowArray) -> None:
+        op, count = problem.op, len(vectors)
+        self.problem, self.vectors, self.images = problem, vectors, images
+        self.duals = vectors if op.is_standard or not count else op.duals(vectors)
+        with np.errstate(invalid="ignore"):  # measuring reports a NaN
+            values = op.backend.dots(vectors, images) if count else np.zeros(0)
+        self.values = values.real.copy() if op.hermitian else values.astype(complex)
         self.estimates = self.values.copy()
         self.residuals, self.margins, self.gross_corrections = np.full((3, count), np.inf)
-        self.step_sizes, self.floors = np.zeros((2, count))
-        self.parts = np.zeros((count, 0))
-        self.weights = np.zeros((count, len(context.target.rows)))
-        self.wanted, self.contenders = np.arange(count), np.ones(count, bool)
-        self.schur: HostArray | None = None
-        self.depths = np.arange(count)
-        self.replaced = np.empty(0, np.int64)
-        self.stale = np.zeros(count, bool)
-        self.orthonormal = True
+        self.step_sizes, self.floors, self.drift = np.zeros((3, count))
+        self.parts, self.weights = np.zeros((count, 0)), np.zeros((count, len(problem.target.rows)))
+        self.everyone = self.wanted = self.depths = np.arange(count)
+        self.contenders = self.everyone >= 0
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def stale(self) -> HostArray:
+        """Which images are not accurate enough to vouch for a residual."""
+        return ~is_trusted(self.drift, self.problem.goal)
 
     def in_arithmetic(self, values: HostArray) -> HostArray:
         """Real columns take the real part of a complex eigenvalue."""
         return values if self.vectors.dtype.kind == "c" else values.real
 
-    def project(
-        self,
-        matrix: HostArray,
-        centre: float,
-        columns: HostArray,
-        rank: Ranking,
-        locked: HostArray,
-        spare: int = 0,
-    ) -> Projection:
-        """The Rayleigh-Ritz step, in a basis in which the present columns have these weights.
+    def locked(self) -> HostArray:
+        """Which columns have converged, and stay as they are while the others go on."""
+        converged = self.residuals <= self.problem.goal
+        return ~converged if converged.all() else converged
 
-        `matrix` is that of the operator less `centre`, which keeps an offset from costing digits.
-        """
-        goal = self._context.goal
-        # Errors in the columns move their eigenvalues by about their second-order corrections.
-        errors = np.minimum(self.gross_corrections, _CLUSTER_SHARE * self.residuals)
-        errors = np.sort(errors[(self.residuals > goal) & (errors < np.inf)])
-        cluster_width = max(errors[len(errors) // 2] if len(errors) else 0.0, _CLUSTER_SHARE * goal)
-
-        def shifted_rank(values: HostArray, vectors: HostArray) -> HostArray:
-            return rank(values + centre, vectors)
-
-        if self._context.op.hermitian:
-            new = hermitian_projection(
-                matrix, columns, locked, shifted_rank, cluster_width, goal / 2
-            )
-        else:
-            new = schur_projection(matrix, columns, shifted_rank, cluster_width, spare)
-            assert new.schur is not None and new.depths is not None
-            self.schur, self.depths = new.schur + centre * np.eye(len(self)), new.depths
-        self.values[new.live], self.replaced = new.values + centre, new.replaced
-        return new
-
-    def converged(self) -> HostArray:
-        """Which columns can be locked. A Schur vector cannot, since it depends on the others."""
-        converged = self.residuals <= self._context.goal
-        return converged & (self._context.op.hermitian and not converged.all())
-
-    def rotate(self) -> tuple[HostArray, HostArray] | None:
+    def rotate(self) -> HostArray | None:
         """Replace the columns that are not locked by the Ritz vectors of the block's own span.
 
-        Returns the weights and places of the new ones, or None if the columns are nearly dependent.
+        Returns which those are, or None if the columns are nearly dependent.
         """
-        if len(self) == 1 and self._context.op.hermitian:
+        if len(self) == 1 and self.problem.op.hermitian:
             return self._rescale()
-        context, backend, locked = self._context, self._context.op.backend, self.converged()
-        live, values = np.flatnonzero(~locked), self.in_arithmetic(self.values)
+        live, values = (~self.locked()).nonzero()[0], self.in_arithmetic(self.values)
         with np.errstate(invalid="ignore", over="ignore"):
-            overlaps, projected_residuals = backend.project(
+            gram, matrix = self.problem.op.backend.project(
                 self.vectors, self._fresh_duals(live), self.images, live, values[live]
             )
-        if not np.isfinite(projected_residuals).all():
+        if not np.isfinite(matrix).all():
             raise not_finite("the operator's product")
-        centre, unit = float(values[0].real), np.eye(len(self), dtype=overlaps.dtype)
-        gram, matrix = overlaps, projected_residuals + overlaps * (values[live] - centre)
+        centre = float(values[0].real)
+        matrix = matrix + gram * (values[live] - centre)
         if len(live) < len(self):
+            unit = np.eye(len(self), dtype=gram.dtype)
             gram, matrix = (
                 _bordered(unit, live, gram),
                 _bordered(unit * (values - centre), live, matrix),
             )
-        basis = _orthonormalising_beside(gram, live)
-        if basis is None:
+        new = self._ritz_vectors(gram, matrix, centre, live)
+        if new is None:
             return None
+        self.set_columns(new.weights, self.vectors, self.images, new.live)
+        if self.drift.any():
+            self.drift[new.live] = np.sqrt(abs(new.weights) ** 2 @ self.drift**2)
+        self.shrinkage = np.sqrt((abs(new.weights) ** 2).sum(axis=1))
+        return new.live
 
-        def rank(values: HostArray, vectors: HostArray) -> HostArray:
-            if context.op.hermitian:
-                return np.arange(len(values))
-            (amplitudes,) = backend.gather(context.target.rows, self.vectors)
-            return context.target.ranking(values, abs(vectors @ basis @ amplitudes) ** 2)
+    def _ritz_vectors(
+        self, gram: HostArray, matrix: HostArray, centre: float, live: HostArray
+    ) -> Projection | None:
+        """From the scalar products of the columns, and the operator's matrix less `centre`."""
+        some_locked, reduced, own = len(live) < len(self), matrix, gram
+        if some_locked:
+            cleared = -gram[:, live].T
+            cleared[:, live] = np.eye(len(live))
+            own, reduced = (cleared.conj() @ whole @ cleared.T for whole in (gram, matrix))
+        if (basis := gram_schmidt(own)) is None:
+            return None
+        reduced = basis.conj() @ reduced @ basis.T
+        values, vectors = np.linalg.eigh(reduced)
+        # The columns themselves, in that basis.
+        previous = (basis.conj() @ own).T / np.sqrt(own.diagonal().real)[:, None]
+        groups = close_groups(values, self._cluster_width())
+        weights, order, same = continuing(vectors.T, previous, groups)
+        values = ((weights.conj() @ reduced) * weights).sum(1).real if groups else values[order]
+        weights = weights @ basis
+        if some_locked:
+            weights = weights @ cleared
+            # The new vectors are orthogonal to the locked ones, but still coupled to them.
+            couplings = abs(weights @ matrix.T) ** 2
+            couplings[:, live] = 0
+            if couplings.sum(axis=1).max() > (self.problem.goal / 2) ** 2:
+                return self._ritz_vectors(gram, matrix, centre, self.everyone)
+        return self._adopted(Projection(live, weights, values, live[~same]), centre)
 
-        new = self.project(basis.conj() @ matrix @ basis.T, centre, unit, rank, locked)
-        weights = new.weights @ basis
-        self.set_columns(weights, self.vectors, self.images, new.live)
-        return weights, new.live
+    def project(
+        self, matrix: HostArray, centre: float, columns: HostArray, rank: Ranking, spare: int
+    ) -> Projection:
+        """The Rayleigh-Ritz step, in an orthonormal basis in which the columns have these weights.
 
-    def _rescale(self) -> tuple[HostArray, HostArray]:
+        `matrix` is that of the operator less `centre`, which keeps an offset from costing digits.
+        """
+        # A converged column that is no longer wanted has to make way for a better one.
+        locked = self.locked() & (self.contenders | (not self.problem.target.extremal))
+        widths = self._cluster_width(), self.problem.goal / 2
+        return self._adopted(hermitian_projection(matrix, columns, locked, rank, *widths), centre)
+
+    def _cluster_width(self) -> float:
+        """Errors in the columns move their eigenvalues by about their second-order corrections."""
+        goal = self.problem.goal
+        errors = np.minimum(self.gross_corrections, _CLUSTER_SHARE * self.residuals)
+        known = sorted(error for error in errors[self.residuals > goal].tolist() if error < np.inf)
+        return max(known[len(known) // 2] if known else 0.0, _CLUSTER_SHARE * goal)
+
+    def _adopted(self, new: Projection, centre: float) -> Projection:
+        self.values[new.live], self.replaced = new.values + centre, new.replaced
+        return new
+
+    def _rescale(self) -> HostArray:
         """All that `rotate` comes to for one column."""
-        (z,), (dual,), (image,) = self.vectors, self._context.op.duals(self.vectors), self.images
+        op, (z,), (image,) = self.problem.op, self.vectors, self.images
         with np.errstate(invalid="ignore", over="ignore"):  # measuring reports a NaN
-            square, product = self._context.op.backend.dots([z, z], [dual, image]).real.tolist()
-            self.values[0], scale = product / square, square**-0.5
-            stale, self.stale = self.stale, np.ones(1, bool)  # in case of an interrupt
+            square, product = op.backend.dots([z, z], [op.duals(self.vectors)[0], image]).real
+            self.values[0], scale = product / square, float(square**-0.5)
+            self.changing = self.everyone
             z *= scale
             image *= scale
-        self.stale = stale
-        return np.full((1, 1), scale), np.zeros(1, np.int64)
+        self.changing, self.shrinkage = NO_ROWS, np.array([scale])
+        return self.everyone
+
+    def turn_to_eigenvectors(self) -> None:
+        """Ritz vectors are their own estimates of those."""
 
     def _fresh_duals(self, columns: HostArray) -> RowArray:
         if self.duals is not self.vectors:
-            index = self._context.op.backend.index(columns)
-            self.duals[index] = self._context.op.duals(self.vectors[index])
+            index = self.problem.op.backend.index(columns)
+            self.duals[index] = self.problem.op.duals(self.vectors[index])
         return self.duals
 
-    def turn_to_eigenvectors(self) -> None:
-        """From Schur vectors whose eigenvalues are distinct, and real if they themselves are."""
-        assert self.schur is not None
-        values, weights = eigenpairs(self.schur.T, hermitian=False)
-        weights = weights[nearest_pairing(self.values, values)]
-        self.set_columns(weights, self.vectors, self.images, np.arange(len(self)))
-        self.schur = None
-
-    def conditions(self) -> HostArray:
-        """The eigenvalues' condition numbers within the block: lower bounds on the true ones."""
-        assert self.schur is not None
-        values, vectors = schur_eigenpairs(self.schur.T - self.schur[0, 0] * np.eye(len(self)))
-        sizes, axes = np.linalg.svd(vectors)[1::-1]
-        conditions = np.linalg.norm(axes / np.maximum(sizes, 1e-100), axis=1)
-        return np.asarray(conditions[nearest_pairing(self.values - self.schur[0, 0], values)])
-
     def normalise(self) -> None:
-        op = self._context.op
+        op = self.problem.op
         norms = np.sqrt(op.backend.dots(self.vectors, op.duals(self.vectors)).real)
         for column, norm in enumerate(norms.tolist()):
             self.vectors[column] *= 1 / norm
@@ -202,19 +216,17 @@ class Block:
     def set_columns(
         self, weights: HostArray, basis: RowArray, images: RowArray, columns: HostArray
     ) -> None:
-        backend, stale = self._context.op.backend, self.stale.copy()
-        self.stale[columns] = True  # in case of an interrupt between the two
+        backend, self.changing = self.problem.op.backend, columns
         backend.combine(weights, basis, columns, self.vectors)
         backend.combine(weights, images, columns, self.images)
-        self.stale = stale
+        self.changing = NO_ROWS
 
     def measure(
         self,
         model: Model,
         columns: HostArray,
-        history: RowArray,
-        slots: HostArray,
-        frozen: HostArray | None = None,
+        history: RowArray | None = None,
+        slots: HostArray = _FIRST_SLOT,
         diagonal: RowArray | None = None,
         shifts: HostArray | None = None,
     ) -> HostArray:
@@ -223,73 +235,83 @@ class Block:
         That also refines their `values`, and decides anew which are `wanted` and `contenders`.
 
         The steps go to `history[slots[-1]]`. Returns their scalar products with those in `slots`.
-        By default the denominators are the eigenvalues (`shifts`) less the operator's `diagonal`,
-        and the amplitudes on the model states that the columns stand for are `frozen`.
+        By default the denominators are the eigenvalues (`shifts`) less the operator's `diagonal`.
         """
-        op, images, values = self._context.op, self.images, self.values
-        if self.schur is not None:
-            values = self.schur.diagonal()
-            images = op.backend.mix(np.diag(values) - self.schur, self.vectors)
-            images += self.images
-        duals = self._fresh_duals(columns)
-        self.parts, image_parts = op.backend.gather(model.rows, duals, images)
+        op, target, backend = self.problem.op, self.problem.target, self.problem.op.backend
+        if history is None:
+            if self.steps is None:
+                dtype = backend.history_dtype(self.vectors.dtype)
+                self.steps = backend.empty(1, len(self), dtype=dtype)
+            history = self.steps
+        duals, (images, values) = self._fresh_duals(columns), self._own_images()
+        self.parts, image_parts = backend.gather(model.rows, duals, images)
+        if self.frozen is None:
+            self.frozen = model.represented(self.parts)
         values = self.in_arithmetic(values)[columns]
         shifts = self.in_arithmetic(self.values if shifts is None else shifts)[columns]
-        floors = np.maximum(self.floors[columns], self._context.tol.least_gap)
-        frozen = model.represented(self.parts) if frozen is None else frozen
+        floors = np.maximum(self.floors[columns], self.problem.tol.least_gap)
         diagonal = op.diagonal if diagonal is None else diagonal
         with np.errstate(over="ignore", invalid="ignore"):
             residuals = image_parts[columns] - values[:, None] * self.parts[columns]
-            steps, gross = model.steps(residuals, model.inverse_gaps(shifts, floors, frozen))
+            inverses = model.inverse_gaps(shifts, floors, self.frozen_for(columns))
+            steps, gross = model.steps(residuals, inverses)
             rule = StepRule(columns, values, shifts, floors, diagonal, model.rows, steps)
-            (sums,) = op.backend.to_host(op.backend.measure(duals, images, rule, history, slots))
-        if not np.isfinite(sums[:, RESIDUAL]).all():
+            (sums,) = backend.to_host(backend.measure(duals, images, rule, history, slots))
+        if not sums[:, RESIDUAL].real.max() < np.inf:
             raise not_finite("the operator's product")
-        self._interpret(columns, sums, gross)
-        self._weigh_labels(model)
-        self._choose()
-        return sums[:, DOTS:]
-
-    def _interpret(self, columns: HostArray, sums: HostArray, model_gross: HostArray) -> None:
-        standard = self._context.op.is_standard  # else the sums are of B times the vectors
-        sums = sums / sums[:, [NORM]].real if standard else sums
-        offsets = sums[:, RAYLEIGH] * (standard and self.schur is None)
-        residuals = np.sqrt(abs(sums[:, RESIDUAL].real - abs(offsets) ** 2))
-        # However small a gap, a coupling cannot move an eigenvalue by more than its own size.
-        gross = np.minimum(sums[:, GROSS_CORRECTION].real + model_gross, residuals)
-        self.residuals[columns], self.gross_corrections[columns] = residuals, gross
-        self.step_sizes[columns] = np.sqrt(sums[:, -1].real)
-        if self._context.op.hermitian:
-            self.values[columns] += offsets.real
-            corrections = np.minimum(np.maximum(sums[:, CORRECTION].real, -gross), gross)
-            self.estimates[columns] = self.values[columns] + corrections
-            self.margins[columns] = _SECOND_ORDER_MARGIN * gross
-        else:
-            # Without left eigenvectors the error is of first order in the residual.
-            self.values[columns] += offsets
-            self.estimates[columns] = self.values[columns]
-            self.margins[columns] = _FIRST_ORDER_MARGIN * residuals
-            if self.vectors.dtype.kind != "c":
-                # Half of a conjugate pair, at the end of the block, can never converge.
-                self.margins[~np.isin(self.values.conj(), self.values)] = 0
-
-    def _weigh_labels(self, model: Model) -> None:
-        if not self.weights.size:
-            return
-        amplitudes = self.parts[:, np.searchsorted(model.rows, self._context.target.rows)]
-        if self.schur is not None:
-            values, vectors = schur_eigenpairs(self.schur.T)
-            amplitudes = vectors[nearest_pairing(self.values, values)] @ amplitudes
-        self.weights = abs(amplitudes) ** 2
-
-    def _choose(self) -> None:
-        target = self._context.target
+        # For a pencil the sums are of B times the vectors.
+        self._interpret(
+            columns, (sums / sums[:, NORM, None].real if op.is_standard else sums).T, gross
+        )
+        if len(target.rows):
+            self.weights = abs(self._of_eigenvectors(self.parts[:, model.places(target.rows)])) ** 2
         chosen = target.pick(self.values, self.weights)
         self.wanted = chosen[chosen >= 0]
         self.contenders = target.contenders(self.estimates, self.margins, self.weights)
         self.contenders[self.wanted] = True
         if self.schur is not None:
             self.contenders = self.depths <= self.depths[self.contenders].max(initial=-1)
+        return sums[:, DOTS:]
+
+    def frozen_for(self, columns: HostArray) -> HostArray:
+        assert self.frozen is not None
+        return self.frozen if self.frozen.ndim == 1 else self.frozen[columns]
+
+    def _own_images(self) -> tuple[RowArray, HostArray]:
+        """The images less their parts along other columns, and the diagonal of Λ."""
+        return self.images, self.values
+
+    def _of_eigenvectors(self, amplitudes: HostArray) -> HostArray:
+        return amplitudes
+
+    def _interpret(self, columns: HostArray, sums: HostArray, model_gross: HostArray) -> None:
+        squares, _, offsets, gross, corrections = sums[:DOTS]
+        if not self.problem.op.is_standard or self.schur is not None:
+            offsets = 0 * offsets
+        residuals = np.sqrt(abs(squares.real - abs(offsets) ** 2))
+        # However small a gap, a coupling cannot move an eigenvalue by more than its own size.
+        gross = np.minimum(gross.real + model_gross, residuals)
+        self.residuals[columns], self.gross_corrections[columns] = residuals, gross
+        self.step_sizes[columns] = np.sqrt(sums[-1].real)
+        self._estimate(columns, offsets, corrections, gross)
+
+    def _estimate(
+        self, columns: HostArray, offsets: HostArray, corrections: HostArray, gross: HostArray
+    ) -> None:
+        self.values[columns] = values = self.values[columns] + offsets.real
+        self.estimates[columns] = values + np.minimum(np.maximum(corrections.real, -gross), gross)
+        self.margins[columns] = _SECOND_ORDER_MARGIN * gross
+
+    def salvaged(self) -> list[Pairs]:
+        """The columns as they are, even if an exception has cut a sweep short."""
+        if not len(self):
+            return []
+        with np.errstate(all="ignore"):
+            self.normalise()
+            values = self.in_arithmetic(self.values)
+            residuals = self.problem.op.residual_norms(self.vectors, self.images, values)
+        residuals[self.changing] = residuals[self.stale | ~np.isfinite(residuals)] = np.inf
+        return [Pairs(values, self.vectors, residuals)]
 
 
 def _bordered(matrix: HostArray, live: HostArray, columns: HostArray) -> HostArray:
@@ -299,14 +321,12 @@ def _bordered(matrix: HostArray, live: HostArray, columns: HostArray) -> HostArr
     return matrix
 
 
-def _orthonormalising_beside(gram: HostArray, live: HostArray) -> HostArray | None:
-    """Löwdin's least change to the vectors `live` that makes them orthonormal, like the others."""
-    basis = np.eye(len(gram), dtype=gram.dtype)
-    cleared = -gram[:, live].T
-    cleared[:, live] = np.eye(len(live))
-    reduced = cleared.conj() @ gram @ cleared.T
-    sizes, directions = eigenpairs(reduced, hermitian=True)
-    if sizes[0] < _LEAST_INDEPENDENCE * sizes[-1]:
+def gram_schmidt(gram: HostArray) -> Any:
+    """Gram-Schmidt's weights for vectors with these scalar products; None if they are dependent."""
+    try:
+        weights = np.linalg.inv(np.linalg.cholesky(gram)).conj()
+    except np.linalg.LinAlgError:
         return None
-    basis[live] = (directions.conj().T / np.sqrt(sizes)) @ directions @ cleared
-    return basis
+    # The inverse's diagonal tells how much of each vector lies outside the span of the others.
+    novelty = 1 / (abs(weights) ** 2).sum(axis=0).max()
+    return weights if novelty > LEAST_NOVELTY * gram.diagonal().real.max() else None

@@ -1,25 +1,96 @@
-"""A general matrix that is small enough to be solved whole, by LAPACK."""
+"""The one dense solver: a matrix that is small enough to be solved whole, by LAPACK."""
 
 from functools import partial
 
 import numpy as np
-import scipy.linalg
+import scipy
 
+from .._algebra import beyond_a_wall, gap_to_others
 from .._backends.interruptible import interruptibly
 from .._operators.base import Operator
-from .._types import HostArray, able_to_hold, epsilon
-from .context import Context
+from .._problem.pairs import Pairs
+from .._problem.problem import Problem
+from .._types import TINY, HostArray, able_to_hold, epsilon
+from .convergence import judged
 from .extraction import orthonormalise_eigenspaces, turn_to_labels
-from .pairs import Pairs
-from .small import beyond_a_wall, gap_to_others
+from .model import Model
+from .policy import WHOLE_MATRIX
 
 # Eigenvalues within this many times their errors may be one.
 _SAME_VALUE = 10
+# LAPACK's eigenvalues are good to this many eps of the largest.
+_LAPACK_ROUNDING = 32
 
 
-def dense_pairs(context: Context) -> Pairs:
+def suits_lapack(problem: Problem) -> bool:
+    """Whether the model space is to be the whole matrix, or LAPACK looks the quicker."""
+    op, options, target = problem.op, problem.options, problem.target
+    if target.follow or options.bare:
+        return False
+    if options.model_space is not None:
+        return options.model_space >= op.n
+    if op.n <= WHOLE_MATRIX:
+        return True
+    if not (options.automatic and op.storable and op.backend.processes == 1):
+        return False
+    states = len(_places(problem) or range(op.n))
+    return op.prices.lapack(states) < op.prices.usual_solve(target.count, op.group_width)
+
+
+def _places(problem: Problem) -> range | None:
+    """Those in a Hermitian spectrum of the wanted levels and the next, if they are few."""
+    op, target, count = problem.op, problem.target, problem.target.count + 1
+    at_one_end = problem.variational and target.has_region and len(target.order.sides) == 1
+    if not (at_one_end and op.entries and WHOLE_MATRIX < op.n > 4 * count):
+        return None
+    return range(count) if target.order.which == "SA" else range(op.n - count, op.n)
+
+
+def solve_whole(problem: Problem) -> Pairs:
+    """The wanted pairs, with true residuals."""
+    op = problem.op
+    pairs = (_hermitian_pairs if op.hermitian else _general_pairs)(problem)
+    # Sweeps would not bring the vectors of a general matrix under their own rounding.
+    return judged(problem, pairs, "dense" if op.n == op.n_whole else "model", not op.hermitian)
+
+
+def _hermitian_pairs(problem: Problem) -> Pairs:
+    op, target, tol, rows = problem.op, problem.target, problem.tol, np.arange(problem.op.n)
+    model = Model.exact(op, rows, _places(problem))
+    weights = abs(model.dual_states[:, target.rows]) ** 2
+    count = max(target.count, target.columns_for(model.levels, weights, 0))
+    # On a part of the rows, the next states may yet come down.
+    states = target.ranking(model.levels, weights)[: count + problem.guards * (op.n < op.n_whole)]
+    values, parts = model.levels[states], model.states[states]
+    model.note_scale(problem, values[: target.count], parts[: target.count])
+    vectors = op.backend.spread(parts, rows, op.dtype)
+    images = op.images_of_start(vectors, rows, parts)
+    pairs = Pairs(values, vectors, op.residual_norms(vectors, images, values))
+    turn_to_labels(problem, pairs, images)
+    # LAPACK's own levels are in doubt only if more than rounding is wrong with its vectors.
+    note_if_exhaustive(problem, pairs, model, pairs.residuals.max() > max(tol.value, tol.rounding))
+    return pairs
+
+
+def note_if_exhaustive(problem: Problem, pairs: Pairs, model: Model, in_doubt: bool = True) -> None:
+    """Whether a model of the whole, for all its rounding, shows these to be the wanted pairs."""
+    op, target, tol = problem.op, problem.target, problem.tol
+    if len(model.rows) < op.n_whole or problem.options.bare or target.follow or pairs.failure:
+        return
+    chosen = target.wanted(op, pairs)
+    values, keys = pairs.values[chosen[chosen >= 0]], target.order.key(model.levels)
+    size = abs(model.levels).max() if op.entries is None else op.entries.magnitude
+    blur = _LAPACK_ROUNDING * epsilon(float) * size
+    if in_doubt and target.has_region and blur > max(tol.value, tol.rounding):
+        last = target.order.key(values).max()
+        if np.count_nonzero(keys < last + blur) != len(values):
+            return
+    pairs.exhaustive, pairs.gap = True, gap_to_others(values, model.levels)
+
+
+def _general_pairs(problem: Problem) -> Pairs:
     """The wanted pairs, with errors from the left eigenvectors."""
-    op, target, rows = context.op, context.target, np.arange(context.op.n)
+    op, target, rows = problem.op, problem.target, np.arange(problem.op.n)
     matrix = op.submatrix(rows)
     parts = [_Side(op, matrix, side) for side in _sides(matrix)]
     values = np.hstack([part.values for part in parts])
@@ -27,7 +98,7 @@ def dense_pairs(context: Context) -> Pairs:
     weights = abs(vectors[:, target.rows]) ** 2
     wanted = target.contenders(values, np.zeros(op.n), weights)
     if not wanted.any():
-        return Pairs.none(op.backend, op.dtype)
+        return problem.nothing()
     shares = np.split(wanted, np.cumsum([len(part.values) for part in parts[:-1]], dtype=int))
     errors, overlaps = np.hstack([p.errors(own) for p, own in zip(parts, shares, strict=True)])
     gap = gap_to_others(values[wanted][: target.count], values)
@@ -36,20 +107,20 @@ def dense_pairs(context: Context) -> Pairs:
 
     off_diagonal = abs(matrix - np.diag(matrix.diagonal()))
     couplings = np.maximum(off_diagonal.sum(axis=0), off_diagonal.sum(axis=1))
-    context.note_scale(couplings[abs(vectors).argmax(axis=1)].max(), abs(values).max())
+    problem.note_scale(couplings[abs(vectors).argmax(axis=1)].max(), abs(values).max())
     # Undoing the scaling can magnify a vector's rounding errors.
     residuals = np.linalg.norm(vectors @ matrix.T - values[:, None] * vectors, axis=1)
-    for j in np.flatnonzero((residuals > context.goal) & (len(parts) == 1)):
-        vectors[j] = _null_vector(matrix - values[j] * np.eye(op.n), context.goal)
+    for j in np.flatnonzero((residuals > problem.goal) & (len(parts) == 1)):
+        vectors[j] = _null_vector(matrix - values[j] * np.eye(op.n), problem.goal)
     # A scaling can also make the residuals far larger than the gaps that LAPACK has resolved.
     blur = _SAME_VALUE * (errors.max() + epsilon(op.dtype) * abs(values).max())
-    errors[orthonormalise_eigenspaces(matrix, values, vectors, context.goal, blur)] = 0
+    errors[orthonormalise_eigenspaces(matrix, values, vectors, problem.goal, blur)] = 0
     block = op.backend.spread(vectors, rows, able_to_hold(op.dtype, vectors))
     images = op.images_of_start(block, rows, vectors)
     pairs = Pairs(values, block, op.backend.residual_norms(block, images, values))
     pairs.exhaustive, pairs.gap = op.n == op.n_whole, gap
     pairs.error, pairs.condition = errors.max(), 1 / max(overlaps.min(), 1e-150)
-    turn_to_labels(context, pairs, images)
+    turn_to_labels(problem, pairs, images)
     return pairs
 
 
@@ -65,7 +136,7 @@ def dense_values(op: Operator) -> HostArray:
 
 def _sides(matrix: HostArray) -> list[HostArray]:
     far = beyond_a_wall(matrix)
-    return [~far, far] if far.any() else [~far]
+    return [np.ones(len(matrix), bool)] if far is None else [~far, far]
 
 
 def _prepared(matrix: HostArray, side: HostArray) -> tuple[float, HostArray, HostArray]:
@@ -129,8 +200,8 @@ def balanced(matrix: HostArray) -> tuple[HostArray, HostArray]:
 
 def _unit_rows(vectors: HostArray, logs: HostArray) -> HostArray:
     """The rows times exp(`logs`), which may overflow by itself, scaled to unit length."""
-    sizes = np.where(vectors == 0, -np.inf, np.log(np.maximum(abs(vectors), 1e-300))) + logs
-    scaled = vectors / np.maximum(abs(vectors), 1e-300) * np.exp(sizes - sizes.max(axis=1)[:, None])
+    sizes = np.where(vectors == 0, -np.inf, np.log(np.maximum(abs(vectors), TINY))) + logs
+    scaled = vectors / np.maximum(abs(vectors), TINY) * np.exp(sizes - sizes.max(axis=1)[:, None])
     return np.asarray(scaled / np.linalg.norm(scaled, axis=1, keepdims=True))
 
 

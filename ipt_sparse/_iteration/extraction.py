@@ -4,25 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._algebra import close_groups, eigenpairs, orthonormalising, schur_eigenpairs
+from .._problem.pairs import Pairs
+from .._problem.problem import Problem
 from .._types import HostArray, RowArray, able_to_hold, epsilon, in_precision
 from .block import Block
-from .context import Context
-from .pairs import Failure, Pairs
-from .small import close_groups, eigenpairs, orthonormalising, schur_eigenpairs
-from .targets import Labels
+from .convergence import judged
 
 # A label with less weight than this in an eigenspace does not get a vector of it.
 _LEAST_WEIGHT = 0.1
 
 
-def pairs_of(context: Context, block: Block) -> Pairs:
+def pairs_of(problem: Problem, block: Block) -> Pairs:
     """The pairs that are or may be wanted, and any others that have converged."""
-    op, backend = context.op, context.op.backend
-    kept = block.contenders
+    op, backend = problem.op, problem.op.backend
+    kept, stale = block.contenders, block.stale
     if block.schur is None:
-        kept = kept | ((block.residuals <= context.goal) & ~block.stale)
-    columns = np.flatnonzero(kept)
-    leading = np.array_equal(columns, np.arange(len(columns)))
+        kept = kept | ((block.residuals <= problem.goal) & ~stale)
+    columns = kept.nonzero()[0]
+    leading = not len(columns) or columns[-1] < len(columns)
     index = slice(len(columns)) if leading else backend.to_device(columns)
     vectors, images = block.vectors[index], block.images[index]
     values, residuals = block.values[columns], block.residuals[columns]
@@ -31,21 +31,21 @@ def pairs_of(context: Context, block: Block) -> Pairs:
         centre = matrix.diagonal().real.mean()
         values, weights = schur_eigenpairs(matrix - centre * np.eye(len(matrix)))
         values = values + centre if values.imag.any() else values.real + centre
-        orthonormalise_eigenspaces(matrix, values, weights, context.goal)
-        vectors, images = (_mixed(context, weights, array) for array in (vectors, images))
+        orthonormalise_eigenspaces(matrix, values, weights, problem.goal)
+        vectors, images = (_mixed(problem, weights, array) for array in (vectors, images))
         residuals = backend.residual_norms(vectors, images, values)
-    if block.stale[columns].any():
-        residuals = np.where(block.stale[columns] | (not op.hermitian), np.inf, residuals)
+    if stale[columns].any():
+        residuals = np.where(stale[columns] | (not op.hermitian), np.inf, residuals)
     pairs = Pairs(values, vectors, residuals)
-    turn_to_labels(context, pairs, images)
+    turn_to_labels(problem, pairs, images)
     return pairs
 
 
-def ritz_pairs(context: Context, vectors: RowArray, method: str) -> Pairs:
+def ritz_pairs(problem: Problem, vectors: RowArray, method: str) -> Pairs:
     """Those of the span of vectors that another `method` has converged."""
-    op, backend = context.op, context.op.backend
+    op, backend = problem.op, problem.op.backend
     vectors = vectors if op.is_standard else in_precision(vectors, op.dtype)
-    if not op.hermitian and context.target.order.pairs_conjugates and vectors.dtype.kind == "c":  # type: ignore[union-attr]
+    if not op.hermitian and problem.target.order.pairs_conjugates and vectors.dtype.kind == "c":
         vectors = backend.xp.concatenate([vectors.real, vectors.imag])
     for _ in range(2):
         gram = op.gram(vectors)
@@ -57,39 +57,34 @@ def ritz_pairs(context: Context, vectors: RowArray, method: str) -> Pairs:
     matrix = backend.inner(vectors, images - centre * op.duals(vectors))
     values, weights = eigenpairs(matrix, True) if op.hermitian else schur_eigenpairs(matrix)
     if not op.hermitian:
-        orthonormalise_eigenspaces(matrix, values, weights, context.goal)
-    pairs = measured(context, _mixed(context, weights, vectors), method)
+        orthonormalise_eigenspaces(matrix, values, weights, problem.goal)
+    pairs = measured(problem, _mixed(problem, weights, vectors), method)
     # Polishing finds the errors of the others anew.
     if not op.hermitian and pairs.failure is None:
-        wanted = pairs.wanted(op, context.target)
+        wanted = problem.target.wanted(op, pairs)
         conditions = np.linalg.norm(np.linalg.pinv(weights, 1e-100), axis=0)[wanted]
         pairs.error = float(conditions.max() * pairs.residuals[wanted].max())
     return pairs
 
 
-def measured(context: Context, vectors: RowArray, method: str) -> Pairs:
+def measured(problem: Problem, vectors: RowArray, method: str) -> Pairs:
     """Unit vectors that another `method` has converged, with their values and true residuals."""
-    op, vectors = context.op, in_precision(vectors, context.op.dtype)
+    op, vectors = problem.op, in_precision(vectors, problem.op.dtype)
     images = op.images_of(vectors)
     values = op.backend.dots(vectors, images) / op.backend.dots(vectors, op.duals(vectors)).real
     values = values.real if op.hermitian else values
-    pairs = Pairs(values, vectors, op.residual_norms(vectors, images, values))
-    wanted = context.target.pick(values, np.empty(0))
-    context.monitor.record(method, values[wanted], pairs.residuals[wanted])
-    context.note_scale(0.0, abs(values[wanted]).max())
-    if (worst := pairs.residuals[wanted].max()) > context.tol.value:
-        context.note_rounding(pairs.taken(op.backend, wanted).vectors, values[wanted], worst)
-    pairs.failure = None if worst <= context.tol.value else Failure.INEXACT
-    return pairs
+    return judged(
+        problem, Pairs(values, vectors, op.residual_norms(vectors, images, values)), method
+    )
 
 
-def with_conjugates(context: Context, pairs: Pairs) -> Pairs:
+def with_conjugates(problem: Problem, pairs: Pairs) -> Pairs:
     """A real matrix has them for free, wherever they are wanted alike."""
-    target, values, backend = context.target, pairs.values, context.op.backend
-    if context.op.hermitian or isinstance(target, Labels) or not target.order.pairs_conjugates:
+    target, values, backend = problem.target, pairs.values, problem.op.backend
+    if problem.op.hermitian or not target.order.pairs_conjugates:
         return pairs
     alone = np.flatnonzero(~np.isin(values.conj(), values))
-    alone = alone[abs(values[alone, None].conj() - values).min(axis=1) > context.tol.most_error]
+    alone = alone[abs(values[alone, None].conj() - values).min(axis=1) > problem.tol.most_error]
     if not len(alone):
         return pairs
     own = pairs.taken(backend, alone)
@@ -99,9 +94,9 @@ def with_conjugates(context: Context, pairs: Pairs) -> Pairs:
     )
 
 
-def _mixed(context: Context, weights: HostArray, block: RowArray) -> RowArray:
+def _mixed(problem: Problem, weights: HostArray, block: RowArray) -> RowArray:
     block = block.astype(able_to_hold(block.dtype, weights), copy=False)
-    return context.op.backend.mix(weights, block)
+    return problem.op.backend.mix(weights, block)
 
 
 def orthonormalise_eigenspaces(
@@ -121,17 +116,17 @@ def orthonormalise_eigenspaces(
     return done
 
 
-def turn_to_labels(context: Context, pairs: Pairs, images: RowArray) -> None:
+def turn_to_labels(problem: Problem, pairs: Pairs, images: RowArray) -> None:
     """Within each eigenspace, turn the vectors towards the labelled basis states."""
-    if not isinstance(context.target, Labels):
+    if not len(problem.target.rows):
         return
-    backend, converged = context.op.backend, np.flatnonzero(pairs.residuals <= context.tol.value)
-    for group in close_groups(pairs.values[converged], context.goal / 4):
+    backend, converged = problem.op.backend, np.flatnonzero(problem.tol.met(pairs.residuals))
+    for group in close_groups(pairs.values[converged], problem.goal / 4):
         members, index = converged[group], backend.to_device(converged[group])
         vectors = pairs.vectors[index]
-        if abs(context.op.gram(vectors) - np.eye(len(group))).max() > _LEAST_WEIGHT:
+        if abs(problem.op.gram(vectors) - np.eye(len(group))).max() > _LEAST_WEIGHT:
             continue  # a defective eigenvalue
-        (amplitudes,) = backend.gather(context.target.rows, context.op.duals(vectors))
+        (amplitudes,) = backend.gather(problem.target.rows, problem.op.duals(vectors))
         weights = (abs(amplitudes) ** 2).sum(axis=0)
         labels = np.argsort(-weights, kind="stable")[: len(group)]
         labels = labels[weights[labels] > _LEAST_WEIGHT]
@@ -140,7 +135,7 @@ def turn_to_labels(context: Context, pairs: Pairs, images: RowArray) -> None:
         left[:, : len(labels)] = left[:, : len(labels)] @ right
         turned = [backend.mix(left.conj().T, array) for array in (vectors, images[index])]
         values = abs(left.T) ** 2 @ pairs.values[members]
-        residuals = context.op.residual_norms(turned[0], turned[1], values)
-        if residuals.max() <= context.tol.value * context.tol.share:
+        residuals = problem.op.residual_norms(turned[0], turned[1], values)
+        if residuals.max() <= problem.tol.goal:
             pairs.vectors[index] = turned[0]
             pairs.values[members], pairs.residuals[members] = values, residuals

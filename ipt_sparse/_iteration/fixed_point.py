@@ -8,16 +8,16 @@ the block to set the pace.
 
 import numpy as np
 
-from .._types import HostArray, is_single
+from .._algebra import match
+from .._problem.problem import Problem
+from .._types import NO_ROWS, HostArray, is_single
 from .accelerators import ACX, Anderson, Picard
 from .block import Block
-from .context import Context
 from .history import History
 from .model import Model
-from .precision import Drift
+from .policy import LARGEST_STEP
+from .precision import added_drift, stays_single
 from .series import series_for
-from .small import match
-from .targets import Span
 
 # Anderson's depth, if the history is large, if a budget of memory allows more, and if it is tiny.
 _DEPTH, _BUDGETED_DEPTH, _TINY_DEPTH = 5, 8, 12
@@ -26,8 +26,8 @@ _TINY_BYTES = 1 << 17
 _SERIES_DEPTH = 4
 # A step this many times its vector shows that the map is diverging.
 _RUNAWAY = 1e4
-# A column that has to be scaled down this far has moved along itself. No step would tell the
-# accelerator so, and it would build ever larger moves on that one.
+# A column that has to be scaled down this far has had an update nearly parallel to itself. No step
+# would tell the accelerator so, and it would build ever larger moves on that one.
 _MOSTLY_UNDONE = 0.5
 
 
@@ -36,67 +36,73 @@ class BlockMap:
 
     least_residual = 0.0
 
-    def __init__(self, context: Context, model: Model, block: Block) -> None:
-        self._context, self._model, self._block = context, model, block
-        self._series = series_for(context, model, block)
-        accelerator = _accelerator(context, block, self._series is not None)
+    def __init__(self, problem: Problem, model: Model, block: Block) -> None:
+        self._problem, self._model, self._block = problem, model, block
+        op, self._series = problem.op, series_for(problem, model, block)
+        accelerator = _accelerator(problem, block, self._series is not None)
         self.name, self.stuck = accelerator.name, False
-        self._history = History(context.op.backend, accelerator, len(block), block.vectors.dtype)
-        self._drift = Drift(len(block))
-        self._use_single = context.op.has_single and context.options.method == "auto"
+        self._history = History(op.backend, accelerator, len(block), block.vectors.dtype)
+        self._use_single = op.has_single and problem.options.method == "auto"
+        self._last_residuals = np.zeros(len(block))
         self._start()
+        block.steps = None
 
     def _start(self) -> None:
-        self._frozen = self._model.represented(self._block.parts)
-        self._measure(np.arange(len(self._block)))
+        """Small steps are taken as they were measured: no floor was needed for them."""
+        block, op = self._block, self._problem.op
+        as_measured = block.steps is not None and op.partition is op.diagonal
+        if as_measured and block.step_sizes.max() < LARGEST_STEP:
+            self._history.begin(block.steps, block.step_sizes)
+        else:
+            self._measure(block.everyone)
 
-    def _frozen_for(self, columns: HostArray) -> HostArray:
-        """The model states on which these columns keep their amplitudes."""
-        return self._frozen if self._frozen.ndim == 1 else self._frozen[columns]
-
-    def step(self, columns: HostArray) -> None:
-        """Take the steps that the last `read` stored. The map is evaluated in `Block.measure`."""
-        op, block, goal = self._context.op, self._block, self._context.goal
-        history, single = self._history, np.zeros(len(columns), bool)
+    def sweep(self, columns: HostArray) -> None:
+        """Take the steps that were last measured, multiply, and evaluate the map again."""
+        op, block, history = self._problem.op, self._block, self._history
         if self._series is not None:
-            steps = history.slots[history.step_slots[-1]]
-            self._series.improve(steps, columns, self._frozen_for(columns))
-            history.note(columns, op.backend.step_dots(history.slots, columns, history.step_slots))
-        if self._use_single:
-            error_scales = self._context.tol.couplings * history.step_sizes(columns)
-            single = self._drift.choose_single(
-                columns, block.residuals[columns], error_scales, goal
-            )
-        block.stale[columns] = True
+            self._series.improve(history.newest, columns, block.frozen_for(columns))
+            history.note_improved(columns)
+        single, exact = self._precisions(columns) if self._use_single else (NO_ROWS, columns)
+        block.changing = block.everyone if self._use_single else columns
         moves = history.advance(block.vectors, columns)
-        op.add_single(moves, columns[single], block.images)
-        exact = np.union1d(columns[~single], self._drift.clear_idle(columns, goal))
+        op.add_single(moves, single, block.images)
         op.apply(block.vectors, exact, block.images)
-        block.stale[columns] = False
+        block.changing, block.drift[exact] = NO_ROWS, 0
+        self._read()
 
-    def read(self) -> None:
+    def _precisions(self, columns: HostArray) -> tuple[HostArray, HostArray]:
+        """The columns for a product in single precision, and those for an exact one."""
+        problem, block, residuals = self._problem, self._block, self._block.residuals[columns]
+        steps = self._history.step_sizes(columns)
+        drift = block.drift[columns] + added_drift(residuals, problem.tol.couplings * steps)
+        single = stays_single(drift, residuals, self._last_residuals[columns], problem.goal)
+        self._last_residuals[columns], block.drift[columns] = residuals, drift * single
+        # Once the moving columns are exact, the others would only pass their errors on to them.
+        exact = (stale := block.stale) & ~stale[columns].any()
+        exact[columns[~single]] = True
+        return columns[single], exact.nonzero()[0]
+
+    def _read(self) -> None:
         block = self._block
-        rotation = block.rotate()
-        if rotation is None:
+        if (columns := block.rotate()) is None:
             self.stuck, block.orthonormal = True, False
             return
-        weights, columns = rotation
-        self._drift.mix(weights, columns)
-        self._history.forget(columns[np.linalg.norm(weights, axis=1) < _MOSTLY_UNDONE])
+        self._history.forget(columns[block.shrinkage < _MOSTLY_UNDONE])
         self._measure(columns)
 
     def _measure(self, columns: HostArray, shifts: HostArray | None = None) -> None:
-        block, history, diagonal = self._block, self._history, self._context.op.partition
-        frozen = self._frozen_for(columns)
+        block, history, diagonal = self._block, self._history, self._problem.op.partition
         slots = history.step_slots[0 if self._series is None else -1 :]
-        dots = block.measure(self._model, columns, history.slots, slots, frozen, diagonal, shifts)
-        history.note(columns, dots)
+        history.note(
+            columns, block.measure(self._model, columns, history.slots, slots, diagonal, shifts)
+        )
         history.forget(block.replaced)
-        block.stale = self._drift.untrusted(self._context.goal)
-        self.stuck = not (block.step_sizes[columns] < _RUNAWAY).all()
+        self.stuck = not block.step_sizes[columns].max() < _RUNAWAY
 
     def close(self) -> None:
+        """Leave unit vectors in the block, without any further product."""
         del self._history
+        self._block.frozen = None
 
 
 class ColumnMap(BlockMap):
@@ -108,25 +114,25 @@ class ColumnMap(BlockMap):
 
     def _start(self) -> None:
         block, model = self._block, self._model
-        if block.schur is not None and not self._context.options.bare:
+        if not self._problem.options.bare:
             block.turn_to_eigenvectors()
-        (parts,) = self._context.op.backend.gather(model.rows, block.vectors)
+        (parts,) = self._problem.op.backend.gather(model.rows, block.vectors)
         self._own = match(parts @ model.left)
-        self._frozen = self._own[:, None] == np.arange(len(model.rows))
-        self.read()
+        block.frozen = self._own[:, None] == np.arange(len(model.rows))
+        self._read()
 
-    def read(self) -> None:
-        block, model, context = self._block, self._model, self._context
-        parts, image_parts = context.op.backend.gather(model.rows, block.vectors, block.images)
+    def _read(self) -> None:
+        block, model, problem = self._block, self._model, self._problem
+        parts, image_parts = problem.op.backend.gather(model.rows, block.vectors, block.images)
         left = model.left.T[self._own]
         amplitudes = (parts * left).sum(axis=1)
         anchored = abs(amplitudes) > 1 / _RUNAWAY
         with np.errstate(invalid="ignore"):  # measuring reports a NaN
             values = (image_parts * left).sum(axis=1) / np.where(anchored, amplitudes, 1)
         values = np.where(anchored, values, block.values)
-        block.values[:] = values.real if context.op.hermitian else values
-        shifts = model.levels[self._own] if context.options.bare else None
-        self._measure(np.arange(len(block)), shifts)
+        block.values[:] = values.real if problem.op.hermitian else values
+        shifts = model.levels[self._own] if problem.options.bare else None
+        self._measure(block.everyone, shifts)
 
     def close(self) -> None:
         super().close()
@@ -134,20 +140,19 @@ class ColumnMap(BlockMap):
         self._block.orthonormal = False
 
 
-def map_for(context: Context, model: Model, block: Block) -> BlockMap:
+def map_for(problem: Problem, model: Model, block: Block) -> BlockMap:
     """The many windows of a large k go without the Rayleigh-Ritz step, if their levels allow."""
-    in_window = isinstance(context.target, Span) and context.target.window is not None
-    apart = in_window and model.keeps_apart(
-        block.in_arithmetic(block.values), block.floors + context.tol.least_gap
+    apart = not problem.target.owes_orthogonality and model.keeps_apart(
+        block.in_arithmetic(block.values), block.floors + problem.tol.least_gap
     )
-    return (ColumnMap if apart or context.options.bare else BlockMap)(context, model, block)
+    return (ColumnMap if apart or problem.options.bare else BlockMap)(problem, model, block)
 
 
-def _accelerator(context: Context, block: Block, sums_series: bool) -> Picard:
-    method, budget = context.options.method, context.settings.max_bytes
+def _accelerator(problem: Problem, block: Block, sums_series: bool) -> Picard:
+    method, budget = problem.options.method, problem.settings.max_bytes
     if method in ("picard", "acx"):
         return Picard() if method == "picard" else ACX()
-    backend, dtype = context.op.backend, block.vectors.dtype
+    backend, dtype = problem.op.backend, block.vectors.dtype
     slot_bytes = len(block) * backend.n * backend.history_dtype(dtype).itemsize
     # A history in full precision is kept one step shorter, for the sake of memory.
     depth = _DEPTH - (backend.history_dtype(dtype) == dtype)

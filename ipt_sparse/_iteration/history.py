@@ -21,12 +21,21 @@ class History:
         self._gram = np.zeros((count, depth, depth), double(dtype))
         self._ages = np.zeros(count, int)
         self._sweep = 0
+        # Where the steps are, oldest first. The last is for the step that is measured next.
+        self.step_slots = np.zeros(1, np.int64)
 
     @property
-    def step_slots(self) -> HostArray:
-        """Where the steps are, oldest first. The last is for the step that is measured next."""
-        depth = self._accelerator.depth
-        return np.arange(max(0, self._sweep - depth + 1), self._sweep + 1) % depth
+    def newest(self) -> RowArray:
+        return self.slots[int(self.step_slots[-1])]
+
+    def begin(self, steps: Any, sizes: HostArray) -> None:
+        """Take over a history of one slot."""
+        end = self._backend.extent
+        self.slots[0, :, :end], self._gram[:, 0, 0] = steps[0, :, :end], sizes**2
+
+    def note_improved(self, columns: HostArray) -> None:
+        """The newest steps have been rewritten."""
+        self.note(columns, self._backend.step_dots(self.slots, columns, self.step_slots))
 
     def note(self, columns: HostArray, dots: HostArray) -> None:
         """Take the scalar products of the newest steps with themselves, and with the last few."""
@@ -43,16 +52,17 @@ class History:
 
     def advance(self, vectors: RowArray, columns: HostArray) -> RowArray:
         """Move `columns`, and return the block that holds their moves."""
-        slots = self.step_slots
-        valid = np.arange(len(slots))[::-1] <= self._ages[columns, None]
+        slots, depth = self.step_slots, self._accelerator.depth
+        valid = np.arange(len(slots) - 1, -1, -1) <= self._ages[columns, None]
         gram = self._gram[columns[:, None, None], slots[:, None], slots]
-        steps, moves = self._accelerator.weights(gram, valid)
-        ring = np.arange(self._sweep - moves.shape[1], self._sweep + 1) % self._move_slots
-        ring += self._accelerator.depth
-        weights, sources = np.concatenate([steps, moves], 1), np.concatenate([slots, ring[:-1]])
-        self._backend.advance(vectors, columns, weights, self.slots, sources, int(ring[-1]))
+        weights = self._accelerator.weights(gram, valid)
+        earlier = range(self._sweep - weights.shape[1] + len(slots), self._sweep + 1)
+        *moves, newest = (depth + sweep % self._move_slots for sweep in earlier)
+        sources = np.array(slots.tolist() + moves)
+        self._backend.advance(vectors, columns, weights, self.slots, sources, newest)
         # A column that sits a sweep out has a gap in its history.
-        ages, self._ages = self._ages, np.zeros_like(self._ages)
+        ages, self._ages = self._ages, 0 * self._ages
         self._ages[columns] = ages[columns] + 1
         self._sweep += 1
-        return self.slots[int(ring[-1])]
+        self.step_slots = np.arange(max(0, self._sweep - depth + 1), self._sweep + 1) % depth
+        return self.slots[newest]

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy.linalg
+import scipy
 
+from .._algebra import beyond_a_wall, eigenpairs
 from .._backends.interruptible import interruptibly
 from .._backends.ipt_map import inverse_gaps
 from .._operators.base import Operator, asymmetry_limit, not_hermitian
-from .._types import HostArray, epsilon
-from .small import beyond_a_wall, eigenpairs
+from .._problem.problem import Problem
+from .._types import TINY, HostArray, epsilon
 
 # Condition numbers of the states: beyond the first the map would magnify errors, and beyond the
 # second they are no basis at all.
@@ -39,19 +40,35 @@ class Model:
     left: HostArray
 
     @classmethod
-    def exact(cls, op: Operator, rows: HostArray) -> "Model":
+    def exact(cls, op: Operator, rows: HostArray, only: range | None = None) -> "Model":
+        """A Hermitian one may have `only` the states at these places, in ascending order."""
+        purpose = f"a model space of {len(rows):,} states"
+        op.backend.require_memory(64 * len(rows) ** 2, purpose, "lower model_space")
         block = op.submatrix(rows)
         if op.hermitian:
-            _check_symmetry(op, block, rows)
+            if not (op.entries and op.entries.exactly_hermitian):
+                _check_symmetry(op, block, rows)
+                block = (block + block.conj().T) / 2
             if (metric := op.metric_block(rows)) is not None:
                 return PencilModel.of(rows, block, metric)
-        return cls(rows, block, *_states(block, op.hermitian))
+        return cls(rows, block, *_states(block, op.hermitian, only))
 
     @classmethod
     def bare(cls, op: Operator, rows: HostArray) -> "Model":
         """The paper's own partition, in which even the target rows keep only their diagonal."""
         (levels,) = op.backend.gather(rows, op.partition)
         return cls(rows, np.diag(levels), levels, np.eye(len(rows)), np.eye(len(rows)))
+
+    def note_scale(self, problem: Problem, values: HostArray, parts: HostArray) -> None:
+        """Let the default tolerance follow the rows on which these vectors peak."""
+        peaks = abs(parts).argmax(axis=1)
+        inside = abs(self.matrix[:, peaks]) ** 2
+        inside[peaks, np.arange(len(peaks))] = 0
+        couplings = max(inside.sum(axis=0).max() ** 0.5, problem.op.coupling_norm(self.rows[peaks]))
+        problem.note_scale(couplings, abs(values).max())
+
+    def places(self, rows: HostArray) -> HostArray:
+        return self.rows.searchsorted(rows)
 
     @property
     def dual_states(self) -> HostArray:
@@ -84,18 +101,18 @@ class Model:
     def energies(self, parts: HostArray) -> HostArray:
         """The Rayleigh quotients of the parts alone."""
         weights = (abs(parts) ** 2).sum(axis=1)
-        return (parts.conj() * (parts @ self.matrix.T)).sum(axis=1) / np.maximum(weights, 1e-300)
+        return (parts.conj() * (parts @ self.matrix.T)).sum(axis=1) / np.maximum(weights, TINY)
 
     def inverse_gaps(self, shifts: HostArray, floors: HostArray, frozen: HostArray) -> HostArray:
         """The G of the map in the basis of states. It is zero on those that are `frozen`."""
-        return np.where(frozen, 0, inverse_gaps(shifts, self.levels, floors))
+        return np.asarray(inverse_gaps(shifts, self.levels, floors) * ~frozen)
 
     def steps(self, residuals: HostArray, inverses: HostArray) -> tuple[HostArray, HostArray]:
         """The map's steps on the model rows, and their sums of |residual| |step|."""
-        forces = residuals @ self.left
-        moves = forces * inverses
+        expanded = residuals @ self.left
+        moves = expanded * inverses
         steps = moves @ self.states
-        return (steps if residuals.dtype.kind == "c" else steps.real), abs(forces * moves).sum(1)
+        return (steps if residuals.dtype.kind == "c" else steps.real), abs(expanded * moves).sum(1)
 
 
 @dataclass
@@ -126,26 +143,40 @@ class PencilModel(Model):
 
     def energies(self, parts: HostArray) -> HostArray:
         weights = abs(parts @ self.left) ** 2
-        return weights @ self.levels / np.maximum(weights.sum(axis=1), 1e-300)
+        return weights @ self.levels / np.maximum(weights.sum(axis=1), TINY)
 
 
-def _states(block: HostArray, hermitian: bool) -> tuple[HostArray, HostArray, HostArray]:
+def _states(
+    block: HostArray, hermitian: bool, only: range | None = None
+) -> tuple[HostArray, HostArray, HostArray]:
     """The `levels`, `states` and `left` of a block; on each side of a wall apart."""
-    # Without its common offset, the block loses no digits to that.
-    centre = block.diagonal().real[abs(block.diagonal()).argmin()]
-    centred = block - centre * np.eye(len(block))
-    far = beyond_a_wall(block)
-    if far.any():
+    if (far := beyond_a_wall(block)) is not None:
         parts = [_states(block[np.ix_(side, side)], hermitian) for side in (~far, far)]
         values, own, duals = zip(*parts, strict=True)
         places = np.argsort(np.argsort(far, kind="stable"))
         states, left = scipy.linalg.block_diag(*own), scipy.linalg.block_diag(*duals)
         return np.hstack(values), states[:, places], left[places]
+    # Without its common offset, the block loses no digits to that.
+    centre, centred = block.diagonal().real[abs(block.diagonal()).argmin()], block.copy()
+    centred.flat[:: len(block) + 1] -= centre
     if not hermitian:
         levels, states, left = _general_states(centred)
         return levels + centre, states, left
-    levels, states = interruptibly(partial(eigenpairs, centred, True), len(block) ** 3 / 4)
-    return levels + centre, states, states.conj().T
+    levels, vectors = interruptibly(partial(_eigh, centred, only), len(block) ** 3 / 4)
+    return levels + centre, vectors.T, vectors.conj()
+
+
+def _eigh(block: HostArray, only: range | None) -> tuple[HostArray, HostArray]:
+    """LAPACK's solver for a part of the spectrum can fail on clusters, and then all is found."""
+    if only is not None:
+        (evr,) = scipy.linalg.get_lapack_funcs(
+            ("heevr" if block.dtype.kind == "c" else "syevr",), (block,)
+        )
+        places = {"range": "I", "il": only.start + 1, "iu": only.stop, "lwork": 64 * len(block)}
+        levels, vectors, found, _, failed = evr(block.T, lower=1, **places)
+        if found == len(only) and not failed:
+            return levels[:found], vectors.conj()
+    return np.linalg.eigh(block)
 
 
 def _general_states(block: HostArray) -> tuple[HostArray, HostArray, HostArray]:

@@ -1,16 +1,17 @@
 """What a group of columns does next. It sees numbers only, never a vector or a matrix.
 
 The map runs for as long as it contracts quickly. Trouble is answered by a wider model space if the
-sweeps so far have paid for one, then by Rayleigh-Ritz, then by a hand-over to ARPACK.
+sweeps so far have paid for one, then by Rayleigh-Ritz, then by the fallback solver.
 """
 
-from dataclasses import dataclass, field
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
 from .._operators.base import Prices
-from .._types import HostArray
+from .._problem.problem import Fallback
+from .._types import NO_ROWS, TINY, HostArray
 
 # Up to this size, reading a whole matrix costs little more than probing its diagonal would.
 WHOLE_MATRIX = 64
@@ -19,7 +20,7 @@ LARGEST_MODEL = 1500
 # Free rows beyond the columns' own, which take no time to speak of.
 _SPARE_ROWS = 24
 # A new model restarts the iteration, which a smaller gain in size would not repay.
-_GROWTH = 1.5
+_LEAST_WIDENING = 1.5
 # A wider model saves about this share of the work that is left.
 _SAVING = 0.3
 # When nothing else is left to try, a model may cost this many times all the work before it.
@@ -27,20 +28,24 @@ _LAST_RESORT = 30
 # A change of solver is not worth weighing for less than this many sweeps of one column.
 _LEAST_SAVING = 30
 # The map expands in the size of its steps, so it needs them smaller than the vectors.
-_LARGEST_STEP = 0.7
+LARGEST_STEP = 0.7
 
 
 class Action(Enum):
+    OPEN = auto()  # make the first model and columns
     MAP = auto()
     RITZ = auto()
     WIDEN = auto()
-    HAND_OVER = auto()
+    WHOLE = auto()  # give the whole matrix to LAPACK
+    FALL_BACK = auto()
     GIVE_UP = auto()
     STOP = auto()
+    # The residuals are the operator's own asymmetry, or its rounding.
+    SKEW = auto()
+    ROUNDING = auto()
 
 
-@dataclass(frozen=True)
-class Pace:
+class Pace(NamedTuple):
     """Over any `sweeps` sweeps, each product should lower the logarithm of a residual by `gain`.
 
     A gain of 0.6 multiplies the residual by 0.55, and one of 0.25 by 0.78.
@@ -63,18 +68,6 @@ MOVING_IF_NAMED = Pace(0.001, 100)
 AT_ROUNDING = Pace(0.2, 3)
 
 
-class Rival:
-    """A solver to hand over to. This one stands for none."""
-
-    def price(self, values: HostArray) -> float:
-        """That of the whole solve, from rough eigenvalues; infinite if it cannot take over."""
-        return np.inf
-
-    def finds_diagonal_misleading(self) -> bool:
-        """Whether the wanted eigenvectors lie far from the rows that IPT starts on."""
-        return False
-
-
 class Progress:
     """How fast the residuals have been falling, since the method or the model last changed."""
 
@@ -84,7 +77,7 @@ class Progress:
 
     def note(self, residuals: HostArray, moved: HostArray, replaced: HostArray) -> None:
         """The columns `moved` have had a product. Those `replaced` now hold another state."""
-        logs = np.log(np.maximum(residuals, 1e-300))
+        logs = np.log(np.maximum(residuals, TINY))
         if self._best is not None:
             self._best[replaced] = logs[replaced]
             gains = np.maximum(self._best - logs, 0)
@@ -96,15 +89,14 @@ class Progress:
         """The mean gain of a product in the last `sweeps` sweeps; infinite if there were fewer."""
         if len(self._gains) < sweeps:
             return np.inf
-        gains, products = np.sum(self._gains[-sweeps:], axis=0)
+        gains, products = map(sum, zip(*self._gains[-sweeps:], strict=True))
         return float(gains / max(products, 1))
 
     def keeps(self, pace: Pace) -> bool:
         return self.gain(pace.sweeps) >= pace.gain
 
 
-@dataclass(frozen=True)
-class Status:
+class Status(NamedTuple):
     """The columns that still have to converge.
 
     Attributes
@@ -125,7 +117,7 @@ class Status:
     largest_step: float = 0.0
     at_rounding: bool = False
     stuck: bool = False
-    values: HostArray = field(default_factory=lambda: np.empty(0))
+    values: HostArray = NO_ROWS
 
 
 class Policy:
@@ -137,12 +129,14 @@ class Policy:
         Whether Rayleigh-Ritz is sure to converge: at an end of a Hermitian spectrum.
     fixed_model
         Whether the user chose the size of the model space.
-    hopeless
+    crowded
         Whether more states are known to mix than any model short of the whole matrix can hold.
     short_of_memory
         Whether a wider model or Rayleigh-Ritz would break a budget, and so are for need, not speed.
     spent_before
         The price of the work that earlier groups of this solve have done.
+    whole
+        Whether LAPACK may take over once the model would hold all rows.
     """
 
     def __init__(
@@ -151,17 +145,18 @@ class Policy:
         method: str = "auto",
         variational: bool = False,
         fixed_model: bool = False,
-        hopeless: bool = False,
-        rival: Rival | None = None,
+        crowded: bool = False,
+        fallback: Fallback | None = None,
         short_of_memory: bool = False,
         spent_before: float = 0.0,
+        whole: bool = True,
     ) -> None:
-        self._spent_before = spent_before
+        self._spent_before, self._whole = spent_before, whole
         self._map_pace = STEADY if short_of_memory else BRISK
         self._prices, self._variational, self._fixed_model = prices, variational, fixed_model
-        self._automatic, self._rival = method == "auto", rival or Rival()
+        self._automatic, self._fallback = method == "auto", fallback or Fallback()
         self._method = Action.RITZ if method == "ritz" else Action.MAP
-        self._fixed_model |= hopeless and prices.n > LARGEST_MODEL
+        self._fixed_model |= crowded and prices.n > LARGEST_MODEL
         self._on_sweeps = self._on_models = 0.0
         self._columns = 0
         self.model_size = 0
@@ -209,22 +204,23 @@ class Policy:
         if self._automatic and self._method is Action.MAP:
             return self._after_map(status)
         if not status.stuck and self.progress.keeps(STEADY):
-            return Action.HAND_OVER if self._overdue(status) else self._method
+            return Action.FALL_BACK if self._overdue(status) else self._method
         return self._when_slow(status)
 
     def _after_map(self, status: Status) -> Action:
-        contracts = status.largest_step < _LARGEST_STEP and not status.stuck
+        contracts = status.largest_step < LARGEST_STEP and not status.stuck
         if contracts and self.progress.keeps(self._map_pace):
             return Action.MAP
         gain = self.progress.gain(BRISK.sweeps) if contracts else 0.0
         # Rayleigh-Ritz gets the benefit of the doubt, unless it would start from the wrong rows.
         hoped_for = self._work_left(status, max(gain, STEADY.gain))
         if self._overdue(status) or (
-            self._rival.finds_diagonal_misleading() and self._rival_costs_under(hoped_for, status)
+            self._fallback.finds_diagonal_misleading()
+            and self._fallback_costs_under(hoped_for, status)
         ):
-            return Action.HAND_OVER
+            return Action.FALL_BACK
         if self._try_widening(self._credit(status, gain)):
-            return Action.WIDEN
+            return self._wider
         return self._turn_to_ritz()
 
     def _turn_to_ritz(self) -> Action:
@@ -237,16 +233,16 @@ class Policy:
             pace = MOVING_IF_NAMED
         stalled = status.stuck or not self.progress.keeps(pace)
         gain = self.progress.gain(STEADY.sweeps)
-        if self._rival_costs_under(self._work_left(status, gain), status):
-            return Action.HAND_OVER
+        if self._fallback_costs_under(self._work_left(status, gain), status):
+            return Action.FALL_BACK
         if self._try_widening(self._credit(status, gain)):
-            return Action.WIDEN
+            return self._wider
         if not stalled:
             return self._method
-        if self._rival.price(status.values) < np.inf:
-            return Action.HAND_OVER
+        if self._fallback.price(status.values) < np.inf:
+            return Action.FALL_BACK
         if self._try_widening(_LAST_RESORT * (self._on_sweeps + self._on_models)):
-            return Action.WIDEN
+            return self._wider
         return Action.GIVE_UP
 
     def _overdue(self, status: Status) -> bool:
@@ -255,11 +251,11 @@ class Policy:
         The groups that are still to come are taken to cost what the earlier ones did.
         """
         ahead = self._work_left(status, self.progress.gain(BRISK.sweeps)) + self._spent_before
-        return self._rival_costs_under(min(self.spent, ahead), status)
+        return self._fallback_costs_under(min(self.spent, ahead), status)
 
-    def _rival_costs_under(self, budget: float, status: Status) -> bool:
+    def _fallback_costs_under(self, budget: float, status: Status) -> bool:
         least = _LEAST_SAVING * (self._prices.product + self._prices.overhead)
-        return budget > least and budget > self._rival.price(status.values)
+        return budget > least and budget > self._fallback.price(status.values)
 
     def _work_left(self, status: Status, gain: float) -> float:
         """The price of finishing at this gain for each product, Python's time included."""
@@ -286,12 +282,20 @@ class Policy:
         The map then gets another chance.
         """
         size, n = self._within(budget), self._prices.n
-        if self._fixed_model or self.model_size == n or size < min(_GROWTH * self.model_size, n):
+        if (
+            self._fixed_model
+            or self.model_size == n
+            or size < min(_LEAST_WIDENING * self.model_size, n)
+        ):
             return False
         self.model_size = size
         if self._automatic:
             self._method = Action.MAP
         return True
+
+    @property
+    def _wider(self) -> Action:
+        return Action.WHOLE if self.model_size == self._prices.n and self._whole else Action.WIDEN
 
     def _within(self, budget: float) -> int:
         return min(self._prices.rows_within(budget), self._prices.n, LARGEST_MODEL)

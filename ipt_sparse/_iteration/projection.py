@@ -1,17 +1,15 @@
 """The Rayleigh-Ritz step: from an operator's matrix in a small orthonormal basis to new columns.
 
-Vectors are rows of weights here, as they are rows in a block. The columns of a general operator are
-Schur vectors: orthonormal however nearly parallel its eigenvectors are, and real if it is.
+Vectors are rows of weights here, as they are rows in a block.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from .._types import HostArray
-from .small import close_groups, eigenpairs, match, nearest_pairing
+from .._algebra import close_groups, eigenpairs, match
+from .._types import NO_ROWS, TINY, HostArray
 
 Ranking = Callable[[HostArray, HostArray], HostArray]
 """Given eigenvalues and unit eigenvectors, their positions with the most wanted first."""
@@ -20,28 +18,17 @@ Ranking = Callable[[HostArray, HostArray], HostArray]
 _SAME_STATE = 0.7
 
 
-@dataclass
-class Projection:
+class Projection(NamedTuple):
     """New `weights` and `values` for the columns `live`, each in the place of the one it continues.
 
-    Attributes
-    ----------
-    replaced
-        Those of `live` that continue no column.
-    spare
-        The next most wanted vectors of the basis.
-    schur, depths
-        For a general operator: the Λ for which MZ is nearest ΛZ, and for each column a rank such
-        that it couples to none of a higher rank.
+    Those `replaced` continue no column. `spare` are the next most wanted vectors of the basis.
     """
 
     live: HostArray
     weights: HostArray
     values: HostArray
     replaced: HostArray
-    spare: HostArray
-    schur: HostArray | None = None
-    depths: HostArray | None = None
+    spare: HostArray = NO_ROWS
 
 
 def hermitian_projection(
@@ -65,7 +52,7 @@ def hermitian_projection(
     vectors = vectors if basis is None else vectors @ basis
     ranking = rank(values, vectors)
     chosen = ranking[: len(live)]
-    weights, _, same = _continuing(
+    weights, _, same = continuing(
         vectors[chosen], columns[live], close_groups(values[chosen], cluster_width)
     )
     images = matrix @ weights.T
@@ -80,24 +67,7 @@ def hermitian_projection(
     return Projection(live, weights, values, live[~same], vectors[ranking[len(live) :]])
 
 
-def schur_projection(
-    matrix: HostArray, columns: HostArray, rank: Ranking, cluster_width: float, spare: int = 0
-) -> Projection:
-    """As `hermitian_projection`, for a general operator, with that many `spare` vectors."""
-    count = len(columns)
-    values, vectors, partners = _ordered_schur(matrix, rank, count + spare)
-    groups = close_groups(values[:count], cluster_width, partners[partners < count - 1])
-    weights, order, same = _continuing(vectors[:count], columns, groups)
-    depths = np.arange(count)
-    for group in groups:
-        depths[group] = group.max()
-    live, schur = np.arange(count), (weights.conj() @ matrix @ weights.T).T
-    return Projection(
-        live, weights, values[order], live[~same], vectors[count:], schur, depths[order]
-    )
-
-
-def _continuing(
+def continuing(
     vectors: HostArray, previous: HostArray, groups: list[HostArray]
 ) -> tuple[HostArray, HostArray, HostArray]:
     """`vectors` in the order and with the phases of `previous`, so that past steps stay valid.
@@ -107,47 +77,11 @@ def _continuing(
     """
     overlaps = previous @ vectors.conj().T
     order = match(overlaps)
-    places = np.argsort(order)
-    own = overlaps[np.arange(len(order)), order]
-    weights = vectors[order] * np.divide(own, abs(own), np.ones_like(own), where=own != 0)[:, None]
+    own = overlaps[np.arange(len(order)), order] + TINY
+    sizes = abs(own)
+    weights = vectors[order] * (own / sizes)[:, None]
     for group in groups:
-        left, _, right = np.linalg.svd(overlaps[np.ix_(places[group], group)])
-        weights[places[group]] = left @ right @ vectors[group]
-    return weights, order, abs((weights.conj() * previous).sum(axis=1)) > _SAME_STATE
-
-
-def _ordered_schur(
-    matrix: HostArray, rank: Ranking, count: int
-) -> tuple[HostArray, HostArray, HostArray]:
-    """Eigenvalues and Schur vectors, with the `count` most wanted first and in order.
-
-    Also returns the first positions of the conjugate pairs of a real matrix.
-    """
-    form, vectors = scipy.linalg.schur(matrix, check_finite=False)
-    values, eigenvectors = eigenpairs(form, hermitian=False)
-    ranking = rank(values, eigenvectors @ vectors.T)[:count]
-    (reorder,) = scipy.linalg.get_lapack_funcs(("trsen",), (form,))
-    # The eigenvalue at each place of the diagonal.
-    held, leading = nearest_pairing(_diagonal_values(form), values), 0
-    for wanted in ranking.tolist():
-        place = int(np.argmax(held == wanted))
-        if place < leading:
-            continue
-        first = place - (place > 0 and form[place, place - 1] != 0)
-        end = first + 1 + (first + 1 < len(form) and form[first + 1, first] != 0)
-        if first > leading:
-            selected = np.arange(len(form)) < leading
-            selected[first:end] = True
-            form, vectors, *_ = reorder(selected, form, vectors, job="N")
-            held = np.hstack([held[selected], held[~selected]])
-        leading += end - first
-    return _diagonal_values(form), vectors.T, np.flatnonzero(form.diagonal(-1))
-
-
-def _diagonal_values(form: HostArray) -> HostArray:
-    """The eigenvalues of a Schur form, whose 2 x 2 blocks have equal diagonal entries."""
-    values, pairs = form.diagonal().astype(complex), np.flatnonzero(form.diagonal(-1))
-    heights = np.sqrt(abs(form[pairs + 1, pairs])) * np.sqrt(abs(form[pairs, pairs + 1]))
-    values[pairs] += 1j * heights
-    values[pairs + 1] -= 1j * heights
-    return values
+        places = order.argsort()[group]
+        left, kept, right = np.linalg.svd(overlaps[places[:, None], group])
+        weights[places], sizes[places] = left @ right @ vectors[group], abs(left) ** 2 @ kept
+    return weights, order, sizes > _SAME_STATE

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from .._operators.host import HostSparseMatrix
+from .._problem.problem import Problem
 from .._types import HostArray, RowArray
 from .block import Block
-from .context import Context
 from .model import Model
 
 # The series leaves out the other columns, so a sweep gains little from a more accurate sum.
@@ -23,9 +23,9 @@ _ACCURACY = 0.01
 class StepSeries:
     """`passes` is how many a step gets at most. It falls to zero if the series diverges."""
 
-    def __init__(self, context: Context, model: Model, block: Block) -> None:
-        assert isinstance(context.op, HostSparseMatrix)
-        self._op, self._context = context.op, context
+    def __init__(self, problem: Problem, model: Model, block: Block) -> None:
+        assert isinstance(problem.op, HostSparseMatrix)
+        self._op, self._problem = problem.op, problem
         self._model, self._block = model, block
         self.passes = self._op.prices.passes(len(block))
 
@@ -38,11 +38,11 @@ class StepSeries:
         op, block, model = self._op, self._block, self._model
         shifts, residuals = block.values[columns], block.residuals[columns]
         # A step is its residual over a typical gap, and the next term that times the couplings.
-        next_terms = self._context.tol.couplings * block.step_sizes[columns] / residuals
+        next_terms = self._problem.tol.couplings * block.step_sizes[columns] / residuals
         if not self.passes or 2 * np.count_nonzero(next_terms > _ACCURACY) < len(columns):
             return
-        floors = np.maximum(block.floors[columns], self._context.tol.least_gap)
-        enough = np.maximum(_ACCURACY, self._context.goal / residuals / 5)
+        floors = np.maximum(block.floors[columns], self._problem.tol.least_gap)
+        enough = np.maximum(_ACCURACY, self._problem.goal / residuals / 5)
         sizes = np.maximum(block.step_sizes[columns], 1e-30)
         first = op.backend.gather(model.rows, steps)[0][columns] / sizes[:, None]
         inverses = model.inverse_gaps(shifts, floors, frozen)
@@ -62,6 +62,6 @@ class StepSeries:
             self.passes = 0
 
 
-def series_for(context: Context, model: Model, block: Block) -> StepSeries | None:
-    pays = context.options.method == "auto" and context.op.prices.passes(len(block)) > 0
-    return StepSeries(context, model, block) if pays else None
+def series_for(problem: Problem, model: Model, block: Block) -> StepSeries | None:
+    pays = problem.options.method == "auto" and problem.op.prices.passes(len(block)) > 0
+    return StepSeries(problem, model, block) if pays else None

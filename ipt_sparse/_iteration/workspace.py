@@ -1,55 +1,77 @@
 """The model space and the block of columns: choosing them, and keeping them matched."""
 
+from functools import partial
+
 import numpy as np
 
-from .._types import HostArray, RowArray, able_to_hold, among, complex_like, epsilon
-from .block import Block
-from .context import Context
+from .._algebra import independent_factor, orthonormalising
+from .._problem.problem import Problem
+from .._types import NO_ROWS, HostArray, RowArray, able_to_hold, among, complex_like, epsilon
+from .block import LEAST_NOVELTY, Block
+from .convergence import Convergence
 from .model import Model
-from .small import independent_factor, orthonormalising
-from .targets import Labels, Span
+from .policy import Policy
+from .schur import GeneralBlock
 
-_NO_ROWS = np.empty(0, np.int64)
 # The blocks that a sweep holds at once: with its usual history, and with the shortest.
 _BLOCKS_IN_USE, _FEWEST_BLOCKS = 9, 4
 # Start vectors bring the rows on which they are this large into the model.
 _HEAVY = 0.1
 # A residual above this share of the couplings is one that a model state can be expected to beat.
 _WORTH_KEEPING = 0.1
-# A column is dropped if no more of it than this lies outside the span of those before it.
-_LEAST_NOVELTY = 0.02
 # Rows that are this many times the couplings away hardly slow the map.
 _WEAKLY_COUPLED = 30
-# LAPACK's eigenvalues are good to this many eps of the largest.
-_LAPACK_ROUNDING = 32
-
-
-def guard_count(context: Context) -> int:
-    """The columns beyond those asked for. They keep the next levels from slowing the last ones.
-
-    Inside the spectrum there are two sides, and a general matrix may need room for a conjugate.
-    """
-    target = context.target
-    if context.options.bare or target.follow or isinstance(target, Labels):
-        return 0
-    return target.count // 8 + (not target.extremal) + (target.count > 1 or not context.variational)
+# Columns for states that might be wanted are worth having up to twice the number asked for, and
+# this many more. Beyond that they are a plateau, of which a part is no use.
+_SPARE_COLUMNS = 16
 
 
 class Workspace:
     """Whenever the model or the columns change, it leaves the block orthonormal and measured."""
 
     model: Model
+    judge: Convergence
 
-    def __init__(self, context: Context) -> None:
-        self._context, op, target = context, context.op, context.target
-        self.columns = min(op.n, target.count + guard_count(context))
-        complex_shift = isinstance(target, Span) and isinstance(target.order.sigma, complex)
+    def __init__(self, problem: Problem) -> None:
+        self._problem, op, target, options = problem, problem.op, problem.target, problem.options
+        self.columns, self.keep_start = min(op.n, target.count + problem.guards), problem.keep_start
+        complex_shift = isinstance(target.order.sigma, complex)
         self._dtype = complex_like(op.dtype) if complex_shift else op.dtype
-        self.block = Block(context, *op.backend.empty(2, 0, dtype=self._dtype))
+        self._new_block = partial(Block if op.hermitian else GeneralBlock, problem)
+        self.block = self._new_block(*op.backend.empty(2, 0, dtype=self._dtype))
+        usual = _BLOCKS_IN_USE * self.columns * op.n * self._dtype.itemsize
+        self.policy = Policy(
+            op.prices,
+            options.method,
+            problem.variational,
+            fixed_model=options.model_space is not None,
+            crowded=problem.crowded,
+            fallback=problem.fallback,
+            short_of_memory=usual
+            > (np.inf if (most := problem.settings.max_bytes) is None else most),
+            spent_before=problem.record.spent,
+            whole=not target.follow,
+        )
 
-    def take_start(self, start: RowArray) -> None:
-        op, backend = self._context.op, self._context.op.backend
-        if start.dtype.kind != self._dtype.kind and not self._context.target.follow:
+    def open(self) -> None:
+        """Make the first model and columns."""
+        problem, op = self._problem, self._problem.op
+        if problem.start:
+            self._take_start(op.backend.to_device(problem.start.dense()))
+        if self.keep_start:
+            self.policy.prefer_ritz()
+        size, nearest = problem.options.model_space, None
+        if size is None:
+            nearest = self._worth_reading(self._nearest(self.policy.first_model_size(self.columns)))
+            size = len(nearest)
+        rows = self.choose_rows(size, nearest)
+        if not problem.options.bare and op.revise_diagonal(rows):
+            rows = self.choose_rows(size)
+        self.set_model(rows, self.keep_start)
+
+    def _take_start(self, start: RowArray) -> None:
+        op, backend = self._problem.op, self._problem.op.backend
+        if start.dtype.kind != self._dtype.kind and not self._problem.target.follow:
             start = (
                 backend.xp.concatenate([start.real, start.imag])
                 if self._dtype.kind == "f"
@@ -63,32 +85,34 @@ class Workspace:
         self.block = self._new_block(start, op.images_of(start))
         self.block.rotate()
 
-    def worth_reading(self, size: int) -> int:
-        """How many of the `size` most wanted rows can be expected to repay their place."""
-        op, target, columns = self._context.op, self._context.target, self.columns
-        if size == op.n or size <= columns:
-            return size
-        rows = target.nearest_rows(op.backend, op.diagonal, size)
+    def _nearest(self, size: int) -> HostArray:
+        problem, op = self._problem, self._problem.op
+        diagonal = op.partition if problem.options.bare else op.diagonal
+        return problem.target.nearest_rows(op.backend, diagonal, max(size, self.columns))
+
+    def _worth_reading(self, rows: HostArray) -> HostArray:
+        """Those of the most wanted rows that can be expected to repay their place."""
+        op, target, columns = self._problem.op, self._problem.target, self.columns
+        if len(rows) in (op.n, columns):
+            return rows
         (levels,) = op.backend.gather(rows, op.diagonal)
         if op.prices.row:
             # A row that costs a product has to be as wanted as one of the columns' own.
-            return columns + int(np.isin(levels[columns:], levels[:columns]).sum())
+            return rows[: columns + int(np.isin(levels[columns:], levels[:columns]).sum())]
         reach = _WEAKLY_COUPLED * op.coupling_norm(rows[:columns]) or np.inf
-        return columns + int((target.distance(levels)(levels[columns:]) < reach).sum())
+        return rows[: columns + np.count_nonzero(target.distance(levels)(levels[columns:]) < reach)]
 
-    def choose_rows(self, size: int, required: HostArray = _NO_ROWS) -> HostArray:
+    def choose_rows(self, size: int, nearest: HostArray | None = None) -> HostArray:
         """The rows of a model space of about `size` states.
 
-        They are those nearest the target on the diagonal, and before most of them, those on which
+        They are those `nearest` the target on the diagonal, and before most of them, those on which
         the unconverged columns or their steps are largest.
         """
-        context, op = self._context, self._context.op
-        diagonal = op.partition if context.options.bare else op.diagonal
-        nearest = context.target.nearest_rows(op.backend, diagonal, max(size, self.columns))
-        if context.options.model_space is not None:
+        problem, nearest = self._problem, self._nearest(size) if nearest is None else nearest
+        if problem.options.model_space is not None or not (len(self.block) or len(problem.rows)):
             return np.sort(nearest)
         # The columns to follow need not be anywhere near the end of the diagonal.
-        rows = np.union1d(nearest[: 1 if context.target.follow else self.columns], required)
+        rows = np.union1d(nearest[: 1 if problem.target.follow else self.columns], problem.rows)
         if hasattr(self, "model"):
             rows = np.union1d(rows, self.model.rows)
             heavy = self._heavy_rows(2 * (size - len(rows)) // 3, rows, 0.0)
@@ -98,137 +122,137 @@ class Workspace:
         return np.union1d(rows, nearest[~among(nearest, rows)][: max(0, size - len(rows))])
 
     def _heavy_rows(self, count: int, known: HostArray, least: float) -> HostArray:
-        block, backend = self.block, self._context.op.backend
+        block, backend = self.block, self._problem.op.backend
         if not len(block):
-            return _NO_ROWS
-        columns = np.flatnonzero(block.residuals > self._context.goal)
+            return NO_ROWS
+        columns = np.flatnonzero(block.residuals > self._problem.goal)
         score = backend.envelope(block.vectors, columns)
         if hasattr(self, "model") and len(columns):
-            score += backend.envelope(self._measure(columns), columns)
+            block.measure(self.model, columns)
+            score += backend.envelope(block.steps[0], columns)  # type: ignore[index]
         backend.assign(score, known, 0.0)
         return backend.smallest(-score, count, below=-least)
 
-    def set_model(self, rows: HostArray) -> bool:
-        """Returns False if a model on all of `rows` would be fragile, and fewer had to do."""
-        context, op = self._context, self._context.op
+    def set_model(self, rows: HostArray, keep_start: bool = False) -> None:
+        """If a model on all of `rows` would be fragile, fewer have to do."""
+        problem, op, size = self._problem, self._problem.op, len(rows)
         self._require_memory(self.columns)
-        if context.options.bare:
-            self.model = Model.bare(op, rows)
-            return True
-        purpose = f"a model space of {len(rows):,} states"
-        op.backend.require_memory(64 * len(rows) ** 2, purpose, "lower model_space")
-        self.model = full = Model.exact(op, rows)
-        size = len(rows)
-        while self.model.fragile and size > self.columns and context.options.model_space is None:
+        self.policy.note_model(size)
+        self.model = (Model.bare if problem.options.bare else Model.exact)(op, rows)
+        automatic = not op.hermitian and problem.options.model_space is None
+        while automatic and self.model.fragile and size > self.columns:
             size = (size + self.columns) // 2
-            self.model = Model.exact(
-                op, np.sort(context.target.nearest_rows(op.backend, op.diagonal, size))
-            )
-        return self.model is full
+            self.model = Model.exact(op, np.sort(self._nearest(size)))
+            self.policy.keep_model()
+        self._begin(keep_start)
 
-    def populate(self, keep_start: bool = False) -> int:
+    def add_columns(self) -> bool:
+        """For states that would be wanted if their levels moved as far as the wanted ones have."""
+        problem, block, model, op = self._problem, self.block, self.model, self._problem.op
+        if not problem.guards or problem.options.model_space is not None:
+            return False
+        shifts = abs(block.estimates - model.energies(block.parts))
+        reach = np.maximum(shifts, block.gross_corrections)[block.contenders].max(initial=0)
+        reach -= problem.tol.least_gap
+        distance = problem.target.distance(block.estimates)
+        outside = distance(op.diagonal) < reach
+        op.backend.assign(outside, model.rows, False)
+        size = int(np.count_nonzero(distance(model.levels) < reach)) + op.backend.count(outside)
+        if not max(self.columns, len(block)) < size <= 2 * problem.target.count + _SPARE_COLUMNS:
+            return False
+        self.columns = size
+        if len(rows := self.choose_rows(0)) > len(model.rows):
+            self.set_model(rows, self.keep_start)
+        else:
+            self._begin(self.keep_start)
+        return True
+
+    def _begin(self, keep_start: bool) -> None:
+        self.populate(keep_start)
+        method = self._problem.options.method
+        whole = self._is_whole and self._problem.op.n == self._problem.op.n_whole
+        self.judge.note_sweep("dense" if whole else "model" if method == "auto" else method)
+
+    def populate(self, keep_start: bool) -> int:
         """Give a column to each wanted state of the model that the present ones do not stand for.
 
         Columns that are no better than such states are dropped first, unless `keep_start` is set.
         Returns the number of new ones.
         """
-        context, op = self._context, self._context.op
+        problem, op, target = self._problem, self._problem.op, self._problem.target
         self.refresh(self.block.stale)
-        states = self._wanted_states()
+        weights = abs(self.model.dual_states[:, self.model.places(target.rows)]) ** 2
+        needed = target.columns_for(self.model.levels, weights, problem.guards)
+        self.columns = max(self.columns, needed)
+        states = target.ranking(self.model.levels, weights)[: self.columns]
         self._note_scale(states)
         vectors, images = self._columns_to_keep(keep_start)
         if len(vectors):
             (parts,) = op.backend.gather(self.model.rows, op.duals(vectors))
             states = states[~self.model.represented(parts)[states]]
-            states = states[: self.columns - len(vectors)] if context.target.follow else states
+            states = states[: self.columns - len(vectors)] if target.follow else states
         fresh = self._columns_for(states)
         if len(vectors):
             joined = map(op.backend.xp.concatenate, zip((vectors, images), fresh, strict=True))
             fresh = self._independent(*joined)
         self.block = block = self._new_block(*fresh)
-        if len(vectors) or not (op.hermitian or context.options.bare):
+        if len(vectors) or not (op.hermitian or problem.options.bare):
             block.rotate()
+        else:
+            block.frozen = np.zeros(len(self.model.levels), bool)
+            block.frozen[states] = True
         limit = max(self.columns, len(vectors) * keep_start)
-        if len(block) > limit and isinstance(context.target, Span):
-            ranking = context.target.ranking(block.values, block.weights)
+        if len(block) > limit and not len(target.rows):
+            ranking = target.ranking(block.values, block.weights)
             # Real columns hold a conjugate pair of eigenvalues only together.
             best = np.flatnonzero(block.depths <= block.depths[ranking[:limit]].max())
             best = op.backend.to_device(ranking[:limit] if op.hermitian else best)
             self.block = self._new_block(block.vectors[best], block.images[best])
             self.block.rotate()
         self._first_reading(cold=not len(vectors))
+        self.judge = Convergence(problem, self.block)
+        self.policy.note_columns(len(self.block))
         return len(states)
 
-    def _wanted_states(self) -> HostArray:
-        target, model = self._context.target, self.model
-        weights = abs(model.dual_states[:, np.searchsorted(model.rows, target.rows)]) ** 2
-        if isinstance(target, Labels):
-            count = int(target.contenders(model.levels, model.levels, weights).sum())
-            self.columns = max(self.columns, count)
-        elif target.window is not None:
-            count = len(target.pick(model.levels, weights)) + guard_count(self._context)
-            self.columns = max(self.columns, count)
-        return target.ranking(model.levels, weights)[: self.columns]
-
     def _note_scale(self, states: HostArray) -> None:
-        context, model, block = self._context, self.model, self.block
+        problem, model, block = self._problem, self.model, self.block
+        states = states[: problem.target.count]
         values, parts = model.levels[states], model.states[states]
-        if context.target.follow and len(block):
-            values, (parts,) = block.values, context.op.backend.gather(model.rows, block.vectors)
-        wanted = slice(context.target.count)
-        peaks = abs(parts[wanted]).argmax(axis=1)
-        inside = abs(model.matrix[:, peaks])
-        inside[peaks, np.arange(len(peaks))] = 0
-        couplings = max(
-            np.linalg.norm(inside, axis=0).max(), context.op.coupling_norm(model.rows[peaks])
-        )
-        context.note_scale(couplings, abs(values[wanted]).max())
+        if problem.target.follow and len(block):
+            values, (parts,) = block.values, problem.op.backend.gather(model.rows, block.vectors)
+        model.note_scale(problem, values, parts)
 
     def _columns_to_keep(self, keep_start: bool) -> tuple[RowArray, RowArray]:
-        context, block, backend = self._context, self.block, self._context.op.backend
+        problem, block, backend = self._problem, self.block, self._problem.op.backend
         kept = np.ones(len(block), bool)
-        if context.target.follow or not len(block):
+        if problem.target.follow or not len(block):
             pass
-        elif self.is_whole:
+        elif self._is_whole:
             kept[:] = False
-        elif not (keep_start or context.variational):
+        elif not (keep_start or problem.variational):
             # Nothing else would rid the block of a poor column.
             residuals = block.residuals
             if not np.isfinite(residuals).all():
-                self._measure(np.arange(len(block)))
-            kept = residuals <= max(_WORTH_KEEPING * context.tol.couplings, context.goal)
+                block.measure(self.model, block.everyone)
+            kept = residuals <= max(_WORTH_KEEPING * problem.tol.couplings, problem.goal)
         if not block.orthonormal and kept.any():
-            gram = context.op.gram(block.vectors)
-            kept &= independent_factor(gram, _LEAST_NOVELTY)[0]
+            gram = problem.op.gram(block.vectors)
+            kept &= independent_factor(gram, LEAST_NOVELTY)[0]
         if kept.all():
             return block.vectors, block.images
         chosen = backend.to_device(np.flatnonzero(kept))
         return block.vectors[chosen], block.images[chosen]
 
     @property
-    def is_whole(self) -> bool:
-        return len(self.model.rows) == self._context.op.n and not self._context.options.bare
-
-    @property
-    def is_everything(self) -> bool:
-        """Whether the model is the user's whole operator, and not just a part cut out of it."""
-        return self.is_whole and self._context.op.n == self._context.op.n_whole
-
-    def tells_apart(self, values: HostArray) -> bool:
-        """Whether the levels of the whole, for all their rounding, show these to be the wanted."""
-        target, op, levels = self._context.target, self._context.op, self.model.levels
-        if not (self.is_everything and op.hermitian and isinstance(target, Span)):
-            return False
-        blur = _LAPACK_ROUNDING * epsilon(op.dtype) * abs(levels).max()
-        keys = np.sort(target.order.key(values))[: target.count]
-        return bool(np.count_nonzero(target.order.key(levels) < keys[-1] + blur) == len(keys))
+    def _is_whole(self) -> bool:
+        return len(self.model.rows) == self._problem.op.n and not self._problem.options.bare
 
     def _columns_for(self, states: HostArray) -> tuple[RowArray, RowArray]:
-        op, model = self._context.op, self.model
+        op, model = self._problem.op, self.model
         if not len(states):
             return self.block.vectors[:0], self.block.images[:0]
         parts = model.states[states]
-        if not op.hermitian and not self._context.options.bare:
+        if not op.hermitian and not self._problem.options.bare:
             if self._dtype.kind != "c":
                 levels = model.levels[states]
                 upper = (levels.imag > 0) | ((levels.imag < 0) & ~np.isin(levels.conj(), levels))
@@ -240,70 +264,37 @@ class Workspace:
 
     def _independent(self, vectors: RowArray, images: RowArray) -> tuple[RowArray, RowArray]:
         """Orthonormal columns, less those that add little to the ones before them."""
-        backend = self._context.op.backend
-        gram = self._context.op.gram(vectors)
-        kept, factor = independent_factor(gram, _LEAST_NOVELTY)
+        backend = self._problem.op.backend
+        gram = self._problem.op.gram(vectors)
+        kept, factor = independent_factor(gram, LEAST_NOVELTY)
         weights = np.linalg.solve(factor, np.eye(len(gram))[kept]).conj()
         return backend.mix(weights, vectors), backend.mix(weights, images)
 
-    def _new_block(self, vectors: RowArray, images: RowArray) -> Block:
-        block = Block(self._context, vectors, images)
-        with np.errstate(invalid="ignore"):  # measuring reports a NaN
-            values = self._context.op.backend.dots(vectors, images)
-        block.values[:] = values.real if self._context.op.hermitian else values
-        return block
-
     def _first_reading(self, cold: bool) -> None:
-        context, block, model = self._context, self.block, self.model
-        if not context.options.bare and not cold:
-            (parts,) = context.op.backend.gather(model.rows, context.op.duals(block.vectors))
+        problem, block, model = self._problem, self.block, self.model
+        if not problem.options.bare and not cold:
+            (parts,) = problem.op.backend.gather(model.rows, problem.op.duals(block.vectors))
             block.floors = abs(block.values - model.energies(parts))
-        self._measure(np.arange(len(block)))
+        block.measure(self.model, block.everyone)
         wanted = block.wanted
         couplings = block.residuals[wanted].max(initial=0) if cold else 0.0
-        context.note_scale(couplings, abs(block.values[wanted]).max(initial=0))
-        if not context.options.bare:
+        problem.note_scale(couplings, abs(block.values[wanted]).max(initial=0))
+        if not problem.options.bare:
             unheld = abs(block.values - block.in_arithmetic(block.values))
             block.floors = np.maximum(np.maximum(block.floors, block.gross_corrections), unheld)
 
-    def _measure(self, columns: HostArray) -> RowArray:
-        """Read these columns, and return the block of their steps."""
-        backend = self._context.op.backend
-        steps = backend.empty(1, len(self.block), dtype=backend.history_dtype(self._dtype))
-        self.block.measure(self.model, columns, steps, np.zeros(1, np.int64))
-        return steps[0]
-
     def refresh(self, columns: HostArray) -> None:
         """Give the columns of this mask exact images, and read them again."""
-        block, chosen = self.block, np.flatnonzero(columns)
+        block, chosen = self.block, columns.nonzero()[0]
         if len(chosen):
-            self._context.op.apply(block.vectors, chosen, block.images)
-            block.stale[chosen] = False
-            self._measure(chosen)
-
-    def columns_in_reach(self) -> int:
-        """How many states would be wanted if their levels moved as far as the wanted ones have."""
-        context, block, model = self._context, self.block, self.model
-        if not guard_count(context):
-            return 0
-        shifts = abs(block.estimates - model.energies(block.parts))
-        reach = np.maximum(shifts, block.gross_corrections)[block.contenders].max(initial=0)
-        distance, op = context.target.distance(block.estimates), context.op
-        outside = distance(op.diagonal)
-        op.backend.assign(outside, model.rows, np.inf)
-        reach -= context.tol.least_gap
-        return int(np.count_nonzero(distance(model.levels) < reach)) + op.backend.count(
-            outside < reach
-        )
-
-    def short_of_memory(self) -> bool:
-        budget, n = self._context.settings.max_bytes, self._context.op.n
-        usual = _BLOCKS_IN_USE * self.columns * n * self._dtype.itemsize
-        return budget is not None and budget < usual
+            self._problem.op.apply(block.vectors, chosen, block.images)
+            block.drift[chosen] = 0
+            block.measure(self.model, chosen)
+            block.steps = None  # the others have none
 
     def _require_memory(self, columns: int) -> None:
-        backend = self._context.op.backend
-        blocks = _BLOCKS_IN_USE if self._context.settings.max_bytes is None else _FEWEST_BLOCKS
+        backend = self._problem.op.backend
+        blocks = _BLOCKS_IN_USE if self._problem.settings.max_bytes is None else _FEWEST_BLOCKS
         backend.require_memory(
             blocks * columns * backend.n_local * self._dtype.itemsize,
             f"iterating on {columns} vectors of length {backend.n_local:,}",

@@ -25,7 +25,7 @@ class Tally:
 
 # Prices are measured, and rough; a million is about a millisecond.
 # The work of the map on one row of one column, and the time that Python takes for any sweep.
-_MAP_WORK, _OVERHEAD = 20, 3e6
+_MAP_WORK, _OVERHEAD = 20, 1e6
 # The dense algebra on one row of one column, for each column of the block.
 _ROTATION_WORK, _RITZ_WORK = 0.25, 1.2
 # A pass over the entries takes no less time for fewer columns than this.
@@ -36,6 +36,8 @@ _PASS_OVERHEAD = 0.1
 # is measured over this many products, after as many to settle.
 _NEAR_NORMAL, _POWER_STEPS = 10, 4
 _SAMPLED_ROWS = 64
+# A group of a near-diagonal matrix takes about this many sweeps, and as much Python as so many.
+_USUAL_SWEEPS, _USUAL_OVERHEADS = 4, 1.5
 
 
 @dataclass(frozen=True)
@@ -75,6 +77,16 @@ class Prices:
 
     def model(self, size: int) -> float:
         return self.row * size + self.dense * size**3
+
+    def lapack(self, count: int) -> float:
+        """That of `count` eigenpairs of the whole matrix: a reduction, and then their vectors."""
+        return self.dense * self.n * (self.n**2 / 16 + 15 * self.n + count * (250 + self.n / 12))
+
+    def usual_solve(self, count: int, width: int) -> float:
+        """That of IPT on a matrix that suits it, in groups of at most `width`."""
+        columns = min(count, width)
+        group = _USUAL_SWEEPS * self.sweep(columns, columns) + _USUAL_OVERHEADS * self.overhead
+        return group * count / columns
 
     def rows_within(self, budget: float) -> int:
         """The size of the largest model, neither reading nor diagonalising which costs more."""
@@ -158,6 +170,13 @@ class Operator:
         """Whether a group's work is so much small algebra that threads had better take one each."""
         return False
 
+    def reordered(self) -> Any:
+        """The same with its rows in the order in which products reach them, if that is of use.
+
+        It has `restore_order(block)`.
+        """
+        return None
+
     def apply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         """Set `images[active]` to the products with `block[active]`."""
         self._apply_by_parts(self._multiply, block, active, images)
@@ -212,6 +231,22 @@ class Operator:
 
     def standard_images(self, block: RowArray) -> RowArray:
         return self.without_metric(self.images_of(block))
+
+    def scaled(self, block: Any) -> Any:
+        """The user's vectors in our basis, up to a factor."""
+        return block
+
+    def restored(self, block: Any) -> Any:
+        """The user's vectors, from a block or from the rows of a CSR array."""
+        return block
+
+    def basis_norms(self, rows: HostArray) -> HostArray | float:
+        """The B-norms of these basis states."""
+        return 1.0
+
+    def users_residuals(self, block: RowArray, values: HostArray, ours: HostArray) -> HostArray:
+        """The norms in the user's basis, over `residual_unit`."""
+        return ours
 
     def metric_block(self, rows: HostArray) -> HostArray | None:
         """B's `submatrix`; None for the identity."""

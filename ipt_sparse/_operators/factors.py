@@ -23,6 +23,8 @@ _PIVOT = 0.1
 _LARGEST_COUNT, _FIRST_FILL, _PANEL = 2**31 - 1, 30, 20
 
 Solver = Callable[[np.ndarray], np.ndarray]
+Preconditioner = Callable[[np.ndarray, complex], np.ndarray]
+"""About the inverse of A - z, on one vector."""
 
 
 @dataclass(frozen=True)

@@ -141,17 +141,14 @@ class Pencil(Operator):
             return None
         return factors.definite_solver(factors.shifted(self._stored(b), 0, self.dtype), work)
 
-    def scaled(self, block: RowArray) -> RowArray:
-        """The user's vectors in our basis, up to a factor."""
-        return block / self._scales
+    def scaled(self, block: Any) -> RowArray:
+        return (block.toarray() if sp.issparse(block) else block) / self._scales
 
     def restored(self, block: Any) -> Any:
-        """The user's vectors, from a block or from the rows of a CSR array."""
         scales = self._scales / float(self._b.unit * self._largest) ** 0.5
         return block @ sp.diags_array(scales) if sp.issparse(block) else block * scales
 
     def users_residuals(self, block: RowArray, values: HostArray, ours: HostArray) -> HostArray:
-        """The norms in the user's basis, over `residual_unit`."""
         if not (self._is_scaled and np.isfinite(ours).all()):
             return ours
         duals, images = self.duals(block) / self._scales, self.images_of(block) / self._scales

@@ -9,30 +9,28 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._check.resolvent import Preconditioner
 from .._check.search import ROUTINE_RISK, Finding
 from .._check.subspace import Complement
-from .._iteration.context import Context
 from .._iteration.extraction import measured, ritz_pairs
-from .._iteration.monitor import logger
-from .._iteration.pairs import Failure, Pairs
-from .._iteration.policy import Rival
-from .._iteration.targets import Span
-from .._operators.base import Prices
-from .._operators.factors import Solver
+from .._operators.factors import Preconditioner, Solver
+from .._problem.pairs import Failure, Pairs
+from .._problem.problem import Fallback, Problem
+from .._problem.record import logger
 from .._types import HostArray, RowArray, complex_like, double, in_precision
 from .arpack import Transformed, basis_size, eigenvectors
 from .inverse import MOST_WORK, Inverses
-from .suitability import comes_from_afar
+from .suitability import diagonal_misleads
 
 # Lanczos' method takes about this many steps for each unit of sqrt(width / gap) of the spectrum.
 _STEPS = 10
 # A problem that IPT finds slow takes it at least about this many.
 _SLOW_STEPS = 1000
+# Python's share of one of its steps.
+_STEP_OVERHEAD = 1e5
 # ARPACK gets this many steps for each sweep that `maxiter` allows.
 _STEPS_PER_SWEEP = 50
 # A shift that is an eigenvalue moves off by this share of the spacing. No round number will do.
-_NUDGE = 0.0137
+_OFFSET_SHARE = 0.0137
 # A shift closes in on an end of a general spectrum by this factor a time, at most so many times.
 _APPROACH, _MOST_APPROACHES = 20, 10
 # About the factorisations that this takes, and those that a search with exact inverses takes.
@@ -41,40 +39,35 @@ _USUAL_APPROACHES, _SEARCH_FACTORS = 4, 100
 _DISTURBANCE = 1e-4
 
 
-class HandOver(Rival):
-    """`obstacle` says why there can be no hand-over, and is None if there can.
+class Arpack(Fallback):
+    """`obstacle` says why it cannot take over, and is None if there can.
 
     A run of ARPACK gets `most_steps` steps. `report` says how the last one fell short.
     """
 
-    def __init__(self, context: Context) -> None:
-        self._context, self._op = context, context.op
-        self._runs, self._nudge, self._shift = 0, 0.0, 0j
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._op, self._target = problem, problem.op, problem.target
+        self._runs, self._offset, self._shift = 0, 0.0, 0j
         self._transformed: Transformed | None = None
         self._inverse: Solver | None = None
-        self.most_steps: float = _STEPS_PER_SWEEP * context.monitor.maxiter
+        self.most_steps: float = _STEPS_PER_SWEEP * problem.record.maxiter
         self.report: str | None = None
 
     @cached_property
-    def _target(self) -> Span:
-        assert isinstance(self._context.target, Span)
-        return self._context.target
-
-    @cached_property
     def _inverses(self) -> Inverses:
-        return Inverses(self._context, self._target.order)
+        return Inverses(self._problem, self._target.order)
 
     @cached_property
     def obstacle(self) -> str | None:
-        context, op, options = self._context, self._op, self._context.options
-        if options.method != "auto" or options.model_space is not None:
+        problem, op, options = self._problem, self._op, self._problem.options
+        if not options.automatic:
             return "a chosen method or model_space is never replaced"
-        if not isinstance(context.target, Span) or context.target.follow:
+        if not problem.target.has_region:
             return "it cannot look for given states"
         if (
             op.backend.xp is not np
             or options.comm is not None
-            or not context.settings.may_hand_over
+            or not problem.settings.may_hand_over
         ):
             return "it runs in one process on the CPU"
         if 2 * self._target.count + 4 > op.n:
@@ -103,23 +96,23 @@ class HandOver(Rival):
         """About how far the spectrum reaches from its most wanted diagonal entry."""
         op, (row,) = self._op, self._target.nearest_rows(self._op.backend, self._op.diagonal, 1)
         origin = op.diagonal[row] if self._target.order.largest_key else 0
-        width = float(abs(op.diagonal - origin).max()) + 2 * self._context.tol.couplings
+        width = float(abs(op.diagonal - origin).max()) + 2 * self._problem.tol.couplings
         return width or op.rough_size() or 1.0
 
     @cached_property
     def _misled(self) -> bool:
-        return comes_from_afar(self._op, self._target)
+        return diagonal_misleads(self._op, self._target)
 
     def finds_diagonal_misleading(self) -> bool:
         # Inside the spectrum the answer is no, and `obstacle` would estimate the factors.
-        return self._context.variational and not self.obstacle and self._misled
+        return self._problem.variational and not self.obstacle and self._misled
 
     def price(self, values: HostArray) -> float:
         if self.obstacle:
             return np.inf
         if self.inverts:
             return self._price_with_factors
-        count, tol = self._target.count, self._context.tol
+        count, tol = self._target.count, self._problem.tol
         # The spacing of the last levels sets the pace.
         last = np.sort(self._target.order.key(values))[(len(values) - 1) // 2 :]
         gap = np.ptp(last) / max(len(last) - 1, 1) or tol.couplings
@@ -131,8 +124,8 @@ class HandOver(Rival):
 
     def _step_price(self, product: float) -> float:
         """ARPACK orthogonalises against its whole basis, and calls back into Python."""
-        size = basis_size(self._context.target.count)
-        return product + size * self._op.n + Prices.overhead / 30
+        size = basis_size(self._problem.target.count)
+        return product + size * self._op.n + _STEP_OVERHEAD
 
     @property
     def _price_with_factors(self) -> float:
@@ -142,17 +135,17 @@ class HandOver(Rival):
             price if self._op.hermitian or not self._target.extremal else _USUAL_APPROACHES * price
         )
 
-    def __call__(self, start: Pairs | None = None) -> Pairs:
+    def __call__(self, problem: Problem) -> Pairs:
         """The wanted pairs, or those that converged and a failure. It makes its own start."""
         logger.info("the operator is too far from diagonal; handing over to ARPACK")
-        op, tol, count = self._op, self._context.tol, self._target.count
+        op, tol, count = self._op, self._problem.tol, self._target.count
         self._note_scale()
-        self._nudge = 0.0 if self._inverses.users else tol.rounding
+        self._offset = 0.0 if self._inverses.users else tol.rounding
         pairs = self._pairs(count)
-        if pairs.failure and self.inverts and self._nudge and len(pairs):
+        if pairs.failure and self.inverts and self._offset and len(pairs):
             # An eigenvalue right at the shift drowns the others in its rounding.
             spacing = abs(pairs.values - pairs.values[0]).max() / count
-            self._nudge += _NUDGE * min(spacing, (tol.couplings or self._width) / op.n)
+            self._offset += _OFFSET_SHARE * min(spacing, (tol.couplings or self._width) / op.n)
             pairs = self._pairs(count + 2 * (not self._target.extremal))
         if not op.hermitian and pairs.failure is not Failure.STALLED:
             pairs.error = max(self._error(pairs), self._error_at_the_shift(pairs))
@@ -166,7 +159,7 @@ class HandOver(Rival):
         op, vectors = self._op, self._solve(count)
         if not len(vectors):
             return Pairs.none(op.backend, op.dtype, Failure.STALLED)
-        extract = partial(ritz_pairs if op.hermitian else measured, self._context, method="arpack")
+        extract = partial(ritz_pairs if op.hermitian else measured, self._problem, method="arpack")
         pairs = extract(vectors)
         if pairs.failure and self.inverts and self._transformed is not None:
             # ARPACK's rounding lies along far eigenvectors, which one more solve removes.
@@ -197,9 +190,9 @@ class HandOver(Rival):
     def _solve_with_factors(self, count: int) -> RowArray:
         order = self._target.order
         if order.sigma is not None:
-            self._invert_at(order.sigma + self._nudge)
+            self._invert_at(order.sigma + self._offset)
         elif self._op.hermitian:
-            self._invert(self._inverses.beyond_the_end(self._nudge), 0.0)
+            self._invert(self._inverses.beyond_the_end(self._offset), 0.0)
         else:
             return self._close_in(count)
         return self._run(count, self.most_steps)
@@ -217,7 +210,7 @@ class HandOver(Rival):
                 break
             value = self._rayleigh_quotient(rough) if shift is None else self._nearest(rough, shift)
             distance = (self._width if shift is None else abs(shift - value)) / _APPROACH
-            shift = complex(value - (distance + self._nudge) * order.outward(np.array(value)))
+            shift = complex(value - (distance + self._offset) * order.outward(np.array(value)))
             shift = shift.real if op.dtype.kind != "c" and abs(shift.imag) <= distance else shift
             self._invert_at(shift)
             if len(vectors := self._run(count, 2 * basis_size(count))) >= count:
@@ -240,24 +233,24 @@ class HandOver(Rival):
         others = np.hstack([np.inf, *map(self._rayleigh_quotient, again[:, None])])
         if op.dtype.kind != "c":
             others = np.hstack([others, others.conj()])
-        wanted = pairs.values[self._target.pick(pairs.values, np.empty(0))]
+        wanted = pairs.values[self._target.pick(pairs.values)]
         keys = order.key(wanted)
         # Of eigenvalues that tie for last place, either run may have found any.
         errors = abs(wanted[:, None] - others).min(axis=1)
         last = abs(keys[:, None] - order.key(others)).min(axis=1)
-        return float(np.where(keys > keys.max() - self._context.tol.accuracy, last, errors).max())
+        return float(np.where(keys > keys.max() - self._problem.tol.accuracy, last, errors).max())
 
     def _error_at_the_shift(self, pairs: Pairs) -> float:
         if not self.inverts or self._inverses.users:
             return 0.0
         value = pairs.values[abs(pairs.values - self._shift).argmin()].item()
-        at_shift = abs(value - self._shift) <= self._context.tol.most_error
+        at_shift = abs(value - self._shift) <= self._problem.tol.most_error
         return self._inverses.error_of(value) if at_shift else 0.0
 
     def confirms(self, lead: RowArray) -> bool:
         """Whether the first lead of a search is more than an echo of a shift."""
         error = self._inverses.error_of(self._rayleigh_quotient(lead[:1]))
-        return error <= self._context.tol.most_error
+        return error <= self._problem.tol.most_error
 
     def preconditioner(self, budget: float) -> Preconditioner | None:
         """Exact inverses for the search of a general matrix, if they cost less than `budget`."""
@@ -268,7 +261,7 @@ class HandOver(Rival):
             affordable = _SEARCH_FACTORS * work < min(budget, MOST_WORK / 10)
             return self._inverses.exact if affordable else None
         if self._inverse is None and work < budget:
-            self._invert_at(sigma + self._context.tol.rounding)
+            self._invert_at(sigma + self._problem.tol.rounding)
         solve = self._inverse
         return solve and (lambda vector, shift: solve(vector))
 
@@ -291,10 +284,10 @@ class HandOver(Rival):
         if order.key(values)[0] < edge:
             return Finding(vectors, converged=True)
         # The perturbed shift leaves an interval unsearched, unless that is as small as rounding.
-        rounding = self._context.tol.least_rounding
-        if self._nudge <= rounding or order.sigma is None:
+        rounding = self._problem.tol.least_rounding
+        if self._offset <= rounding or order.sigma is None:
             return Finding()
-        self._nudge = rounding
+        self._offset = rounding
         self._invert_at(order.sigma + rounding)
         return self.search(known, edge)
 
@@ -303,14 +296,14 @@ class HandOver(Rival):
         order = self._target.order
         if order.sigma is None:
             return float(order.key(np.array(value)))
-        return abs(value - order.sigma - self._nudge) - self._nudge
+        return abs(value - order.sigma - self._offset) - self._offset
 
     def _note_scale(self) -> None:
         op = self._op
         row = self._target.nearest_rows(op.backend, op.diagonal, 1)
         column = op.column(row)[0]
         size, column[row] = abs(column[row[0]]), 0
-        self._context.note_scale(max(float(np.linalg.norm(column)), op.coupling_norm(row)), size)
+        self._problem.note_scale(max(float(np.linalg.norm(column)), op.coupling_norm(row)), size)
 
     def _start(self) -> RowArray:
         self._runs += 1
@@ -325,7 +318,7 @@ class HandOver(Rival):
         start: RowArray | None = None,
     ) -> RowArray:
         assert self._transformed is not None
-        tol = tol or self._context.tol.goal / (4 * self._width)
+        tol = tol or self._problem.tol.goal / (4 * self._width)
         start = self._start() if start is None else start
         return eigenvectors(self._op, self._transformed, count, tol, steps, start, beside)
 

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._backends.memory import require_memory
-from .._iteration.context import Context
-from .._iteration.targets import Order
 from .._operators import factors
 from .._operators.base import Operator
 from .._operators.factors import Solver
-from .._operators.stored import Stored
+from .._problem.order import Order
+from .._problem.problem import Problem
 from .._types import RowArray, complex_like, double
 from .suitability import end_of_spectrum
 
@@ -27,8 +26,8 @@ _INVERSE_STEPS = 5
 class Inverses:
     """They work in double precision, whatever the operator's is."""
 
-    def __init__(self, context: Context, order: Order) -> None:
-        self._context, self._op, self._order = context, context.op, order
+    def __init__(self, problem: Problem, order: Order) -> None:
+        self._problem, self._op, self._order = problem, problem.op, order
 
     @cached_property
     def obstacle(self) -> str | None:
@@ -57,14 +56,14 @@ class Inverses:
     @cached_property
     def users(self) -> Solver | None:
         """SciPy's `OPinv`, where we cannot factorise. Residuals are still those of the operator."""
-        op, inverse, sigma = self._op, self._context.options.OPinv, self._order.sigma
+        op, inverse, sigma = self._op, self._problem.options.OPinv, self._order.sigma
         if inverse is None or sigma is None or op.storable or not op.is_standard:
             return None
         return _checked(op, inverse, sigma) if self._dtype(sigma).kind == op.dtype.kind else None
 
     def at(self, shift: complex) -> Solver:
         """It takes complex vectors too. A shift that is an eigenvalue moves off by rounding."""
-        dtype, step = self._dtype(shift), self._context.tol.least_gap
+        dtype, step = self._dtype(shift), self._problem.tol.least_gap
         while (solve := factors.solver(self._op.shifted(shift, dtype), self.estimate.work)) is None:
             shift, step = shift + step, _FAR_BETTER * step
         return _by_parts(solve) if dtype.kind != "c" else solve
@@ -75,20 +74,20 @@ class Inverses:
     def error_of(self, value: complex) -> float:
         """Far from a normal matrix, any shift can pass for an eigenvalue. Only a true one stays
         where it is when the shift moves off."""
-        step = _FAR_BETTER * self._context.tol.most_error
+        step = _FAR_BETTER * self._problem.tol.most_error
         solve, vector = self.at(value + step), self._op.backend.noise(5)
         with np.errstate(all="ignore"):
             for _ in range(_INVERSE_STEPS):
                 vector = solve(previous := vector / np.linalg.norm(vector))
             return float(np.nan_to_num(abs(step + 1 / np.vdot(previous, vector)), nan=step))
 
-    def beyond_the_end(self, nudge: float) -> Solver:
+    def beyond_the_end(self, offset: float) -> Solver:
         """For a Hermitian operator: the sum of 1 / (key - first) over the wanted ends."""
         op, ends = self._op, self._order.sides
         for key in self._keys_before_the_first(ends):
             solvers = []
             for sign in (int(end.direction.real) for end in ends):
-                matrix = op.shifted(sign * (key - nudge), double(op.dtype))
+                matrix = op.shifted(sign * (key - offset), double(op.dtype))
                 if (solve := factors.definite_solver(matrix, self.estimate.work, sign)) is None:
                     break
                 solvers.append((sign, solve))
@@ -98,15 +97,15 @@ class Inverses:
 
     def _keys_before_the_first(self, ends: list[Order]) -> list[float]:
         """Guesses at a key just under the first eigenvalue's, the nearest first."""
-        op, order, tol = self._op, self._order, self._context.tol
+        op, order, tol = self._op, self._order, self._problem.tol
         first = float(order.key(op.diagonal).min())
         drops = max(tol.couplings, abs(first), tol.least_gap) * 10.0 ** np.arange(-2, 20)
         # Zero is under a stiffness matrix, whose diagonal is far above its lowest eigenvalue.
         guesses = [0.0] * (first > 0) + (min(first, 0) - drops).tolist()
-        if not isinstance(op, Stored):
+        if op.entries is None:
             return guesses
         key, residual = end_of_spectrum(op, order)
-        safe = float((order.key(op.diagonal) - op.radius).min())
+        safe = float((order.key(op.diagonal) - op.entries.radius).min())
         near = max(key - residual, safe)
         # Lanczos' estimate is good to a share of the width, which is useless if that is huge.
         better = [guess for guess in guesses if near < guess < key]

@@ -9,8 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from .._iteration.targets import Distance
 from .._operators.host import Felt
+from .._problem.targets import Distance
 from .._types import HostArray, RowArray, distinct
 
 # The price of following one entry, and of a round of that in Python.

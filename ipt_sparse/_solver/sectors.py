@@ -4,15 +4,14 @@ A conserved quantity, such as a parity, splits the rows into sectors. Two sector
 rows and the columns of each solve.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from .._iteration.context import Context
-from .._iteration.group import Group
-from .._iteration.pairs import Pairs
-from .._iteration.targets import Span
+from .._iteration.loop import converge
 from .._operators.host import HostSparseMatrix
+from .._problem.pairs import Pairs
+from .._problem.problem import Problem
+from .._problem.record import Kept
+from .._problem.span import Span
 from .._types import HostArray
 
 # With fewer pairs to a sector, its spare pair and its guards would undo the gain.
@@ -24,12 +23,17 @@ _WORK_OVER_OVERHEAD = 1.5
 _SPARE, _GROWTH = 1 / 16, 1 / 4
 
 
-def solve_by_sectors(op: HostSparseMatrix, context: Context, target: Span) -> Pairs | None:
+def solve_by_sectors(op: HostSparseMatrix, problem: Problem) -> Pairs | None:
     """None if the rows do not split, or too finely to pay for the extra sweeps in Python."""
-    prices, count = op.prices, target.count
+    prices, target, count = op.prices, problem.target, problem.target.count
     affordable = 1 + prices.sweep(count, count) / (_WORK_OVER_OVERHEAD * prices.overhead)
     most = min(count // _FEWEST_PAIRS, int(affordable))
-    if most < 2 or not (op.exactly_hermitian and op.storable) or target.window is not None:
+    if (
+        most < 2
+        or not (op.exactly_hermitian and op.storable)
+        or not target.has_region
+        or problem.options.model_space is not None
+    ):
         return None
     nearest = target.nearest_rows(op.backend, op.diagonal, count + 1)
     sectors = _sectors_of(op, nearest, most)
@@ -41,9 +45,11 @@ def solve_by_sectors(op: HostSparseMatrix, context: Context, target: Span) -> Pa
     while short:
         for i in short:
             part = op.restricted_to(sectors[i])
-            own = replace(context, op=part, target=replace(target, count=min(counts[i], part.n)))
-            context.monitor.next_group()
-            found[i] = Group(own).solve(found[i].vectors if i in found else None)
+            own = problem._replace(
+                kept=Kept(), op=part, target=Span(min(counts[i], part.n), target.order)
+            )
+            problem.record.next_group()
+            found[i] = converge(own._replace(start=found.get(i)))
             counts[i] += int(_GROWTH * counts[i]) + 1
             if found[i].failure is not None:
                 return _in_whole_space(op, sectors, found)
@@ -52,7 +58,7 @@ def solve_by_sectors(op: HostSparseMatrix, context: Context, target: Span) -> Pa
         # Only a sector that has been solved up to the last wanted eigenvalue can hide none.
         ends = [own.max() if len(own) < len(sectors[i]) else np.inf for i, own in enumerate(keys)]
         # What the shortest finds may bring that eigenvalue within the reach of the others.
-        short = [int(np.argmin(ends))] if min(ends) < last - context.tol.value else []
+        short = [int(np.argmin(ends))] if min(ends) < last - problem.tol.value else []
     return _in_whole_space(op, sectors, found)
 
 

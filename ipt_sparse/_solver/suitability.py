@@ -4,11 +4,11 @@ import numpy as np
 import scipy.linalg
 
 from .._check.search import Search
-from .._iteration.pairs import Pairs
 from .._iteration.policy import LARGEST_MODEL, WHOLE_MATRIX
-from .._iteration.targets import Order, Span, Target
 from .._operators.base import Operator
-from .._operators.stored import Stored
+from .._problem.order import Order
+from .._problem.pairs import Pairs
+from .._problem.targets import Target
 from .._types import epsilon
 
 # A first-order correction above this norm means that couplings compete with gaps.
@@ -17,7 +17,7 @@ STRONG = 0.3
 LARGEST_CROWD = LARGEST_MODEL // 4
 # Enough to place the end of a spectrum to about a thousandth of its width.
 _LANCZOS_STEPS = 30
-# The chance of overlooking a state that comes from afar. That would cost only time.
+# The chance of overlooking an eigenvalue far outside the diagonal's range. It costs only time.
 _ROUGH_RISK = 0.1
 
 
@@ -31,15 +31,13 @@ def too_crowded(op: Operator, target: Target, crowd: int) -> bool:
 def far_from_diagonal(op: Operator, target: Target) -> bool:
     """Whether a typical wanted state mixes strongly with more states than a model could hold."""
     backend = op.backend
-    if isinstance(target, Span) and target.order.real and target.order.which == "LI":
+    if target.order.real and target.order.which == "LI":
         return op.n > WHOLE_MATRIX  # a real diagonal says nothing of imaginary parts
     if op.n <= max(WHOLE_MATRIX, LARGEST_CROWD):
         return False
     row = target.nearest_rows(backend, op.diagonal, target.count // 2 + 1)[-1:]
     gaps = abs(op.diagonal - backend.gather(row, op.diagonal)[0].item())
-    if isinstance(op, Stored) and not too_crowded(
-        op, target, backend.count(gaps < op.coupling_norm(row))
-    ):
+    if op.entries and not too_crowded(op, target, backend.count(gaps < op.coupling_norm(row))):
         return False
     couplings = abs(op.couplings_of(row)[0])
     ratios = couplings / backend.xp.maximum(gaps, couplings + np.finfo(couplings.dtype).tiny)
@@ -49,13 +47,13 @@ def far_from_diagonal(op: Operator, target: Target) -> bool:
     return not op.revise_diagonal(row) or far_from_diagonal(op, target)
 
 
-def comes_from_afar(op: Operator, target: Target) -> bool:
+def diagonal_misleads(op: Operator, target: Target) -> bool:
     """Whether an eigenvalue lies further beyond the diagonal than a typical wanted state spreads.
 
     The diagonal then points to the wrong rows, as it does past a phase transition. The test takes
     a few products, and at most `_LANCZOS_STEPS`.
     """
-    if not (isinstance(target, Span) and target.extremal and op.hermitian):
+    if not (target.extremal and op.hermitian):
         return False
     backend, order = op.backend, target.order
     if order.which == "LM" or op.n <= LARGEST_CROWD:

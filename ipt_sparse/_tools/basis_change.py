@@ -9,9 +9,9 @@ import scipy.linalg
 
 from .._check.defects import defective
 from .._interface.output import Outcome
-from .._iteration.pairs import Failure, Pairs
-from .._iteration.tolerance import Tolerance
 from .._options import Options
+from .._problem.pairs import Failure, Pairs
+from .._problem.tolerance import Tolerance
 from .._run import attempt
 from .._types import HostArray, RowArray, able_to_hold, complex_like, epsilon, is_single
 from .identity import Matching, unit_rows

@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._iteration.context import Context
-from .._iteration.monitor import Monitor
 from .._iteration.policy import LARGEST_MODEL, WHOLE_MATRIX
 from .._operators.adapt import as_operator
 from .._operators.base import Operator
-from .._operators.stored import Stored
 from .._options import Options, Settings
+from .._problem.problem import Problem
 from .._run import target_of
-from .._solver.fallback import HandOver
-from .._solver.suitability import LARGEST_CROWD, STRONG, comes_from_afar, far_from_diagonal
+from .._solver.fallback import Arpack
+from .._solver.suitability import LARGEST_CROWD, STRONG, diagonal_misleads, far_from_diagonal
 from .._types import HostArray, RowArray
 from . import condition
 from .probe import Probe
@@ -125,21 +123,20 @@ def diagnose(
     options = Options(k=k, which=which, sigma=sigma, indices=indices, hermitian=probe.hermitian)
     options = options.checked(probe.operator.n)
     spent = probe.matvecs
-    if diag is not None or not isinstance(probe.operator, Stored):
+    if diag is not None or probe.operator.entries is None:
         probe = replace(probe, operator=as_operator(probe.source, probe.hermitian, diag, options.k))
     operator = probe.operator
     if options.which == "BE":
         raise ValueError("diagnose takes one end at a time: which='SA', then which='LA'")
-    target, monitor = target_of(operator, options), Monitor(operator, options)
-    context = Context(operator, target, options, Settings(), monitor)
-    rows = context.target.nearest_rows(operator.backend, operator.diagonal, options.k)
+    problem = Problem.of(operator, target_of(operator, options), options, Settings())
+    rows = problem.target.nearest_rows(operator.backend, operator.diagonal, options.k)
     couplings = _Couplings(operator, rows)
     g_norm, delta_norm, norms = _norms(probe)
-    proved = isinstance(operator, Stored) and (
+    proved = operator.entries is not None and (
         not delta_norm or g_norm * delta_norm < condition.LIMIT
     )
-    verdict, advice = _judge(context, couplings)
-    if not isinstance(operator, Stored) and indices is None and verdict != "unsuitable":
+    verdict, advice = _judge(problem, couplings)
+    if operator.entries is None and indices is None and verdict != "unsuitable":
         advice += (
             " Only the targets' own couplings were seen: a solve searches the rest, and more"
             " strictly with verify=True."
@@ -162,10 +159,10 @@ def diagnose(
 def _norms(probe: Probe) -> tuple[float, float, str]:
     op = probe.operator
     g_norm = condition.inverse_gaps_norm(op.partition) / op.unit
-    if not isinstance(op, Stored):
+    if op.entries is None:
         return g_norm, condition.estimated_delta_norm(probe, op.partition * op.unit), "estimates"
     kind = "exact" if op.n <= condition.EXACT_SIZE else "upper bounds"
-    return g_norm, condition.stored_delta_norm(op.matrix, op.partition) * op.unit, kind
+    return g_norm, condition.stored_delta_norm(op.entries.matrix, op.partition) * op.unit, kind
 
 
 class _Couplings:
@@ -200,16 +197,16 @@ class _Couplings:
 
 def _entries(op: Operator, rows: HostArray) -> Iterator[tuple[HostArray, RowArray, RowArray]]:
     """For batches of the columns `rows`: each entry's position in `rows`, its row and its size."""
-    if isinstance(op, Stored) and sp.issparse(op.matrix):
-        entries = op.matrix[:, rows].tocoo()
+    if op.entries and sp.issparse(op.entries.matrix):
+        entries = op.entries.matrix[:, rows].tocoo()
         entries.sum_duplicates()
         yield entries.col, entries.row, abs(entries.data)
         return
     width = max(1, _BATCH_ELEMENTS // op.n)
     for first in range(0, len(rows), width):
         batch = rows[first : first + width]
-        if isinstance(op, Stored):
-            columns = op.matrix[:, batch].T
+        if op.entries:
+            columns = op.entries.matrix[:, batch].T
         else:
             columns = op.images_of(op.backend.spread(np.eye(len(batch)), batch, op.dtype))
         owners, others = np.nonzero(columns)
@@ -226,30 +223,30 @@ def _crowds(op: Operator, couplings: _Couplings) -> HostArray:
     return np.where(spreads > 0, np.minimum(*counts), 0)
 
 
-def _judge(context: Context, couplings: _Couplings) -> tuple[str, str]:
+def _judge(problem: Problem, couplings: _Couplings) -> tuple[str, str]:
     """The verdict "unsuitable" is the solver's own test, after which it does not try IPT first."""
-    crowds, strong = _crowds(context.op, couplings), couplings.corrections > STRONG
-    far = far_from_diagonal(context.op, context.target)
+    crowds, strong = _crowds(problem.op, couplings), couplings.corrections > STRONG
+    far = far_from_diagonal(problem.op, problem.target)
     if far or strong.any():
-        return _judge_strong(context, max(2, int(crowds[strong].max(initial=0))), far)
+        return _judge_strong(problem, max(2, int(crowds[strong].max(initial=0))), far)
     if crowds.max() <= _FEW:
         return "easy", "The targets are weakly coupled: a few sweeps should do."
-    fits = crowds.max() <= LARGEST_MODEL or context.target.extremal
+    fits = crowds.max() <= LARGEST_MODEL or problem.target.extremal
     return "suitable" if fits else "doubtful", (
         f"The targets are weakly coupled, but up to {crowds.max():,} basis states are near "
         "enough in energy to resonate with one indirectly, which slows the iteration."
     )
 
 
-def _judge_strong(context: Context, crowd: int, far: bool) -> tuple[str, str]:
-    op = context.op
+def _judge_strong(problem: Problem, crowd: int, far: bool) -> tuple[str, str]:
+    op = problem.op
     ours = "eigsh_near" if op.hermitian else "eigs_near"
     dense = f"scipy.linalg.{'eigh' if op.hermitian else 'eig'}"
     state = f"Couplings compete with gaps, among about {crowd:,} basis states around a target"
     if op.n <= WHOLE_MATRIX:
         return "suitable", f"{state}. At this size {ours} makes a dense solve, as {dense} does."
-    obstacle = HandOver(context).obstacle
-    others = f"{_alternative(context, dense)}, or change to a basis that is nearer the eigenvectors"
+    obstacle = Arpack(problem).obstacle
+    others = f"{_alternative(problem, dense)}, or change to a basis that is nearer the eigenvectors"
     if far:
         fate = (
             f"may fail, as ARPACK cannot take over: {obstacle}"
@@ -260,7 +257,7 @@ def _judge_strong(context: Context, crowd: int, far: bool) -> tuple[str, str]:
             f"{state}, so the operator is not near diagonal there, and {ours} {fate}. Use {others}."
         )
     fate = "fails" if obstacle else "hands over to ARPACK"
-    if crowd <= LARGEST_CROWD // 2 and not comes_from_afar(op, context.target):
+    if crowd <= LARGEST_CROWD // 2 and not diagonal_misleads(op, problem.target):
         return "suitable", (
             f"{state}. The bare map may fail, but method='auto' treats such states exactly, so "
             f"{ours} should converge."
@@ -272,11 +269,11 @@ def _judge_strong(context: Context, crowd: int, far: bool) -> tuple[str, str]:
     )
 
 
-def _alternative(context: Context, dense: str) -> str:
-    op = context.op
-    if op.n <= 2000 or context.target.count > op.n // 10:
+def _alternative(problem: Problem, dense: str) -> str:
+    op = problem.op
+    if op.n <= 2000 or problem.target.count > op.n // 10:
         return dense
     krylov = f"scipy.sparse.linalg.{'eigsh' if op.hermitian else 'eigs'}"
-    if not context.target.extremal:
+    if not problem.target.extremal:
         return f"{krylov} with sigma (shift and invert)"
     return f"{krylov}, lobpcg or PRIMME" if op.hermitian else krylov

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._interface.output import Outcome, listed
-from .._iteration.targets import MAJORITY
 from .._options import Options
+from .._problem.labels import MAJORITY
 from .._result import AmbiguousLabelWarning, EigResult
 from .._run import attempt
 from .._types import HostArray

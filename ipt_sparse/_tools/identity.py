@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._iteration.small import components, shared_components
+from .._algebra import components, shared_components
 from .._result import EigResult
 from .._types import HostArray, RowArray, double
 from .probe import Probe

@@ -10,12 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._algebra import match
 from .._check.defects import defective
 from .._interface.output import Outcome
-from .._iteration.monitor import joined_methods
-from .._iteration.pairs import Failure, Pairs
-from .._iteration.small import match
 from .._options import Options, Settings
+from .._problem.pairs import Failure, Pairs
+from .._problem.record import joined_methods
 from .._result import EigResult
 from .._run import attempt
 from .._types import HostArray, RowArray, epsilon
@@ -46,7 +46,7 @@ def with_work_of(result: EigResult, other: EigResult) -> EigResult:
         matvecs=result.matvecs + other.matvecs,
         iterations=max(result.iterations, other.iterations),
         history=(*result.history, *later),
-        method=joined_methods(f"{result.method}+{other.method}".split("+")),
+        method=joined_methods([result.method, other.method]),
     )
 
 

@@ -65,7 +65,7 @@ def test_methods(name):
 def test_ufuncs_and_attributes():
     assert all(isinstance(getattr(cupy, name), cupy.ufunc) for name in arrays.UFUNCS - {"matmul"})
     assert {*arrays.ATTRIBUTES, *public(arrays.ndarray)} <= set(dir(cupy.ndarray))
-    assert {"c_contiguous", "f_contiguous"} <= set(dir(cupy._iteration.flags.Flags))
+    assert {"c_contiguous", "f_contiguous"} <= set(dir(cupy._core.flags.Flags))
 
 
 def test_every_name_in_the_source_is_one_that_the_stand_in_has():

@@ -13,9 +13,9 @@ from bench_vs_primme.problems import ising, morgan, opaque
 from bench_vs_primme.problems.many_body import hard_core_ring
 from ipt_sparse import ConvergenceWarning, NoConvergence, eigs_near, eigsh_near
 from ipt_sparse._check.proof import prove
-from ipt_sparse._iteration.targets import Order
 from ipt_sparse._operators.adapt import as_operator
-from ipt_sparse._solver import evidence
+from ipt_sparse._problem.order import Order
+from ipt_sparse._solver import verify
 
 pytestmark = pytest.mark.filterwarnings("error")
 every_form = pytest.mark.parametrize("form", FORMS)
@@ -131,8 +131,8 @@ def test_a_stricter_search_costs_more_products():
 
 
 def test_a_search_that_cannot_finish_warns_unless_it_was_asked_for(monkeypatch):
-    monkeypatch.setattr(evidence, "LEAST_STEPS", 1)
-    monkeypatch.setattr(evidence, "_STEPS_PER_PRODUCT", 0)
+    monkeypatch.setattr(verify, "LEAST_STEPS", 1)
+    monkeypatch.setattr(verify, "_STEPS_PER_PRODUCT", 0)
     matrix = ising(12)
     with pytest.warns(ConvergenceWarning, match="unchecked"):
         result = eigsh_near(opaque(matrix), 3)

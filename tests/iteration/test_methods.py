@@ -145,7 +145,7 @@ def test_the_basis_keeps_its_locked_columns_through_many_restarts(monkeypatch):
 
     def checked(self, room):
         restart(self, room)
-        rebuilt = self._context.op.backend.mix(self._columns, self._basis[: self._size])
+        rebuilt = self._problem.op.backend.mix(self._columns, self._basis[: self._size])
         errors.append(float(abs(rebuilt - self._block.vectors).max()))
 
     monkeypatch.setattr(Ritz, "_restart", checked)

@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 
-from ipt_sparse._iteration.policy import LARGEST_MODEL, Action, Policy, Rival, Status
+from ipt_sparse._iteration.policy import LARGEST_MODEL, Action, Policy, Status
 from ipt_sparse._operators.base import Prices
+from ipt_sparse._problem.problem import Fallback
 
 N, COLUMNS = 10**6, np.arange(4)
 STORED, OPAQUE = Prices(N, N, 20 * N), Prices(N, N, 30 * N, row=30 * N)
 NONE = COLUMNS[:0]
 
 
-class Priced(Rival):
+class Priced(Fallback):
     def __init__(self, price, misled=False):
         self.price, self.finds_diagonal_misleading = lambda values: price, lambda: misled
 
@@ -71,35 +72,35 @@ def test_a_chosen_model_is_kept():
     assert Action.WIDEN not in actions(Policy(STORED, fixed_model=True), 1.0)
 
 
-@pytest.mark.parametrize(("price", "end"), [(1e9, Action.HAND_OVER), (1e15, Action.STOP)])
+@pytest.mark.parametrize(("price", "end"), [(1e9, Action.FALL_BACK), (1e15, Action.STOP)])
 def test_slow_progress_is_handed_over_if_that_is_cheaper(price, end):
-    policy = Policy(STORED, variational=True, rival=Priced(price))
+    policy = Policy(STORED, variational=True, fallback=Priced(price))
     assert actions(policy, 0.9)[-1] is end
 
 
 def test_steady_progress_is_handed_over_only_once_it_has_cost_as_much():
     alone = Policy(STORED, variational=True)
     assert actions(alone, 0.7)[-1] is Action.STOP
-    for share, end in ((0.2, Action.HAND_OVER), (0.7, Action.STOP)):
-        policy = Policy(STORED, variational=True, rival=Priced(share * alone.spent))
+    for share, end in ((0.2, Action.FALL_BACK), (0.7, Action.STOP)):
+        policy = Policy(STORED, variational=True, fallback=Priced(share * alone.spent))
         assert actions(policy, 0.7)[-1] is end and policy.spent > share * alone.spent
 
 
 def test_the_work_of_earlier_groups_counts():
-    policy = Policy(STORED, variational=True, rival=Priced(1e11), spent_before=2e11)
-    assert actions(policy, 0.7)[-1] is Action.HAND_OVER
+    policy = Policy(STORED, variational=True, fallback=Priced(1e11), spent_before=2e11)
+    assert actions(policy, 0.7)[-1] is Action.FALL_BACK
 
 
-@pytest.mark.parametrize(("rate", "end"), [(0.09, Action.STOP), (0.7, Action.HAND_OVER)])
+@pytest.mark.parametrize(("rate", "end"), [(0.09, Action.STOP), (0.7, Action.FALL_BACK)])
 def test_a_misleading_diagonal_means_a_hand_over_at_the_first_trouble(rate, end):
-    taken = actions(Policy(STORED, rival=Priced(4e9, misled=True)), rate)
+    taken = actions(Policy(STORED, fallback=Priced(4e9, misled=True)), rate)
     assert taken[-1] is end and set(taken[:-1]) == {Action.MAP}
 
 
-@pytest.mark.parametrize(("price", "end"), [(1e15, Action.HAND_OVER), (np.inf, Action.GIVE_UP)])
+@pytest.mark.parametrize(("price", "end"), [(1e15, Action.FALL_BACK), (np.inf, Action.GIVE_UP)])
 @pytest.mark.parametrize("prices", [STORED, OPAQUE])
 def test_a_stall_ends_soon(prices, price, end):
-    taken = actions(Policy(prices, hopeless=True, rival=Priced(price)), 1.0)
+    taken = actions(Policy(prices, crowded=True, fallback=Priced(price)), 1.0)
     assert taken[-1] is end and len(taken) < 100
 
 

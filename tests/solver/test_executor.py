@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
-from test_mpi import launch, needs_mpi
+from support import launch, needs_mpi
 from threadpoolctl import threadpool_info
 
 from bench_vs_primme.parallel import local_dask
@@ -246,7 +246,7 @@ class ThreadLimitReporter(Trapped):
     """Fails in a worker, to tell how many threads the kernels may use there."""
 
     def matmat(self, block):
-        if any(frame.name == "run_job" for frame in traceback.extract_stack()):
+        if any(frame.name == "solve_group" for frame in traceback.extract_stack()):
             raise RuntimeError(f"thread limit: {thread_limit.get()}")
         return A @ block
 

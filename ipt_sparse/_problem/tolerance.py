@@ -9,7 +9,12 @@ from .._types import HostArray, epsilon, is_single
 
 # In units of eps times the size: the least default tolerance; the part of any tolerance that is
 # left to whoever recomputes a residual; and the most that rounding explains.
-_LEAST, _HEADROOM, _ROUNDING = 16, 8, 128
+_LEAST, _HEADROOM, _EXPLAINED = 16, 8, 128
+# The iteration aims at no more than this share. The rest is for any rows that it leaves out.
+_GOAL_SHARE = 0.9
+# Vectors from two solves are far from orthogonal if their eigenvalues are within this many
+# tolerances.
+_NEAR = 1e3
 # An eigenvalue of a general matrix is to be within this many tolerances of the true one.
 _ACCURACY = 10
 # A default that has met the noise in the products is raised to this many times that noise.
@@ -31,14 +36,14 @@ _DOUBLE, _SINGLE = _Digits(1e-10, 1e-6), _Digits(1e-5, 1e-3)
 
 
 class Tolerance:
-    """The default resolves the wanted levels, as far as rounding allows.
+    """The judge of residuals. Its default resolves the wanted levels, as far as rounding allows.
 
     With c their couplings, g the spread of the levels, s the size of the numbers that are rounded
     in a product, and figures for double precision:
 
     ==============  ==================================  =====================================
     value           max(min(1e-10 c, 1e-6 g), 16 eps s) the bound on residuals, by default
-    goal            value - 8 eps s                     what the iteration aims at
+    goal            min(0.9 value, value - 8 eps s)     what the iteration aims at
     rounding        128 eps s                           residuals that rounding may explain
     most_noise      max(1e-6 c, rounding)               the most that the default gives way
     accuracy        10 value, before noise              the aim for a general eigenvalue
@@ -56,8 +61,6 @@ class Tolerance:
         c, s and g.
     levels
         The largest wanted eigenvalue, once it is known to be more than an error.
-    share
-        The part of `value` that the iteration may use up.
     """
 
     def __init__(self, requested: float | None, dtype: Any) -> None:
@@ -65,7 +68,6 @@ class Tolerance:
         self.value = self._before_noise = requested or 0.0
         self.couplings = self._noise = 0.0
         self.spread = self.levels = inf
-        self.share = 1.0
         self._epsilon = epsilon(dtype)
         # The square of a smaller residual would underflow.
         self.least_measurable = float(np.finfo(dtype).tiny) ** 0.5
@@ -73,6 +75,11 @@ class Tolerance:
         self._digits = _SINGLE if is_single(dtype) else _DOUBLE
         if requested == 0:
             self._digits = self._digits._replace(usual=_FINEST * self._epsilon)
+        self._update()
+
+    def met(self, residuals: Any) -> Any:
+        """Whether pairs with these residual norms have converged."""
+        return residuals <= self.value
 
     def note(self, couplings: float, size: float) -> None:
         self.couplings = max(self.couplings, float(couplings))
@@ -84,9 +91,16 @@ class Tolerance:
         self._update()
 
     def _update(self) -> None:
+        self.least_rounding, self.rounding = self._epsilon * self.size, self.rounding_of(self.size)
         if self.is_default:
             self._before_noise = max(self._digits.usual * self.scale, _LEAST * self.least_rounding)
             self.value = max(self._before_noise, self._noise)
+        value = self.value
+        self.goal = min(
+            _GOAL_SHARE * value, max(value - _HEADROOM * self.least_rounding, value / 2)
+        )
+        self.accuracy = max(_ACCURACY * self._before_noise, value)
+        self.least_gap = max(min(1e-9 * self.couplings, self.accuracy), self.least_rounding, 1e-60)
 
     def merge(self, other: "Tolerance") -> None:
         """Become loose enough for the pairs that were held to `other`."""
@@ -95,7 +109,7 @@ class Tolerance:
         self.note(other.couplings, other.size)
 
     def rounding_of(self, size: float) -> float:
-        return _ROUNDING * self._epsilon * size
+        return _EXPLAINED * self._epsilon * size
 
     def explains(self, residual: float, size: float) -> bool:
         """Whether a residual is the rounding of numbers of this size. If so, that is noted."""
@@ -111,7 +125,7 @@ class Tolerance:
             # Noise varies from sweep to sweep, but that of rounding has a known bound.
             bound = self.rounding + 2 * _HEADROOM * self.least_rounding
             raised = min(_NOISE_MARGIN * noise, bound if noise <= self.rounding else inf)
-            self._noise = max(self._noise, raised / self.share)
+            self._noise = max(self._noise, raised)
             self._update()
         return True
 
@@ -137,34 +151,16 @@ class Tolerance:
         return self.value / self._digits.fewest / 2 if lowers else 0.0
 
     @property
-    def goal(self) -> float:
-        """The residual to iterate to."""
-        return self.share * max(self.value - _HEADROOM * self.least_rounding, self.value / 2)
-
-    @property
-    def rounding(self) -> float:
-        """The residual under which rounding errors may stop all progress."""
-        return self.rounding_of(self.size)
-
-    @property
-    def least_rounding(self) -> float:
-        return self._epsilon * self.size
+    def near(self) -> float:
+        """Pairs whose eigenvalues are closer than this have to be solved together."""
+        return _NEAR * self.value
 
     @property
     def most_noise(self) -> float:
         return max(self._digits.fewest * self.couplings, self.rounding)
 
     @property
-    def accuracy(self) -> float:
-        return max(_ACCURACY * self._before_noise, self.value)
-
-    @property
     def most_error(self) -> float:
         """An eigenvalue of a general matrix that may be further off gets a warning."""
         scale = min(self.couplings, _ACCURACY * self.levels)
         return max(self._digits.fewest * scale, self.rounding, self.accuracy)
-
-    @property
-    def least_gap(self) -> float:
-        """Levels that are closer than this count as equal, and nothing is divided by less."""
-        return max(min(1e-9 * self.couplings, self.accuracy), self.least_rounding, 1e-60)

@@ -1,9 +1,14 @@
-"""Dense algebra on small matrices. Vectors are rows here, as they are in blocks."""
+"""Dense algebra on small matrices. Vectors are rows here, as they are in blocks.
+
+`scipy.linalg` loads on first use. That takes longer than most solves, so the usual path avoids it.
+"""
+
+from itertools import pairwise
 
 import numpy as np
-import scipy.linalg
+import scipy
 
-from .._types import HostArray
+from ._types import TINY, HostArray
 
 # Beyond this ratio of sizes, leaving out the couplings is as accurate as LAPACK would be with them.
 _WALL = 1e7
@@ -51,20 +56,23 @@ def orthonormalising(gram: HostArray, floor: float) -> HostArray:
 def match(overlaps: HostArray) -> HostArray:
     """For each row a different column, such that the chosen square is far from singular.
 
-    Unless each row simply has its own largest entry, this is elimination with pivoting, clearest
-    rows first.
+    Rows that lie mostly on one column take it. The rest is elimination with pivoting, clearest rows
+    first.
     """
     sizes = abs(overlaps)
-    chosen = sizes.argmax(axis=1)
-    if len(set(chosen.tolist())) == len(chosen) and (sizes.max(axis=1) ** 2 > 0.5).all():
+    chosen, largest = sizes.argmax(axis=1), sizes.max(axis=1)
+    clear = (largest > 0.5**0.5) & (np.bincount(chosen)[chosen] == 1)
+    if clear.all():
         return chosen
-    rows = np.argsort(-sizes.max(axis=1), kind="stable")
-    (getrf,) = scipy.linalg.get_lapack_funcs(("getrf",), (overlaps,))
-    swaps = getrf(overlaps[rows].T)[1]
-    columns = list(range(overlaps.shape[1]))
-    for step, other in enumerate(swaps.tolist()):
-        columns[step], columns[other] = columns[other], columns[step]
-    chosen[rows] = columns[: len(rows)]
+    rows = np.argsort(-largest, kind="stable")
+    rows, free = rows[~clear[rows]], np.ones(overlaps.shape[1], bool)
+    free[chosen[clear]] = False
+    rest = overlaps[rows]
+    for step, row in enumerate(rows.tolist()):
+        chosen[row] = column = np.where(free, abs(rest[step]), -1).argmax()
+        free[column], later = False, rest[step + 1 :]
+        if abs(rest[step, column]) > TINY**0.5:
+            later -= later[:, column, None] * (rest[step] / rest[step, column])
     return chosen
 
 
@@ -79,13 +87,17 @@ def nearest_pairing(values: HostArray, others: HostArray) -> HostArray:
     return chosen
 
 
-def beyond_a_wall(matrix: HostArray) -> HostArray:
-    """The rows whose diagonal dwarfs the rest. LAPACK's rounding would follow them."""
-    diagonal, couplings = matrix.diagonal(), abs(matrix - np.diag(matrix.diagonal())).max()
+def beyond_a_wall(matrix: HostArray) -> HostArray | None:
+    """The rows whose diagonal dwarfs the rest, if any. LAPACK's rounding would follow them."""
+    diagonal = matrix.diagonal()
     sizes = abs(diagonal - diagonal[abs(diagonal).argmin()])
     steps = np.sort(sizes)
-    (walls,) = np.nonzero(steps[1:] / _WALL > steps[:-1] + couplings)
-    return np.asarray(sizes > (steps[walls[0]] if len(walls) and couplings else np.inf))
+    heights = steps[1:] / _WALL - steps[:-1]
+    if not (heights > 0).any() or heights.max() <= abs(matrix[0, 1:]).max():
+        return None
+    couplings = abs(matrix - np.diag(diagonal)).max()
+    (walls,) = np.nonzero(heights > couplings)
+    return np.asarray(sizes > steps[walls[0]]) if len(walls) and couplings else None
 
 
 def gap_to_others(values: HostArray, spectrum: HostArray) -> float:
@@ -100,10 +112,18 @@ def close_groups(values: HostArray, gap: float, joined: HostArray | None = None)
 
     Each of the positions `joined` counts as connected to the next.
     """
-    links = abs(values[:, None] - values) <= gap
-    if joined is not None:
-        links[joined, joined + 1] = True
-    return shared_components(components(links)) if np.count_nonzero(links) > len(values) else []
+    if values.dtype.kind == "c" or joined is not None:
+        links = abs(values[:, None] - values) <= gap
+        if joined is not None:
+            links[joined, joined + 1] = True
+        return shared_components(components(links)) if np.count_nonzero(links) > len(values) else []
+    ranking = values.argsort(kind="stable")
+    ordered = values[ranking]
+    close = ordered[1:] - ordered[:-1] <= gap
+    if not close.any():
+        return []
+    ends = [0, *(np.flatnonzero(~close) + 1).tolist(), len(values)]
+    return [np.sort(ranking[first:end]) for first, end in pairwise(ends) if end > first + 1]
 
 
 def components(links: HostArray) -> HostArray:
@@ -119,5 +139,4 @@ def components(links: HostArray) -> HostArray:
 
 def shared_components(names: HostArray) -> list[HostArray]:
     """The members of each component that has more than one."""
-    values, counts = np.unique(names, return_counts=True)
-    return [np.flatnonzero(names == name) for name in values[counts > 1]]
+    return [np.flatnonzero(names == name) for name in np.flatnonzero(np.bincount(names) > 1)]

@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.arrays import Backend, selection
+from .._backends.cpu import sparse_residuals
 from .._operators.base import Operator
+from .._result import Checked
 from .._types import HostArray, RowArray, able_to_hold, double
-from .targets import Target
 
 _BATCH = 32
 
@@ -42,7 +43,9 @@ class Pairs:
     failure
         Why the work stopped short, if it did.
     exhaustive
-        Whether the whole matrix was diagonalised.
+        Whether LAPACK has had the whole matrix, and shown that these are the wanted.
+    checked, obstacle
+        What the check has found; and after a stall, why ARPACK was no help.
     gap
         How far one has to go from these eigenvalues to take in one more, as far as is known.
     error, condition
@@ -57,10 +60,17 @@ class Pairs:
     error: float = 0.0
     condition: float = 1.0
     gap: float = 0.0
+    checked: Checked = "unchecked"
+    obstacle: str = ""
 
     @classmethod
     def none(cls, backend: Backend, dtype: Any, failure: Failure | None = None) -> "Pairs":
         return cls(np.empty(0), backend.empty(0, dtype=dtype), np.empty(0), failure)
+
+    @classmethod
+    def rough(cls, values: HostArray, vectors: Any) -> "Pairs":
+        """Start vectors, whose residuals are not known."""
+        return cls(values, vectors, np.full(len(values), np.inf))
 
     @classmethod
     def joined(cls, backend: Backend, parts: Sequence["Pairs"]) -> "Pairs":
@@ -84,9 +94,10 @@ class Pairs:
         return len(self.values)
 
     def taken(self, backend: Backend, chosen: HostArray) -> "Pairs":
-        if np.array_equal(chosen, np.arange(len(self))):
+        places = chosen.tolist()
+        if places == list(range(len(self))):
             return self
-        if len(chosen) > 0.8 * len(self) and (np.diff(chosen) == 1).all():
+        if len(places) > 0.8 * len(self) and places == list(range(places[0], places[-1] + 1)):
             vectors = self.vectors[selection(chosen)]  # a view, which keeps little else alive
         else:
             vectors = self.vectors[
@@ -95,12 +106,34 @@ class Pairs:
         values, residuals = self.values[chosen], self.residuals[chosen]
         return replace(self, values=values, vectors=vectors, residuals=residuals)
 
+    def where(self, op: Operator, mask: HostArray) -> "Pairs":
+        return self.taken(op.backend, mask.nonzero()[0])
+
+    def with_values(self, op: Operator) -> "Pairs":
+        """A user's start vectors come without eigenvalues. These are their Rayleigh quotients."""
+        if not np.isnan(self.values).any():
+            return self
+        quotients = []
+        for part in self.batches(op.backend):
+            if op.graph is not None and sp.issparse(part.vectors):
+                op.tally.matvecs += len(part)
+                adjoint = op.graph.adjoint(np.unique(part.vectors.indices))
+                images = sparse_residuals(adjoint, part.vectors, np.zeros(len(part)))
+                quotients.append(part.vectors.conj().multiply(images).sum(axis=1))
+            else:
+                vectors = op.backend.to_device(part.dense())
+                quotients.append(op.backend.dots(vectors, op.images_of(vectors)))
+        values = np.hstack(quotients)
+        return replace(self, values=values.real if op.hermitian else values)
+
     def dense(self) -> RowArray:
         if not sp.issparse(self.vectors):
             return self.vectors
-        entries = self.vectors.tocoo()
-        block = np.zeros(entries.shape, entries.dtype)
-        block[entries.row, entries.col] = entries.data
+        # SciPy's own would write every page, where NumPy's zeros cost nothing until they are used.
+        entries, block = self.vectors, np.zeros(self.vectors.shape, self.vectors.dtype)
+        block[np.repeat(np.arange(len(self)), np.diff(entries.indptr)), entries.indices] = (
+            entries.data
+        )
         return block
 
     def duals(self, op: Operator) -> "Pairs":
@@ -117,10 +150,9 @@ class Pairs:
         for first in range(0, len(self), _BATCH):
             yield self.taken(backend, np.arange(first, min(first + _BATCH, len(self))))
 
-    def wanted(self, op: Operator, target: Target) -> HostArray:
-        """The positions of the wanted pairs; -1 for a label that has none."""
-        labelled = self.duals(op) if len(target.rows) else self
-        return target.pick(self.values, abs(labelled.amplitudes(op.backend, target.rows)) ** 2)
+    def weights(self, op: Operator, rows: HostArray) -> HostArray:
+        """The squared amplitudes on these basis states."""
+        return abs((self.duals(op) if len(rows) else self).amplitudes(op.backend, rows)) ** 2
 
     def amplitudes(self, backend: Backend, rows: HostArray) -> HostArray:
         if not len(rows) or not len(self):
@@ -168,5 +200,6 @@ class Pairs:
         if sp.issparse(self.vectors):
             self.vectors.data *= np.repeat(factors, np.diff(self.vectors.indptr))
             return
-        for column in np.flatnonzero(factors != 1).tolist():
-            self.vectors[column] *= factors[column].item()
+        for column, factor in enumerate(factors.tolist()):
+            if factor != 1:
+                self.vectors[column] *= factor
