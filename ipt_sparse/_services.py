@@ -5,7 +5,8 @@ argument. Vectors are columns. With a `team` they are this rank's rows, `op.edge
 `op.edges[rank + 1]`, and so is `op.diagonal()`; `op.shape` and `op.submatrix` are of the whole.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,18 +26,27 @@ from ._operators.products import Products
 from ._options import Options, Settings
 from ._result import EigResult, Sweep
 from ._run import attempt, run_adapted
+from ._solver.roots import Finding, Sector, find_lowest, likely_counts
 from ._types import epsilon
 
 __all__ = [
     "Asymmetric",
+    "Costs",
     "Finding",
+    "Root",
+    "Sector",
     "Solution",
     "Sweep",
     "allowed_threads",
+    "ascending",
     "converge",
+    "diagonalise",
+    "find_lowest",
     "has_kernels",
     "kernels",
+    "likely_counts",
     "require_memory",
+    "roots_of",
     "search_below",
     "serial_blas",
     "solve",
@@ -54,21 +64,46 @@ def team_of(comm: Any) -> Any:
     return Team(comm)
 
 
-def _adapted(op: Any, columns: int, team: Any) -> Operator:
+def _adapted(op: Any, k: int, team: Any) -> Operator:
     if team is None:
-        return as_operator(op, True, None, columns)
+        return as_operator(op, True, None, k)
     from ._backends.mpi import rank_backend
 
-    backend = rank_backend(team, op.edges, columns, getattr(op, "_entries", 0))
-    return Opaque(backend, Products(op, backend), True, None, columns)
+    backend = rank_backend(team, op.edges, k, getattr(op, "_entries", 0))
+    return Opaque(backend, Products(op, backend), True, None, k)
 
 
-class Finding(NamedTuple):
-    """With no `lead`, nothing lies below the edge if the search has `finished`."""
+class Root(NamedTuple):
+    """`vector` is a unit vector of the operator `space`."""
 
-    lead: np.ndarray | None
-    finished: bool
-    matvecs: int
+    value: Any
+    residual: float
+    vector: Any
+    space: Any
+
+
+def roots_of(result: EigResult, space: Any) -> list[Root]:
+    pairs = result.eigenvalues.tolist(), result.residual_norms.tolist(), result.eigenvectors.T
+    return ascending(Root(*pair, space) for pair in zip(*pairs, strict=True))
+
+
+def ascending(roots: Iterable[Root]) -> list[Root]:
+    return sorted(roots, key=lambda root: root.value.real)
+
+
+@dataclass
+class Costs:
+    """What several solves and searches have spent. `iterations` is the most that one took."""
+
+    matvecs: int = 0
+    search_matvecs: int = 0
+    iterations: int = 0
+    methods: dict[str, None] = field(default_factory=dict)
+
+    def add(self, method: str, matvecs: int = 0, iterations: int = 0) -> None:
+        self.methods |= dict.fromkeys(method.split("+"))
+        self.matvecs += matvecs
+        self.iterations = max(self.iterations, iterations)
 
 
 class Solution(NamedTuple):
@@ -144,23 +179,32 @@ def converge(
     return run_adapted(_adapted(op, k, team), options, settings)
 
 
+def diagonalise(
+    matrix: np.ndarray,
+    k: int,
+    tol: float,
+    hermitian: bool = True,
+    callback: Callable[[Sweep], Any] | None = None,
+) -> EigResult:
+    """The lowest k pairs of a whole matrix, by LAPACK."""
+    options = Options(k=k, tol=tol, model_space=len(matrix), callback=callback, hermitian=hermitian)
+    return attempt(matrix, options, Settings(may_hand_over=False)).result
+
+
 @serial_blas()
 def search_below(
     op: Any,
     edge: float,
-    known: np.ndarray | None = None,
+    known: list[Root],
     *,
-    values: np.ndarray | None = None,
-    seed: int = 0,
-    max_steps: int = 5000,
+    max_steps: int,
     in_single: bool = True,
     team: Any = None,
-) -> Finding:
-    """Look for an eigenvalue under `edge`, beside the orthonormal eigenvectors `known`.
+) -> tuple[Finding, int]:
+    """Look for an eigenvalue under `edge`, beside the orthonormal `known` roots. Counts products.
 
-    Their eigenvalues cost a product each, unless they are given as `values`. A lead is a unit
-    vector, orthogonal to them, whose Rayleigh quotient is under `edge`. Keep `edge` about a
-    residual norm under the last known eigenvalue, or another copy of that one will be a lead.
+    A lead is a unit vector, orthogonal to them, whose Rayleigh quotient is under `edge`. Keep that
+    under the last known eigenvalue by its error, or another copy of that one will be a lead.
 
     With `in_single` the operator's `matmat_single` is tried first, if it has one. That blurs the
     eigenvalues, and would never settle one at the edge, such as the rest of a degenerate level. So
@@ -169,27 +213,25 @@ def search_below(
     operator = _adapted(op, 1, team)
     backend, unit = operator.backend, operator.unit
     pairs = Pairs.none(backend, operator.dtype)
-    if known is not None and known.shape[1]:
-        vectors = np.ascontiguousarray(known.T, operator.dtype)
-        if values is None:
-            values = unit * backend.dots(vectors, operator.images_of(vectors)).real
-        pairs = Pairs(np.asarray(values) / unit, vectors, np.zeros(len(vectors)))
+    if known:
+        values = np.array([root.value for root in known]) / unit
+        vectors = np.array([root.vector for root in known], operator.dtype)
+        pairs = Pairs(values, vectors, np.zeros(len(known)))
     rounding = epsilon(operator.dtype) * (backend.largest(abs(operator.diagonal)) or 1.0)
     edge = edge / unit
 
     def search(under: float, single: bool) -> Finding:
         with np.errstate(under="ignore"):
             test = Search(operator, Order(), pairs, under, rounding)
-            found = test.run(ROUTINE_RISK, max_steps, seed, single)
+            found = test.run(ROUTINE_RISK, max_steps, len(known), single)
         lead = None if found.lead is None else found.lead[0]
-        return Finding(lead, found.finished, operator.tally.matvecs)
+        return Finding(lead is None and found.finished, lead)
 
     if in_single and operator.has_single:
         finding = search(edge + _SINGLE_BLUR * backend.largest(abs(operator.diagonal - edge)), True)
-        if finding.lead is None and finding.finished:
-            return finding
-        if finding.lead is not None:
-            lead = finding.lead[None]
-            if backend.dots(lead, operator.images_of(lead))[0].real < edge:
-                return finding._replace(matvecs=operator.tally.matvecs)
-    return search(edge, False)
+        settled, lead = finding
+        if lead is not None:
+            settled = backend.dots(lead[None], operator.images_of(lead[None]))[0].real < edge
+        if settled:
+            return finding, operator.tally.matvecs
+    return search(edge, False), operator.tally.matvecs

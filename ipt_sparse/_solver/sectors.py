@@ -4,6 +4,7 @@ A conserved quantity, such as a parity, splits the rows into sectors. Two sector
 rows and the columns of each solve.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from .._iteration.pairs import Pairs
 from .._iteration.targets import Span
 from .._operators.host import HostSparseMatrix
 from .._types import HostArray
+from .roots import Finding, Sector, find_lowest
 
 # With fewer pairs to a sector, its spare pair and its guards would undo the gain.
 _FEWEST_PAIRS = 8
@@ -32,28 +34,52 @@ def solve_by_sectors(op: HostSparseMatrix, context: Context, target: Span) -> Pa
     if most < 2 or not (op.exactly_hermitian and op.storable) or target.window is not None:
         return None
     nearest = target.nearest_rows(op.backend, op.diagonal, count + 1)
-    sectors = _sectors_of(op, nearest, most)
+    sectors = [_Block(op, context, target, rows) for rows in _sectors_of(op, nearest, most)]
     if len(sectors) < 2:
         return None
-    counts = [int(np.isin(nearest[:count], rows).sum() * (1 + _SPARE)) + 1 for rows in sectors]
-    found: dict[int, Pairs] = {}
-    short = list(range(len(sectors)))
-    while short:
-        for i in short:
-            part = op.restricted_to(sectors[i])
-            own = replace(context, op=part, target=replace(target, count=min(counts[i], part.n)))
-            context.monitor.next_group()
-            found[i] = Group(own).solve(found[i].vectors if i in found else None)
-            counts[i] += int(_GROWTH * counts[i]) + 1
-            if found[i].failure is not None:
-                return _in_whole_space(op, sectors, found)
-        keys = [target.order.key(found[i].values) for i in range(len(sectors))]
-        last = np.sort(np.hstack(keys))[:count].max()
-        # Only a sector that has been solved up to the last wanted eigenvalue can hide none.
-        ends = [own.max() if len(own) < len(sectors[i]) else np.inf for i, own in enumerate(keys)]
-        # What the shortest finds may bring that eigenvalue within the reach of the others.
-        short = [int(np.argmin(ends))] if min(ends) < last - context.tol.value else []
-    return _in_whole_space(op, sectors, found)
+    with suppress(_FellShort):
+        find_lowest(sectors, count)
+    return _in_whole_space(op, sectors)
+
+
+class _FellShort(Exception):
+    """One sector's failure is that of the whole solve."""
+
+
+class _Block(Sector):
+    """The matrix on `rows`. Its values are the keys by which the target ranks eigenvalues."""
+
+    def __init__(
+        self, op: HostSparseMatrix, context: Context, target: Span, rows: HostArray
+    ) -> None:
+        super().__init__(len(rows))
+        self._op, self._context, self._target, self.rows = op, context, target, rows
+        self.pairs: Pairs | None = None
+
+    def estimates(self, count: int) -> HostArray:
+        keys = self._target.order.key(self._op.diagonal[self.rows])
+        return np.sort(np.partition(keys, min(count, self.size) - 1)[:count])
+
+    def solve(self, count: int, lead: None) -> None:
+        part, target = self._op.restricted_to(self.rows), replace(self._target, count=count)
+        own = replace(self._context, op=part, target=target)
+        start = None if self.pairs is None else self.pairs.vectors
+        own.monitor.next_group()
+        self.pairs = Group(own).solve(start)
+        if self.pairs.failure is not None:
+            raise _FellShort
+        self.asked, self.values = count, target.order.key(self.pairs.values).tolist()
+        self.next_value = max(self.values)
+
+    def test(self, last: float) -> Finding:
+        """Whether it has been solved that far. The final check vouches for what lies between."""
+        return Finding(self.next_value >= last - self._context.tol.value)
+
+    def first_count(self, share: int) -> int:
+        return int(share * (1 + _SPARE)) + 1
+
+    def next_count(self, lead: None, last: float, lacking: int) -> int:
+        return self.asked + int(_GROWTH * self.asked) + 1
 
 
 def _sectors_of(op: HostSparseMatrix, rows: HostArray, most: int) -> list[HostArray]:
@@ -65,19 +91,17 @@ def _sectors_of(op: HostSparseMatrix, rows: HostArray, most: int) -> list[HostAr
     return [] if len(rows) else sectors
 
 
-def _in_whole_space(
-    op: HostSparseMatrix, sectors: list[HostArray], found: dict[int, Pairs]
-) -> Pairs:
+def _in_whole_space(op: HostSparseMatrix, sectors: list[_Block]) -> Pairs:
     """In ascending order, which spares the result a copy."""
-    parts = list(found.values())
+    parts = [sector.pairs for sector in sectors if sector.pairs is not None]
     values, residuals = (
         np.hstack([p.values for p in parts]),
         np.hstack([p.residuals for p in parts]),
     )
     ranking = np.argsort(values, kind="stable")
     vectors, places = np.zeros((len(values), op.n), op.dtype), iter(np.argsort(ranking))
-    for rows, part in zip(sectors, parts, strict=False):
+    for sector, part in zip(sectors, parts, strict=False):
         for vector in part.vectors:
-            vectors[next(places)][rows] = vector
+            vectors[next(places)][sector.rows] = vector
     failure = next((part.failure for part in parts if part.failure), None)
     return Pairs(values[ranking], vectors, residuals[ranking], failure)

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._services import Costs
+
 # An energy's error is about residual² / gap. PySCF also watches the energy change; this margin
 # on its default residual does the same job.
 ENERGY_MARGIN = 0.3
@@ -46,6 +48,29 @@ class Report:
     residual_norms: np.ndarray
     check: str
     search_matvecs: int
+
+
+def logged_report(
+    log: Any,
+    costs: Costs,
+    max_cycle: int,
+    product: str,
+    sectors: int,
+    residuals: np.ndarray,
+    check: str,
+) -> Report:
+    spent = (costs.matvecs, costs.iterations, residuals, check, costs.search_matvecs)
+    report = Report("+".join(costs.methods), product, sectors, *spent)
+    if check == "unfinished":
+        log.warn(
+            "IPT could not finish its search for lower roots, so one may have been missed; "
+            "raise max_cycle from %d, or ask for more roots",
+            max_cycle,
+        )
+    elif check == "followed":
+        log.info("IPT followed the initial guess; there may be lower roots")
+    log.debug("IPT %s", report)
+    return report
 
 
 def sweep_listener(log: Any, callback: Any) -> Callable[[Any, Any], None]:

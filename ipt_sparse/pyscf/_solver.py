@@ -9,13 +9,13 @@ from pyscf.lib import logger
 
 from . import _distributed, _request
 from ._compiled import CompiledMethods
-from ._fci.eigensolver import Eigensolver, Root
+from ._fci.eigensolver import Eigensolver
 from ._fci.quantum_numbers import IMPURITY
 from ._fci.roots import Aim
 from ._fci.strings import MAX_ORBITALS, diagonal_factors, strings_for
 from ._fci.threads import solver_threads
 from ._mixin import IPTMixin
-from ._report import ENERGY_MARGIN, Report, sweep_listener
+from ._report import ENERGY_MARGIN, logged_report, sweep_listener
 from ._request import Request
 from ._solve import Solve
 
@@ -166,10 +166,18 @@ class IPTSolver(CompiledMethods, IPTMixin):
             self._ipt_read_start(request, nroots)
         request.log = eigensolver.log
         solve = Solve(self, request, eigensolver, nroots, start)
-        roots = solve.roots(op, precond)
-        request.aim = Aim.EXCITED if solve.check == "followed" else Aim.LOWEST
-        request.may_have_penalty = not solve.has_spin
-        self._ipt_note(solve, roots, threshold)
+        found = solve.roots(op, precond)
+        roots, self._ipt_irreps = found.roots, found.irreps
+        request.aim = Aim.EXCITED if found.check == "followed" else Aim.LOWEST
+        request.may_have_penalty = not found.has_spin
+        residuals = np.array([root.residual for root in roots]) + found.leak
+        converged = (residuals <= threshold) & (found.check != "unfinished")
+        converged &= [root.value <= found.missed_under for root in roots]
+        self.converged = bool(converged[0]) if nroots == 1 else converged
+        log, costs, max_cycle = eigensolver.log, eigensolver.costs, eigensolver.max_cycle
+        self.ipt_report = logged_report(
+            log, costs, max_cycle, found.product, found.sectors, residuals, found.check
+        )
         vectors = [solve.vector(root) for root in roots]
         values = np.array([root.value for root in roots])
         return (values[0], vectors[0]) if nroots == 1 else (values, vectors)
@@ -208,33 +216,6 @@ class IPTSolver(CompiledMethods, IPTMixin):
             holder=request.holder,
         )
         return eigensolver, threshold
-
-    def _ipt_note(self, solve: Solve, roots: list[Root], threshold: float) -> None:
-        eigensolver = solve.eigensolver
-        residuals = np.array([root.residual for root in roots]) + solve.leak
-        converged = (residuals <= threshold) & (solve.check != "unfinished")
-        converged &= [root.value <= solve.missed_under for root in roots]
-        self.converged = bool(converged[0]) if solve.nroots == 1 else converged
-        self._ipt_irreps = solve.irreps
-        self.ipt_report = Report(
-            method="+".join(eigensolver.methods),
-            product=solve.product,
-            sectors=solve.sectors,
-            matvecs=eigensolver.matvecs,
-            iterations=eigensolver.iterations,
-            residual_norms=residuals,
-            check=solve.check,
-            search_matvecs=eigensolver.search_matvecs,
-        )
-        if solve.check == "unfinished":
-            eigensolver.log.warn(
-                "IPT could not finish its search for lower roots, so one may have been missed; "
-                "raise max_cycle from %d",
-                eigensolver.max_cycle,
-            )
-        elif solve.check == "followed":
-            eigensolver.log.info("IPT followed the initial guess; there may be lower roots")
-        eigensolver.log.debug("IPT converged = %s, %s", self.converged, self.ipt_report)
 
 
 def _flat_vectors(x0: Any) -> list[np.ndarray]:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+_BATCH = 64  # columns that PySCF's product gets at once, when the whole matrix is read
+
 
 class Amplitudes:
     """An operator for the eigensolver. `product` maps PySCF's vectors, in rows, to their images.
@@ -41,6 +43,12 @@ class Amplitudes:
     def matmat(self, block: np.ndarray) -> np.ndarray:
         self.products += block.shape[1]
         return self.project(self._product(self.embed(block)))
+
+    def matrix(self) -> np.ndarray:
+        """The whole of it, at a product a column."""
+        n = self.shape[0]
+        units = (np.eye(n, min(_BATCH, n - j), -j, self.dtype) for j in range(0, n, _BATCH))
+        return np.hstack([self.matmat(block) for block in units])
 
     def embed(self, block: np.ndarray) -> np.ndarray:
         """Columns as PySCF's vectors, in contiguous rows, which its C code takes for granted."""

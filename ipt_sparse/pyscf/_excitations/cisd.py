@@ -9,8 +9,7 @@ from scipy import sparse
 from .._mixin import IPTMixin
 from .._report import ENERGY_MARGIN
 from .amplitudes import Amplitudes
-from .roots import Part, pyscf_vectors
-from .settings import root_count, root_finder
+from .roots import Part, RootFinder, lowest, root_count
 
 # A solvent model leaves each of its cycles to a copy of the method, which it keeps under this name.
 SOLVENT_COPY = "_basic_scanner"
@@ -51,11 +50,9 @@ class IPTCISD(IPTMixin):
         operator = self._ipt_operator(eris)
         if ci0 is None:
             ci0 = self.get_init_guess(eris=eris)[1]
-        finder = root_finder(self, max(self.conv_tol, 0) ** 0.5, ENERGY_MARGIN, hermitian=True)
-        parts = [Part("CISD", operator, operator.start(ci0, "ci0"))]
-        roots = finder.lowest(parts, nroots)
-        converged, self.ipt_report = finder.conclude(parts, roots)
-        results = converged, np.array([root.value for root in roots]), pyscf_vectors(roots)
+        finder = RootFinder(self, max(self.conv_tol, 0) ** 0.5, ENERGY_MARGIN, hermitian=True)
+        parts = [Part(finder, "CISD", operator, operator.start(ci0, "ci0"))]
+        results = finder.conclude(parts, lowest(parts, nroots))
         self.converged, self.e_corr, self.ci = (x[0] if nroots == 1 else x for x in results)
         self._finalize()
         return self.e_corr, self.ci

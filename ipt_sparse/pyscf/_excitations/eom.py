@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pyscf.cc import eom_rccsd, eom_uccsd
 
+from ..._services import likely_counts
 from .._mixin import IPTMixin
 from .amplitudes import Amplitudes, selection
-from .roots import Part, likely_counts, pyscf_vectors
-from .settings import root_count, root_finder
+from .roots import Part, RootFinder, followed, lowest, root_count
 
 # The matrix is not symmetric, so an energy's error is a few per cent of the residual, not its
 # square. PySCF also watches the energy change; this margin gives errors as small as that does.
@@ -79,25 +79,21 @@ class IPTEOM(IPTMixin):
             self.partition = partition.lower()
         self.check_sanity()
         self.dump_flags()
-        finder = root_finder(self, max(self.conv_tol, 0) ** 0.5, _MARGIN, hermitian=False)
-        finder.accepts = lambda values: abs(values.imag) < _COMPLEX_FROM
+        finder = RootFinder(self, max(self.conv_tol, 0) ** 0.5, _MARGIN, False, _is_real)
         if imds is None:
             imds = self.make_imds(eris)
         members = self._ipt_members(spins, imds) if spins else [(self, diag, 1)]
-        parts = [_part(eom, diagonal, copies, imds, left) for eom, diagonal, copies in members]
+        parts = [_part(finder, eom, own, copies, imds, left) for eom, own, copies in members]
         if spins and guess is not None and not len(guess):  # as PySCF's classes of all spins do
             guess = None
         if koopmans and guess is None:
             guess = _koopmans_guess([member[0] for member in members], parts, nroots)
-        if guess is None:
-            roots = finder.lowest(parts, nroots)
-        else:
+        if guess is not None:
             _share_out(guess, parts)
-            roots = finder.follow(parts)[:nroots]
-        converged, self.ipt_report = finder.conclude(parts, roots)
-        for number, (root, flag) in enumerate(zip(roots, converged, strict=True)):
+        roots = (lowest if guess is None else followed)(parts, nroots)
+        results = finder.conclude(parts, roots, followed=guess is not None)
+        for number, (root, flag) in enumerate(zip(roots, results[0], strict=True)):
             finder.log.info("EOM-CCSD root %d E = %.16g  conv = %s", number, root.value, flag)
-        results = converged, np.array([root.value for root in roots]), pyscf_vectors(roots)
         self.converged, self.e, self.v = (x[0] if nroots == 1 else x for x in results)
         if hasattr(self, "v_left"):
             self.v_left = None  # they belonged to the last roots
@@ -113,7 +109,11 @@ class IPTEOM(IPTMixin):
         return members
 
 
-def _part(eom: Any, diagonal: Any, copies: int, imds: Any, left: bool) -> Part:
+def _is_real(value: complex) -> bool:
+    return abs(value.imag) < _COMPLEX_FROM
+
+
+def _part(finder: RootFinder, eom: Any, diagonal: Any, copies: int, imds: Any, left: bool) -> Part:
     product, diagonal = eom.gen_matvec(imds, left=left, diag=diagonal)
     basis = None
     if isinstance(eom, eom_rccsd.EOMEETriplet):
@@ -123,7 +123,7 @@ def _part(eom: Any, diagonal: Any, copies: int, imds: Any, left: bool) -> Part:
         kept[singles * (singles + 3) // 2 - singles.sum() - len(singles)] = False
         basis = selection(kept)
     operator = Amplitudes(product, diagonal, np.result_type(eom._cc.mo_coeff[0]), basis)
-    return Part(type(eom).__name__, operator, copies=copies)
+    return Part(finder, type(eom).__name__, operator, None, copies)
 
 
 def _koopmans_guess(members: list[Any], parts: list[Part], nroots: int) -> list[np.ndarray]:

@@ -1,272 +1,239 @@
 """The lowest roots that a method accepts, among those of one or more operators."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from itertools import compress
-from typing import Any, NamedTuple
+from numbers import Integral
+from typing import Any
 
 import numpy as np
+from pyscf import lib
+from pyscf.lib import logger
 
-from ..._services import Asymmetric, solve
-from .._report import Report, sweep_listener
+from ..._services import (
+    Asymmetric,
+    Costs,
+    Finding,
+    Root,
+    Sector,
+    ascending,
+    diagonalise,
+    find_lowest,
+    roots_of,
+    solve,
+)
+from .._report import logged_report, sweep_listener
 from .amplitudes import Amplitudes
-from .whole import WHOLE_COPIES, Spectrum, whole_spectrum
 
 # A solve that falls short may be followed by this many times the products that it was allowed.
 _PATIENCE = 10
+_WHOLE_COPIES = 10  # of a matrix, at LAPACK's peak
 _SHARE = 0.25  # of the threshold, for the iteration and for each step that makes roots orthogonal
 
 
-class Root(NamedTuple):
-    """`vector` is a unit column of `part`, or None for a second copy of the root before it."""
-
-    value: float
-    residual: float
-    vector: Any
-    part: "Part"
-
-
-@dataclass(eq=False)
-class Part:
-    """An operator, each of whose roots counts `copies` times, and the work on it.
-
-    Attributes
-    ----------
-    asked, highest
-        How many roots its last solve was for, and the last of them, accepted or not.
-    roots
-        The accepted ones.
-    converged, searched, missed
-        Whether that solve converged, showed that it had left no root out, or found that it had.
-    whole
-        All its roots, once the iteration has fallen short and LAPACK has had the matrix.
-    """
-
-    name: str
-    operator: Amplitudes
-    start: np.ndarray | None = None
-    copies: int = 1
-    asked: int = 0
-    highest: float = -np.inf
-    roots: list[Root] = field(default_factory=list)
-    converged: bool = True
-    searched: bool = True
-    missed: bool = False
-    whole: Spectrum | None = None
-
-
-@dataclass
 class RootFinder:
-    """The settings of one call of `kernel`, and what it has spent.
+    """The settings of one call of `method.kernel`, and what it has spent.
 
-    Attributes
-    ----------
-    tol, threshold
-        The residual to iterate to, and that up to which PySCF calls a root converged.
-    accepts
-        Says which eigenvalues are roots. Others are passed over.
-    nearly_hermitian
-        Whether an operator that should be Hermitian turned out not to be.
+    It iterates to `margin` times the `threshold`, the residual up to which PySCF calls a root
+    converged. Eigenvalues that it does not `accept` are passed over.
     """
 
-    hermitian: bool
-    tol: float
-    threshold: float
-    max_cycle: int
-    max_bytes: float
-    verify: bool
-    log: Any
-    accepts: Callable[[np.ndarray], np.ndarray] = np.isfinite
-    matvecs: int = 0
-    check_matvecs: int = 0
-    iterations: int = 0
-    methods: list[str] = field(default_factory=list)
-    followed: bool = False
-    nearly_hermitian: bool = False
-
-    def lowest(self, parts: list[Part], k: int) -> list[Root]:
-        """k roots, or all that there are. The diagonals say which parts are solved first."""
-        for part, count in zip(parts, likely_counts(parts, k), strict=True):
-            if count:
-                self._solve(part, count)
-        while True:
-            roots = _ascending(parts)[:k]
-            # A part whose roots end under the last one may have another before it.
-            edge = np.inf if len(roots) < k else roots[-1].value - self.tol
-            unsure = [part for part in parts if part.highest < edge and self._can_go_on(part)]
-            if not unsure or (len(roots) == k and not self.verify):
-                return roots
-            part, spent, checks = unsure[0], self.matvecs, self.check_matvecs
-            self._solve(part, part.asked + max(1, k - len(roots)))
-            if len(roots) == k:
-                self.check_matvecs = checks + self.matvecs - spent
-
-    def follow(self, parts: list[Part]) -> list[Root]:
-        """The roots that are most like the start of each part."""
-        self.followed = True
-        for part in parts:
-            if part.start is not None:
-                self._solve(part, part.start.shape[1])
-        return _ascending(parts)
+    def __init__(
+        self,
+        method: Any,
+        threshold: float,
+        margin: float,
+        hermitian: bool,
+        accepts: Callable[[complex], bool] = lambda value: True,
+    ) -> None:
+        if not threshold > 0:
+            raise ValueError(f"conv_tol must be positive, but is {method.conv_tol}")
+        self.threshold, self.tol = threshold, margin * threshold
+        self.hermitian, self.accepts, self.verify = hermitian, accepts, bool(method.ipt_verify)
+        self.max_cycle = max(1, int(method.max_cycle))
+        self.max_bytes = 1e6 * max(0, method.max_memory - lib.current_memory()[0])
+        self._method, self.log, self.costs = method, logger.new_logger(method), Costs()
 
     def remeasured(self, root: Root, vector: np.ndarray) -> Root:
         """The root with another unit vector, whose residual costs a product."""
-        self.matvecs += 1
-        image = root.part.operator.matmat(vector[:, None])[:, 0]
+        self.costs.matvecs += 1
+        image = root.space.matmat(vector[:, None])[:, 0]
         residual = float(np.linalg.norm(image - root.value * vector))
         return root._replace(vector=vector, residual=residual)
 
-    def conclude(self, parts: list[Part], roots: list[Root]) -> tuple[np.ndarray, Report]:
-        """Which roots have converged, and the report. Whatever is in doubt goes to the log."""
+    def conclude(
+        self, parts: list["Part"], roots: list[Root], followed: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, list[Any]]:
+        """PySCF's flags of convergence, values and vectors. The method gets its report."""
         residuals = np.array([root.residual for root in roots])
-        searched = all(part.searched for part in parts)
-        check = "skipped" if not self.verify else "searched" if searched else "unfinished"
-        check = "followed" if self.followed else check
-        missed = any(part.missed for part in parts)
-        if missed:
+        searched = "searched" if all(part.searched for part in parts) else "unfinished"
+        check = "followed" if followed else searched if self.verify else "skipped"
+        if missed := any(part.missed for part in parts):
             self.log.warn("IPT found that it had missed a root, and could not converge it")
-        elif check == "unfinished":
-            self.log.warn(
-                "IPT could not finish its search for lower roots, so one may have been missed; "
-                "raise max_cycle from %d, or ask for more roots",
-                self.max_cycle,
-            )
-        report = Report(
-            method="+".join(self.methods),
-            product="pyscf",
-            sectors=len(parts),
-            matvecs=self.matvecs,
-            iterations=self.iterations,
-            residual_norms=residuals,
-            check=check,
-            search_matvecs=self.check_matvecs,
+        self._method.ipt_report = logged_report(
+            self.log, self.costs, self.max_cycle, "pyscf", len(parts), residuals, check
         )
-        self.log.debug("IPT %s", report)
-        return (residuals <= self.threshold) & (not missed and check != "unfinished"), report
+        converged = (residuals <= self.threshold) & (not missed and check != "unfinished")
+        vectors = [x if x is None else space.embed(x[:, None])[0] for _, _, x, space in roots]
+        return converged, np.array([root.value for root in roots]), vectors
 
-    def _can_go_on(self, part: Part) -> bool:
-        return part.converged and part.asked < part.operator.shape[0]
 
-    def _solve(self, part: Part, count: int) -> None:
-        part.asked = min(count, part.operator.shape[0])
-        if part.whole is None:
-            found = self._iterate_on_any(part)
-            if not (part.converged and (part.searched or not self.verify)):
-                self._read_whole_if_affordable(part)
-        if part.whole is not None:
-            found = part.whole.lowest(part.asked)
-        part.highest = float(found.values.real.max())
-        kept = self.accepts(found.values) | self.followed
-        if not kept.all():
-            self.log.warn(
+class Part(Sector):
+    """An operator, each of whose roots counts `copies` times, and the work on it.
+
+    Each solve makes its own search, so a part is cleared as far as it has been solved.
+
+    Attributes
+    ----------
+    roots
+        The accepted ones. A second copy has None for its vector.
+    converged, searched, missed
+        Whether the last solve converged, showed that it had left no root out, or found that it had.
+    """
+
+    def __init__(
+        self, finder: RootFinder, name: str, operator: Amplitudes, start: Any, copies: int = 1
+    ) -> None:
+        super().__init__(operator.shape[0])
+        self._finder, self._name, self._copies = finder, name, copies
+        self.operator, self.start = operator, start
+        self.roots: list[Root] = []
+        self.converged, self.searched, self.missed = True, True, False
+        self._hermitian, self._tol, self._tested = finder.hermitian, finder.tol, False
+        self._matrix: np.ndarray | None = None
+
+    def estimates(self, count: int) -> np.ndarray:
+        return np.repeat(np.sort(self.operator.diagonal().real)[:count], self._copies)
+
+    def first_count(self, share: int) -> int:
+        return -(-share // self._copies)
+
+    def test(self, last: float) -> Finding:
+        self._tested = True
+        return Finding(not self._finder.verify or self.next_value >= last - self._tol)
+
+    def next_count(self, lead: None, last: float, lacking: int) -> int:
+        return self.asked + max(1, lacking) if self.converged else 0
+
+    def solve(self, count: int, lead: None = None, follow: bool = False) -> None:
+        finder, costs, before = self._finder, self._finder.costs, self.operator.products
+        self.asked, spent, checks = min(count, self.size), costs.matvecs, costs.search_matvecs
+        if self._matrix is None:
+            found = self._iterate(follow)
+            fell_short = not (self.converged and (self.searched or not finder.verify))
+            if fell_short and not follow and self._affords_matrix():
+                finder.log.info("IPT fell short on %s, and diagonalises all of it", self._name)
+                self._matrix = self.operator.matrix()
+        if self._matrix is not None:
+            found = self._diagonalise(self._matrix)
+        self.next_value = found[-1].value.real
+        if others := [root.value for root in found if not (follow or finder.accepts(root.value))]:
+            finder.log.warn(
                 "IPT passes over the roots %s, as PySCF does: they are complex, or under "
                 "positive_eig_threshold",
-                found.values[~kept],
+                np.array(others),
             )
-        pairs = zip(found.values, found.residuals, found.vectors.T, strict=True)
-        roots = [Root(float(value.real), float(norm), x, part) for value, norm, x in pairs]
-        part.roots = sorted(compress(roots, kept), key=lambda root: root.value)
-        if part.operator.dtype.kind != "c":
-            part.roots = self._made_real(part.roots)
-        if self.nearly_hermitian:
-            part.roots = self._made_orthogonal(part.roots)
+        roots = [root._replace(value=root.value.real) for root in found if root.value not in others]
+        if self.operator.dtype.kind != "c":
+            roots = self._made_real(roots)
+        if finder.hermitian and not self._hermitian:
+            roots = self._made_orthogonal(roots)
+        self.roots = roots + [root._replace(vector=None) for root in roots] * (self._copies - 1)
+        self.values = [root.value for root in self.roots]
+        costs.matvecs = spent + self.operator.products - before
+        if self._tested:  # then all of this is work for the search
+            costs.search_matvecs = checks + costs.matvecs - spent
 
-    def _iterate_on_any(self, part: Part) -> Spectrum:
-        """Grids for exchange, and some solvent models, spoil the symmetry of a product a little."""
-        before = part.operator.products
+    def _iterate(self, follow: bool) -> list[Root]:
+        finder, listen = self._finder, sweep_listener(self._finder.log, None)
         try:
-            return self._iterate(part)
-        except Asymmetric:
-            self.log.note("The product of %s is not symmetric; IPT solves it as it is", part.name)
-            self.matvecs += part.operator.products - before
-            self.hermitian, self.nearly_hermitian = False, True
-            self.tol = min(self.tol, _SHARE * self.threshold)
-            return self._iterate(part)
+            result, self.missed, check_matvecs = solve(
+                self.operator,
+                self.asked,
+                hermitian=self._hermitian,
+                start=self.start,
+                tol=self._tol,
+                maxiter=finder.max_cycle,
+                verify=finder.verify,
+                follow=follow,
+                max_bytes=finder.max_bytes,
+                callback=lambda sweep: listen(self._name, sweep),
+            )
+        except Asymmetric:  # as exchange on a grid and some solvent models are, by a little
+            finder.log.note(
+                "The product of %s is not symmetric; IPT solves it as it is", self._name
+            )
+            self._hermitian, self._tol = False, min(self._tol, _SHARE * finder.threshold)
+            return self._iterate(follow)
+        self.start, self.converged = result.eigenvectors, bool(result.converged.all())
+        self.searched = result.checked != "unchecked"
+        finder.costs.add(result.method, iterations=result.iterations)
+        finder.costs.search_matvecs += check_matvecs
+        return roots_of(result, self.operator)
 
-    def _iterate(self, part: Part) -> Spectrum:
-        listen = sweep_listener(self.log, None)
-        result, part.missed, check_matvecs = solve(
-            part.operator,
-            part.asked,
-            hermitian=self.hermitian,
-            start=part.start,
-            tol=self.tol,
-            maxiter=self.max_cycle,
-            verify=self.verify,
-            follow=self.followed,
-            max_bytes=self.max_bytes,
-            callback=lambda sweep: listen(part.name, sweep),
-        )
-        part.start, part.converged = result.eigenvectors, bool(result.converged.all())
-        part.searched = result.checked != "unchecked"
-        self.matvecs += result.matvecs
-        self.check_matvecs += check_matvecs
-        self.iterations = max(self.iterations, result.iterations)
-        self._note_methods(result.method)
-        return Spectrum(result.eigenvalues, result.residual_norms, result.eigenvectors)
-
-    def _read_whole_if_affordable(self, part: Part) -> None:
+    def _affords_matrix(self) -> bool:
         """Far from the diagonal the iteration can stall, but a small matrix need not defeat it."""
-        size = part.operator.shape[0]
-        needed = WHOLE_COPIES * size**2 * part.operator.dtype.itemsize
-        too_dear = size > _PATIENCE * self.max_cycle * part.asked or needed > self.max_bytes
-        if self.followed or too_dear:
-            return
-        self.log.info("IPT fell short on %s, and diagonalises all its %d states", part.name, size)
-        part.whole = whole_spectrum(part.operator, self.hermitian)
-        part.converged, part.searched, part.missed = True, True, False
-        self.matvecs += size
-        self._note_methods("dense")
+        needed = _WHOLE_COPIES * self.size**2 * self.operator.dtype.itemsize
+        allowed = _PATIENCE * self._finder.max_cycle * self.asked
+        return bool(self.size <= allowed and needed <= self._finder.max_bytes)
 
-    def _note_methods(self, names: str) -> None:
-        self.methods += [name for name in names.split("+") if name not in self.methods]
+    def _diagonalise(self, matrix: np.ndarray) -> list[Root]:
+        # A product that passes for Hermitian may still be skew by more than rounding.
+        nearest = (matrix + matrix.conj().T) / 2 if self._hermitian else matrix
+        result = diagonalise(nearest, self.asked, self._tol, self._hermitian)
+        self.converged, self.searched, self.missed = True, True, False
+        self._finder.costs.add("dense")
+        return [
+            Root(value, float(np.linalg.norm(matrix @ x - value * x)), x, space)
+            for value, _, x, space in roots_of(result, self.operator)
+        ]
 
     def _made_real(self, roots: list[Root]) -> list[Root]:
         """Errors can split a degenerate level into a conjugate pair, whose span is still real."""
         real = [root._replace(vector=root.vector.real) for root in roots]
         places = np.flatnonzero([root.vector.imag.any() for root in roots])
         gaps = np.diff([roots[place].value for place in places])
-        for level in np.split(places, np.flatnonzero(gaps > self.tol) + 1) if len(places) else ():
+        for level in np.split(places, np.flatnonzero(gaps > self._tol) + 1) if len(places) else ():
             vectors = np.array([roots[place].vector for place in level])
             span = np.linalg.svd(np.vstack([vectors.real, vectors.imag]), full_matrices=False)[2]
             for place, vector in zip(level, span, strict=False):
-                real[place] = self.remeasured(roots[place], vector)
+                real[place] = self._finder.remeasured(roots[place], vector)
         return real
 
     def _made_orthogonal(self, roots: list[Root]) -> list[Root]:
         """As far as that costs little of the tolerance: always within a degenerate level."""
+        finder = self._finder
         done: list[Root] = []
         for root in roots:
             vector = root.vector
             for earlier in done:
                 overlap = np.vdot(earlier.vector, vector)
-                if abs(overlap * (root.value - earlier.value)) <= _SHARE * self.threshold:
+                if abs(overlap * (root.value - earlier.value)) <= _SHARE * finder.threshold:
                     vector = vector - overlap * earlier.vector
             changed = vector is not root.vector
-            done.append(self.remeasured(root, vector / np.linalg.norm(vector)) if changed else root)
+            done.append(
+                finder.remeasured(root, vector / np.linalg.norm(vector)) if changed else root
+            )
         return done
 
 
-def likely_counts(parts: list[Part], k: int) -> list[int]:
-    """How many of the lowest k roots each part has, going by the diagonals."""
-    levels = [np.sort(part.operator.diagonal().real)[:k] for part in parts]
-    copies = [np.repeat(own, part.copies) for part, own in zip(parts, levels, strict=True)]
-    last = np.sort(np.concatenate(copies))[:k][-1]
-    return [int(np.count_nonzero(own <= last)) for own in levels]
+def lowest(parts: list[Part], k: int) -> list[Root]:
+    """k roots, or all that there are."""
+    find_lowest(parts, k)
+    return _lowest_in_hand(parts, k)
 
 
-def _ascending(parts: list[Part]) -> list[Root]:
-    roots = [
-        root._replace(vector=None) if copy else root
-        for part in parts
-        for root in part.roots
-        for copy in range(part.copies)
-    ]
-    return sorted(roots, key=lambda root: root.value)
+def followed(parts: list[Part], k: int) -> list[Root]:
+    """The lowest k of the roots that are most like the start of each part."""
+    for part in parts:
+        if part.start is not None:
+            part.solve(part.start.shape[1], follow=True)
+    return _lowest_in_hand(parts, k)
 
 
-def pyscf_vectors(roots: list[Root]) -> list[Any]:
-    return [
-        None if root.vector is None else root.part.operator.embed(root.vector[:, None])[0]
-        for root in roots
-    ]
+def _lowest_in_hand(parts: list[Part], k: int) -> list[Root]:
+    return ascending(root for part in parts for root in part.roots)[:k]
+
+
+def root_count(count: Any, name: str) -> int:
+    if not isinstance(count, Integral) or count < 1:
+        raise ValueError(f"{name} must be a whole number from 1 up, but is {count!r}")
+    return int(count)

@@ -6,10 +6,10 @@ import numpy as np
 from pyscf import lib
 from pyscf.tdscf import rhf, uhf
 
+from ..._services import Root
 from .._mixin import IPTMixin
 from .amplitudes import Amplitudes, selection
-from .roots import Part, Root, RootFinder, pyscf_vectors
-from .settings import root_count, root_finder
+from .roots import Part, RootFinder, lowest, root_count
 
 # Cutting a mixture of a threefold level to one irrep can raise its residual by √3.
 _MARGIN_WITH_SYMMETRY = 0.5
@@ -31,15 +31,14 @@ class IPTTDA(IPTMixin):
         self.dump_flags()
         operator, symmetric = self._ipt_operator(), bool(self.mol.symmetry)
         margin = _MARGIN_WITH_SYMMETRY if symmetric else 1
-        finder = root_finder(self, self.conv_tol, margin, hermitian=True)
-        finder.accepts = lambda values: values.real > self.positive_eig_threshold
-        parts = [Part("TDA", operator, operator.start(x0, "x0"))]
-        roots = finder.lowest(parts, self.nstates)
+        least = self.positive_eig_threshold
+        finder = RootFinder(self, self.conv_tol, margin, True, lambda value: value.real > least)
+        parts = [Part(finder, "TDA", operator, operator.start(x0, "x0"))]
+        roots = lowest(parts, self.nstates)
         if symmetric and self.wfnsym is None:
             roots = _in_one_irrep(finder, roots, self._ipt_irreps())
-        self.converged, self.ipt_report = finder.conclude(parts, roots)
-        self.e = np.array([root.value for root in roots])
-        self.xy = [self._ipt_xy(vector) for vector in pyscf_vectors(roots)]
+        self.converged, self.e, vectors = finder.conclude(parts, roots)
+        self.xy = [self._ipt_xy(vector) for vector in vectors]
         if self.chkfile:
             lib.chkfile.save(self.chkfile, "tddft/e", self.e)
             lib.chkfile.save(self.chkfile, "tddft/xy", self.xy)

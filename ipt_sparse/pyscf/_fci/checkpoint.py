@@ -16,7 +16,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .eigensolver import Root
+from ..._services import Root
 from .holder import Holder
 from .replacement import new_group
 from .roots import Aim

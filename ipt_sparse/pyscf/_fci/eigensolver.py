@@ -5,12 +5,22 @@ A *space* is a sector's operator, or any other with `embed` and `project` to and
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky, eigh
 
-from ..._services import Finding, Sweep, converge, require_memory, search_below, serial_blas
+from ..._services import (
+    Costs,
+    Finding,
+    Root,
+    Sweep,
+    converge,
+    diagonalise,
+    require_memory,
+    roots_of,
+    search_below,
+)
 from .holder import ALONE, Holder
 from .limits import WAY_OUT
 
@@ -22,49 +32,25 @@ _DENSE_UP_TO = 250  # states, whose whole block costs less than the products of 
 _ESTIMATE_SIZE = 60  # determinants whose block tells which sectors lie lowest
 
 
-class Root(NamedTuple):
-    value: float
-    residual: float
-    vector: np.ndarray
-    space: Any
-
-
 def is_small(space: Any) -> bool:
     """Whether LAPACK gets the space's whole matrix."""
     return space.shape[0] <= _DENSE_UP_TO and space.submatrix is not None
-
-
-def columns(roots: list[Root]) -> np.ndarray:
-    return np.array([root.vector for root in roots]).T
-
-
-def ascending(roots: list[Root]) -> list[Root]:
-    return sorted(roots, key=lambda root: root.value)
 
 
 @dataclass
 class Eigensolver:
     """The settings of one FCI solve, and what it has spent.
 
-    Attributes
-    ----------
-    on_sweep
-        Called with the space and the eigensolver's record of each sweep.
-    reserved_bytes
-        The part of `max_bytes` that is taken by other things than the iteration.
+    `on_sweep` is called with the space and the eigensolver's record of each sweep.
     """
 
     tol: float
     max_cycle: int
     max_bytes: float
     log: Any
-    on_sweep: Callable[[Any, Any], None]
+    on_sweep: Callable[[Any, Sweep], None]
     holder: Holder = ALONE
-    reserved_bytes: float = 0.0
-    matvecs: int = 0
-    search_matvecs: int = 0
-    iterations: int = 0
-    methods: list[str] = field(default_factory=list)
+    costs: Costs = field(default_factory=Costs)
     short_of_memory: bool = False
     _matrices: dict[Any, np.ndarray] = field(default_factory=dict)
 
@@ -86,8 +72,10 @@ class Eigensolver:
 
         `watch` gets the values and the iterates after each sweep.
         """
+        callback = partial(self.on_sweep, space)
         if is_small(space) and not follow:
-            return self._diagonalise(space, k)
+            self.costs.add("dense")
+            return self._of_matrix(space, self._matrix(space), k, callback)
         result = converge(
             space,
             k,
@@ -96,15 +84,12 @@ class Eigensolver:
             maxiter=self.max_cycle,
             follow=follow,
             max_bytes=self._bytes_for(space, k),
-            callback=lambda sweep: self.on_sweep(space, sweep),
+            callback=callback,
             watch=watch,
             team=self.holder.team,
         )
-        self.matvecs += result.matvecs
-        self.iterations = max(self.iterations, result.iterations)
-        self.methods += [name for name in result.method.split("+") if name not in self.methods]
-        pairs = zip(result.eigenvalues, result.residual_norms, result.eigenvectors.T, strict=True)
-        return ascending([Root(float(value), float(norm), x, space) for value, norm, x in pairs])
+        self.costs.add(result.method, result.matvecs, result.iterations)
+        return roots_of(result, space)
 
     def in_double(self, root: Root) -> Root:
         """The root with the exact Rayleigh quotient of its vector, if that takes a product.
@@ -113,34 +98,30 @@ class Eigensolver:
         """
         if is_small(root.space) or not hasattr(root.space, "matmat_single"):
             return root
-        self.matvecs += 1
+        self.costs.matvecs += 1
         excess = root.space.matmat(root.vector[:, None])[:, 0] - root.value * root.vector
         return root._replace(value=root.value + float(self.holder.total(root.vector @ excess)))
 
     def search(self, space: Any, edge: float, known: list[Root]) -> Finding:
         """Test whether H − edge is positive definite beside the `known` roots."""
         if is_small(space):
-            known = [root._replace(vector=self._whole(root.vector)) for root in known]
-            finding = self.holder.first(_factorise(self._matrix(space), edge, known))
-            if finding.lead is not None:
-                finding = finding._replace(lead=finding.lead[self._part(space)])
-        else:
-            finding = search_below(
-                space,
-                edge,
-                columns(known) if known else None,
-                values=np.array([root.value for root in known]),
-                seed=len(known),
-                max_steps=_SEARCH_STEPS_PER_CYCLE * self.max_cycle,
-                team=self.holder.team,
+            matrix = self._matrix(space)
+            lift = 2 * np.linalg.norm(matrix - edge * np.eye(len(matrix)), 1)
+            for vector in (self._whole(root.vector) for root in known):
+                matrix = matrix + lift * np.outer(vector, vector.conj())
+            (root,) = self._of_matrix(space, matrix, 1)
+            finding, matvecs = (
+                Finding(True) if root.value >= edge else Finding(False, root.vector),
+                0,
             )
-        self.matvecs += finding.matvecs
-        self.search_matvecs += finding.matvecs
-        outcome = "a root" if finding.lead is not None else "none" if finding.finished else "no end"
-        self.log.debug(
-            "IPT %s: search under e = %.10g, %s in %d products",
-            *(space, edge, outcome, finding.matvecs),
-        )
+        else:
+            steps, team = _SEARCH_STEPS_PER_CYCLE * self.max_cycle, self.holder.team
+            finding, matvecs = search_below(space, edge, known, max_steps=steps, team=team)
+        self.costs.matvecs += matvecs
+        self.costs.search_matvecs += matvecs
+        outcome = "none" if finding.passed else "no end" if finding.lead is None else "a root"
+        details = (space, edge, outcome, matvecs)
+        self.log.debug("IPT %s: search under e = %.10g, %s in %d products", *details)
         return finding
 
     def _part(self, space: Any) -> slice:
@@ -157,15 +138,12 @@ class Eigensolver:
             self._matrices[space] = space.submatrix(np.arange(space.shape[0]))
         return self._matrices[space]
 
-    @serial_blas()
-    def _diagonalise(self, space: Any, k: int) -> list[Root]:
-        matrix = self._matrix(space)
-        values, vectors = self.holder.first(eigh(matrix, subset_by_index=(0, k - 1)))
-        norms = np.linalg.norm(matrix @ vectors - values * vectors, axis=0)
-        self.methods += ["dense"] * ("dense" not in self.methods)
-        self.on_sweep(space, Sweep(1, 0, values, norms, norms <= self.tol, "dense", 0))
-        own = vectors[self._part(space)].T
-        return [Root(*root, space) for root in zip(values, norms, own, strict=True)]
+    def _of_matrix(
+        self, space: Any, matrix: np.ndarray, k: int, callback: Any = None
+    ) -> list[Root]:
+        """The first process's, as LAPACK may give another basis of a level on each."""
+        roots = self.holder.first(roots_of(diagonalise(matrix, k, self.tol, True, callback), None))
+        return [root._replace(vector=root.vector[self._part(space)], space=space) for root in roots]
 
     def _bytes_for(self, space: Any, k: int) -> float:
         vector = space.shape[0] * space.dtype.itemsize
@@ -174,7 +152,7 @@ class Eigensolver:
             f"finding {k} root{'s' * (k > 1)} among the {space.shape[0]:,} states of a sector",
             WAY_OUT,
         )
-        left = self.max_bytes - self.reserved_bytes - _WORKSPACE * vector
+        left = self.max_bytes - _WORKSPACE * vector
         lacking = _LEAST_VECTORS * (k + 1) * vector - left
         if lacking > 0 and not self.short_of_memory:
             self.short_of_memory = True
@@ -183,17 +161,3 @@ class Eigensolver:
                 lacking / 1e6 / self.holder.size,
             )
         return max(0.0, left)
-
-
-@serial_blas()
-def _factorise(matrix: np.ndarray, edge: float, known: list[Root]) -> Finding:
-    """The test of `search_below` by Cholesky's factorisation, with the known roots moved up."""
-    shifted = matrix - edge * np.eye(len(matrix))
-    if known:
-        vectors = columns(known)
-        shifted = shifted + 2 * np.linalg.norm(shifted, 1) * vectors @ vectors.conj().T
-    try:
-        cholesky(shifted)
-    except LinAlgError:
-        return Finding(eigh(shifted, subset_by_index=(0, 0))[1][:, 0], True, 0)
-    return Finding(None, True, 0)
