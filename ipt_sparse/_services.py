@@ -69,7 +69,7 @@ def _adapted(op: Any, k: int, team: Any) -> Operator:
         return as_operator(op, True, None, k)
     from ._backends.mpi import rank_backend
 
-    backend = rank_backend(team, op.edges, k, getattr(op, "_entries", 0))
+    backend = rank_backend(team, op.edges, k, 0)
     return Opaque(backend, Products(op, backend), True, None, k)
 
 
@@ -198,7 +198,6 @@ def search_below(
     known: list[Root],
     *,
     max_steps: int,
-    in_single: bool = True,
     team: Any = None,
 ) -> tuple[Finding, int]:
     """Look for an eigenvalue under `edge`, beside the orthonormal `known` roots. Counts products.
@@ -206,7 +205,7 @@ def search_below(
     A lead is a unit vector, orthogonal to them, whose Rayleigh quotient is under `edge`. Keep that
     under the last known eigenvalue by its error, or another copy of that one will be a lead.
 
-    With `in_single` the operator's `matmat_single` is tried first, if it has one. That blurs the
+    The operator's `matmat_single` is tried first, if it has one. That blurs the
     eigenvalues, and would never settle one at the edge, such as the rest of a degenerate level. So
     it has to clear a higher edge, and whatever lies between the two is left to double precision.
     """
@@ -227,7 +226,7 @@ def search_below(
         lead = None if found.lead is None else found.lead[0]
         return Finding(lead is None and found.finished, lead)
 
-    if in_single and operator.has_single:
+    if operator.has_single:
         finding = search(edge + _SINGLE_BLUR * backend.largest(abs(operator.diagonal - edge)), True)
         settled, lead = finding
         if lead is not None:

@@ -141,19 +141,11 @@ class IPTSolver(CompiledMethods, IPTMixin):
         of_alpha, of_beta = diagonal_factors(h1e, eri, *strings)
         return (of_alpha @ of_beta.T).ravel()
 
-    def get_init_guess(self, *args: Any, **kwargs: Any) -> Any:
-        """For a linear molecule PySCF builds its costly guess up front; put that off."""
-        request, build = self._ipt_request, super().get_init_guess
-        up_front = request and len(args) == 6 and _request.has_stock_product(self)
-        if up_front and not self._ipt_guess_matters():
-            return lambda: build(*args, **kwargs)
-        return build(*args, **kwargs)
-
     def _ipt_guess_matters(self) -> bool:
         """A subclass's own initial guess is taken as a wish for those states."""
         definitions = [vars(cls).get("get_init_guess") for cls in type(self).__mro__]
         return "get_init_guess" in vars(self) or any(
-            f and not f.__module__.startswith(("pyscf.fci.", __name__)) for f in definitions
+            f and not f.__module__.startswith("pyscf.fci.") for f in definitions
         )
 
     def eig(self, op: Any, x0: Any = None, precond: Any = None, **kwargs: Any) -> Any:

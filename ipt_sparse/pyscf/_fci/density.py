@@ -8,14 +8,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
 from ..._services import kernels
 from . import tables
 from .frames import Matrix
 from .holder import ALONE, Holder
 from .product import ALPHA, BETA, Product, thread_limit
-from .sector import Sector, heaviest_sector
-from .strings import strings_for
+from .sector import Sector
+from .strings import Strings, strings_for
 
 # The partial sums do not depend on the number of threads, so that the result does not.
 _MOST_PARTIAL_SUMS, _BYTES_FOR_SUMS = 8, 1 << 26
@@ -37,8 +38,9 @@ class Densities:
         holder: Holder = ALONE,
     ) -> None:
         for sector in _candidates(states[0], nelec, irreps, holder):
-            vectors: list[Any] = [sector.whole_of(state, negligible) for state in states]
-            if all(x is not None for x in vectors):
+            vectors = [sector.project(state) for state in states]
+            pairs = zip(vectors, states, strict=True)
+            if all(_left_out(sector, x, state, holder) <= negligible for x, state in pairs):
                 break
         self._sector, self._norb, self._same = sector, len(irreps), len(states) == 1
         self._holder, self._product = holder, Product(sector, holder)
@@ -113,12 +115,34 @@ class Densities:
         return total + total.T if self._same else total
 
 
+def _left_out(sector: Sector, x: np.ndarray, civec: np.ndarray, holder: Holder) -> float:
+    """The norm of the rest of a CI vector, as a share of that of its part `x` in the sector."""
+    rest = sector.embed(-x, np.array(civec, float).ravel())
+    left_out, kept = holder.total([rest @ rest, x @ x])
+    return float(left_out / kept) ** 0.5 if kept else np.inf
+
+
+def _heaviest_sector(alpha: Strings, beta: Strings, civec: np.ndarray, holder: Holder) -> Sector:
+    """The smallest sector that could hold the vector, going by its largest amplitude."""
+    held = holder.addresses(len(alpha))
+    matrix, peak = np.asarray(civec).reshape(len(held), len(beta)), (0.0, 0.0, 0, 0)
+    if matrix.size:
+        row, j = divmod(int(idamax(matrix.ravel())), len(beta))
+        peak = (abs(matrix[row, j]), matrix[row, j], held[row], j)
+    _, amplitude, i, j = max(holder.everyone(peak))
+    symmetry = int(alpha.irreps[alpha.address == i][0] ^ beta.irreps[beta.address == j][0])
+    if alpha is not beta:
+        return holder.sector(alpha, beta, symmetry, 0)
+    mirrored = holder.total(matrix[held == j, i].sum())
+    return holder.sector(alpha, beta, symmetry, 1 if amplitude * mirrored >= 0 else -1)
+
+
 def _candidates(
     civec: Any, nelec: tuple[int, int], irreps: tuple[int, ...], holder: Holder
 ) -> Iterator[Sector]:
     """Ever larger sectors that hold the heaviest determinant. The last is the whole space."""
     for labels in dict.fromkeys([irreps, (0,) * len(irreps)]):
         alpha, beta = (strings_for(labels, count) for count in nelec)
-        yield (sector := heaviest_sector(alpha, beta, civec, holder))
+        yield (sector := _heaviest_sector(alpha, beta, civec, holder))
         if sector.parity:
             yield holder.sector(alpha, beta, sector.symmetry, 0)

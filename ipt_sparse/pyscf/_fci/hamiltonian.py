@@ -13,12 +13,11 @@ from ..._services import has_kernels
 from .elements import hamiltonian_couplings, plain_spin_square, spin_square_columns
 from .holder import ALONE, Holder
 from .orbitals import turned_integrals, turned_vector
-from .sector import Sector, heaviest_sector
+from .product import Product, coefficients
+from .sector import Sector
 from .strings import MAX_ORBITALS, diagonal_factors, irrep_count, strings_for
 from .symmetry import find_irreps
 
-_LARGE_SECTOR = 10_000
-_ENTRIES_A_ROW = 100
 # Shares of the largest integral. In a large basis (pq|rs) and (rs|pq) differ by more than rounding.
 _ROUNDING = 1e-13
 _ASYMMETRY = 1e-9
@@ -91,8 +90,6 @@ class Hamiltonian:
         return [SectorOperator(self, sector) for sector in sectors if sector.size]
 
     def coefficients(self, dtype: Any) -> Any:
-        from .product import coefficients
-
         if dtype not in self._coefficients:
             self._coefficients[dtype] = coefficients(self.h2e, self.alpha, self.beta, dtype)
         return self._coefficients[dtype]
@@ -128,10 +125,6 @@ class SectorOperator:
         self.hamiltonian, self.sector = hamiltonian, sector
         self.shape = (sector.size, sector.size)
         self.edges = sector.edges
-        # What a product costs, in entries of a stored matrix. It sizes the model space, and
-        # small sectors keep the generous default, since for them it is cheap.
-        large = hamiltonian.compiled and sector.size >= _LARGE_SECTOR
-        self._entries = _ENTRIES_A_ROW * sector.size if large else 0
         spin = (hamiltonian.nelec[0] - hamiltonian.nelec[1]) / 2
         self._all_open = spin * (spin + 1) + hamiltonian.nelec[1]
 
@@ -234,9 +227,7 @@ class SectorOperator:
         return block
 
     @cached_property
-    def _product(self) -> Any:
-        from .product import Product
-
+    def _product(self) -> Product:
         return Product(self.sector, self.hamiltonian.holder)
 
     @cached_property
@@ -292,18 +283,15 @@ class SectorUnion:
 def apply_by_sectors(
     sectors: list[SectorOperator], civec: np.ndarray, dtype: Any, negligible: float = _ROUNDING
 ) -> np.ndarray:
-    """H times the part of a full CI vector that lies in these sectors. Empty ones cost nothing.
+    """H times the part of a full CI vector that lies in these sectors.
 
-    If one sector holds all but a `negligible` share of the norm, the others count as empty.
+    Those that hold a `negligible` share of its norm count as empty, and cost no product.
     """
-    out, civec = np.zeros(civec.size), np.ascontiguousarray(civec, dtype=float)
-    holder = sectors[0].hamiltonian.holder if sectors else ALONE
-    parts: Iterable[Any] = ((space, space.project(civec)) for space in sectors)
-    if len(sectors) > 1:
-        home = heaviest_sector(sectors[0].sector.alpha, sectors[0].sector.beta, civec, holder)
-        if (x := home.whole_of(civec, negligible)) is not None:
-            parts = [(space, x) for space in sectors if space.sector.label == home.label]
-    for space, x in parts:
-        if any(holder.everyone(x.any())):
+    out, civec = np.zeros(civec.size), np.ascontiguousarray(civec, dtype=float).ravel()
+    own_square = civec @ civec
+    for space in sectors:
+        x = space.project(civec)
+        part, whole = space.hamiltonian.holder.total([x @ x, own_square])
+        if not part < negligible**2 * whole:
             space.sector.embed(space.matmat(x.astype(dtype, copy=False)[:, None])[:, 0], out)
     return out

@@ -11,7 +11,7 @@ import numpy as np
 from ..._services import kernels
 from . import tables
 from .frames import Matrix
-from .sector import Sector, sector_for
+from .sector import Sector
 from .strings import Strings
 
 _BLOCK_BYTES = 1 << 24
@@ -53,7 +53,7 @@ class Holder:
         return np.arange(len(strings))
 
     def sector(self, alpha: Strings, beta: Strings, symmetry: int, parity: int) -> Sector:
-        return sector_for(alpha, beta, symmetry, parity)
+        return Sector(alpha, beta, symmetry, parity)
 
     def transposed(self, rows: np.ndarray, count: int) -> np.ndarray:
         """The held rows of the transpose, from the held `rows` of a matrix that has `count`."""

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from pyscf import symm
-from scipy import sparse
 
 from .elements import one_body_matrix
 from .hamiltonian import Hamiltonian
@@ -61,15 +60,9 @@ def axial_momentum(
     alpha, beta = (one_body_matrix(generator, strings_for((0,) * len(h2e), n)) for n in nelec)
 
     def turn(civec: np.ndarray) -> np.ndarray:
-        if holder.team is not None:
-            rows = civec.reshape(-1, beta.shape[0])
-            turned = holder.transposed(rows, alpha.shape[0]) @ alpha.T
-            return (holder.transposed(turned, beta.shape[0]) - rows @ beta).ravel()
-        # Only one irrep is filled, so most of the CI matrix is zero.
-        places, width = np.flatnonzero(civec != 0), beta.shape[0]
-        starts = np.searchsorted(places, np.arange(alpha.shape[0] + 1) * width)
-        matrix = sparse.csr_array((civec[places], places % width, starts), (len(starts) - 1, width))
-        return (alpha @ matrix - matrix @ beta).toarray().ravel()
+        rows = civec.reshape(-1, beta.shape[0])
+        turned = holder.transposed(rows, alpha.shape[0]) @ alpha.T
+        return (holder.transposed(turned, beta.shape[0]) - rows @ beta).ravel()
 
     def measure(space: Any, vectors: np.ndarray) -> np.ndarray:
         turned = np.array([turn(full(space.embed(x))) for x in vectors.T])

@@ -243,9 +243,3 @@ class SharedSector(Sector):
         civec[self._places()] = self._weighted(x) if self.parity else x
         civec = self._with_mirror(civec) if self.parity else civec
         return civec if out is None else np.add(out, civec, out=out)
-
-    def whole_of(self, civec: np.ndarray, negligible: float) -> np.ndarray | None:
-        x = self.project(civec)
-        rest = self.embed(x) - civec
-        left_out, kept = self._ranks.total([rest @ rest, x @ x])
-        return None if left_out > negligible**2 * kept else x

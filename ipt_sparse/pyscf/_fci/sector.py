@@ -1,17 +1,13 @@
 """A symmetry sector of the determinant space, and the maps between it and a full CI vector."""
 
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import idamax
 
 from .strings import Strings
 
 _ROOT_HALF = 0.5**0.5
-# CASSCF comes back to the same sectors. Up to this many determinants their addresses are kept,
-# in at most 64 MB for each active space.
-_KEPT_UP_TO = 4_000_000
 
 
 class Rows(NamedTuple):
@@ -115,38 +111,3 @@ class Sector:
             out[self._addresses[1]] += self.parity * x
         out[self._addresses[0]] += x
         return out
-
-    def whole_of(self, civec: np.ndarray, negligible: float) -> np.ndarray | None:
-        """`project(civec)`, unless that leaves out more than the `negligible` share of its norm."""
-        rest = np.array(civec, float).ravel()
-        x, *mirror = (rest.take(addresses) for addresses in self._addresses)
-        for addresses in self._addresses:
-            rest[addresses] = 0
-        left_out = rest @ rest
-        if mirror:
-            skew = x - self.parity * mirror[0]
-            x, left_out = self._weighted(2 * x - skew), left_out + skew @ skew / 2
-        return None if left_out > negligible**2 * (x @ x) else x
-
-
-_kept_sector = lru_cache(maxsize=32)(Sector)
-
-
-def sector_for(alpha: Strings, beta: Strings, symmetry: int, parity: int) -> Sector:
-    small = len(alpha) * len(beta) <= _KEPT_UP_TO
-    return (_kept_sector if small else Sector)(alpha, beta, symmetry, parity)
-
-
-def heaviest_sector(alpha: Strings, beta: Strings, civec: np.ndarray, holder: Any) -> Any:
-    """The smallest sector that could hold the vector, going by its largest amplitude."""
-    held = holder.addresses(len(alpha))
-    matrix, peak = np.asarray(civec).reshape(len(held), len(beta)), (0.0, 0.0, 0, 0)
-    if matrix.size:
-        row, j = divmod(int(idamax(matrix.ravel())), len(beta))
-        peak = (abs(matrix[row, j]), matrix[row, j], held[row], j)
-    _, amplitude, i, j = max(holder.everyone(peak))
-    symmetry = int(alpha.irreps[alpha.address == i][0] ^ beta.irreps[beta.address == j][0])
-    if alpha is not beta:
-        return holder.sector(alpha, beta, symmetry, 0)
-    mirrored = holder.total(matrix[held == j, i].sum())
-    return holder.sector(alpha, beta, symmetry, 1 if amplitude * mirrored >= 0 else -1)
