@@ -12,7 +12,7 @@ import numpy as np
 from pyscf.mcscf.mc1step import CASSCF
 
 _LOOP_NAMES = {"casscf", "imacro", "norm_gorb0", "conv_tol_grad", "small_rot", "elast", "tol"}
-_ROUNDING = 1e-10  # hartree, between our sum for the total energy and PySCF's
+_SAME_ENERGY = 1e-10  # hartree, between our sum for the total energy and PySCF's
 
 
 def is_intermediate_step(solver: Any, energies: np.ndarray) -> bool:
@@ -48,5 +48,5 @@ def _must_go_on(loop: dict[str, Any], solver: Any, energies: np.ndarray) -> bool
     unconverged = casscf.small_rot_tol != 0 and not loop["small_rot"]
     unconverged |= loop["norm_gorb0"] >= loop["conv_tol_grad"]
     if solver is casscf.fcisolver and len(weights) == len(energies):
-        unconverged |= abs(energies @ weights - loop["elast"]) > loop["tol"] + _ROUNDING
+        unconverged |= abs(energies @ weights - loop["elast"]) > loop["tol"] + _SAME_ENERGY
     return bool(unconverged and loop["imacro"] < casscf.max_cycle_macro)

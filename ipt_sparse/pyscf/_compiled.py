@@ -11,8 +11,9 @@ from pyscf.fci import direct_spin1
 from .._services import has_kernels
 from . import _request
 from ._distributed import DistributedCI, all_are_calling, parts_of_first, together
+from ._fci import density
+from ._fci.distribution import ALONE, RowDistribution
 from ._fci.hamiltonian import Hamiltonian, apply_by_sectors, unpack_if_supported
-from ._fci.holder import ALONE, Holder
 from ._fci.strings import MAX_ORBITALS, determinant_count, string_counts
 
 # An orbital optimisation lets rounding errors break a symmetry that it was not told of. Up to this
@@ -36,13 +37,13 @@ class CompiledMethods(_Base):
         if not (ordinary and self._ipt_compiles(fcivec, norb, nelec)):
             return super().contract_2e(eri, fcivec, norb, nelec, *args, **kwargs)
         nelec = _request.electrons(self, nelec)
-        with self._ipt_holder([fcivec], norb, nelec, True) as (holder, (held,)):
-            sectors = self._ipt_sectors(holder.first(eri), fcivec, norb, nelec, holder)
+        with self._ipt_distribution([fcivec], norb, nelec, True) as (distribution, (held,)):
+            sectors = self._ipt_sectors(distribution.first(eri), fcivec, norb, nelec, distribution)
             if sectors is None:
                 return super().contract_2e(eri, fcivec, norb, nelec, *args, **kwargs)
             product = apply_by_sectors(sectors, held, float, self._ipt_noise())
             shape = string_counts(norb, nelec)
-            product = holder.gathered(product.reshape(-1, shape[1]), shape[0])
+            product = distribution.gathered(product.reshape(-1, shape[1]), shape[0])
         return product.reshape(fcivec.shape).view(direct_spin1.FCIvector)
 
     def make_rdm1s(self, fcivec: Any, norb: int, nelec: Any, *args: Any, **kwargs: Any) -> Any:
@@ -89,17 +90,15 @@ class CompiledMethods(_Base):
 
     @contextmanager
     def _ipt_densities(self, states: list[Any], norb: int, nelec: Any, dear: bool) -> Iterator[Any]:
-        from ._fci.density import Densities
-
         irreps = self._ipt_irreps if len(self._ipt_irreps) == norb else (0,) * norb
         nelec = _request.electrons(self, nelec)
-        with self._ipt_holder(states, norb, nelec, dear) as (holder, held):
-            yield Densities(held, nelec, irreps, self._ipt_noise(), holder)
+        with self._ipt_distribution(states, norb, nelec, dear) as (distribution, held):
+            yield density.Densities(held, nelec, irreps, self._ipt_noise(), distribution)
 
     @contextmanager
-    def _ipt_holder(
+    def _ipt_distribution(
         self, states: list[Any], norb: int, nelec: tuple[int, int], dear: bool
-    ) -> Iterator[tuple[Holder, list[Any]]]:
+    ) -> Iterator[tuple[RowDistribution, list[Any]]]:
         """Who does the work, and this process's part of each state.
 
         A rank that has whole vectors may call alone, as to print something. So the ranks share such
@@ -124,7 +123,9 @@ class CompiledMethods(_Base):
         whole = fcivec.size == determinant_count(norb, nelec)
         return whole and has_kernels() and _request.has_stock_product(self)
 
-    def _ipt_sectors(self, eri: Any, fcivec: Any, norb: int, nelec: Any, holder: Holder) -> Any:
+    def _ipt_sectors(
+        self, eri: Any, fcivec: Any, norb: int, nelec: Any, distribution: RowDistribution
+    ) -> Any:
         h2e, parity = unpack_if_supported(eri, norb), _request.required_parity(self)
         matrix = fcivec.reshape(comb(norb, nelec[0]), -1)
         if h2e is None or (parity and abs(matrix - matrix.T).max() > _LEAST_NOISE):
@@ -134,7 +135,7 @@ class CompiledMethods(_Base):
             orbsym = self.orbsym
             wfnsym = self.guess_wfnsym(norb, nelec, None, orbsym, self.wfnsym)
         negligible = self._ipt_noise() * abs(h2e).max()
-        hamiltonian = Hamiltonian(h2e, nelec, orbsym, None, negligible, holder=holder)
+        hamiltonian = Hamiltonian(h2e, nelec, orbsym, None, negligible, distribution=distribution)
         return hamiltonian.sectors(wfnsym, parity)
 
 

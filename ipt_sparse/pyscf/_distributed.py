@@ -169,7 +169,7 @@ def _agreed_request(solver: Any, given: dict[str, Any], ranks: Ranks) -> Request
     require_room(norb, nelec, 1 / ranks.size + nroots / (1 if solver.ipt_gather else ranks.size))
     own = solver.absorb_h1e(given["h1e"], given["eri"], norb, nelec, 0.5)
     integrals = (np.asarray(given["h1e"]), ao2mo.restore(4, given["eri"], norb), own)
-    request = Request(norb=norb, nelec=nelec, holder=ranks)
+    request = Request(norb=norb, nelec=nelec, distribution=ranks)
     request.h1e, request.eri, request.h2e, request.ecore = ranks.first((*integrals, given["ecore"]))
     if not np.isfinite(request.h2e).all():
         raise ValueError("the integrals contain NaN or infinity")

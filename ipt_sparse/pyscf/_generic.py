@@ -1,13 +1,12 @@
 """Any solver's own product, as an operator for the eigensolver."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pyscf import ao2mo, fci
 from pyscf.fci import cistring, direct_nosym, direct_spin1, direct_uhf, fci_dhf_slow
-from scipy import sparse
 
+from ._amplitudes import Amplitudes, mirrored_basis
 from ._fci.elements import hamiltonian_couplings
 from ._fci.strings import MAX_ORBITALS
 from ._request import Request, allowed_determinants, is_stock, required_parity, spin_penalty
@@ -15,44 +14,9 @@ from ._request import Request, allowed_determinants, is_stock, required_parity, 
 _SELECTED_WITH_SYMMETRY = (fci.selected_ci_symm.SelectedCI, fci.selected_ci_spin0_symm.SelectedCI)
 
 
-class PlainOperator:
-    """`product` on the span of the orthonormal columns of `basis`, or on all vectors."""
-
-    order = "F"
-
-    def __init__(
-        self,
-        product: Callable[[np.ndarray], np.ndarray],
-        hdiag: np.ndarray,
-        dtype: Any,
-        basis: Any,
-    ) -> None:
-        self._product, self._basis = product, basis
-        self._diagonal = hdiag if basis is None else basis.power(2).T @ hdiag
-        self.dtype, self.shape = np.dtype(dtype), (len(self._diagonal),) * 2
-        self.submatrix: Any = None
-
-    def __str__(self) -> str:
-        return "whole space"
-
-    def diagonal(self) -> np.ndarray:
-        return self._diagonal
-
-    def matmat(self, block: np.ndarray) -> np.ndarray:
-        return np.array([self.project(self._product(self.embed(x))) for x in block.T]).T
-
-    def embed(self, x: np.ndarray) -> np.ndarray:
-        """Always a copy: PySCF's C code takes a strided vector for a contiguous one."""
-        return np.array(x if self._basis is None else self._basis @ x, self.dtype)
-
-    def project(self, vector: np.ndarray) -> np.ndarray:
-        vector = np.asarray(vector).ravel()
-        return vector if self._basis is None else self._basis.T @ vector
-
-
 def plain_operator(
     solver: Any, request: Request, product: Any, precond: Any, guess: np.ndarray
-) -> PlainOperator:
+) -> Amplitudes:
     """The operator for one call of the solver's `eig`; `guess` is one of its start vectors."""
     hdiag = request.hdiag
     if hdiag is None or hdiag.size != guess.size:
@@ -60,7 +24,8 @@ def plain_operator(
     hdiag = np.real(hdiag).ravel()
     known = isinstance(request.h2e, np.ndarray | tuple) and not request.own_product
     dtype = np.result_type(float, guess, request.h2e[0] if known else product(guess))
-    operator = PlainOperator(product, hdiag, dtype, _valid_subspace(solver, guess))
+    basis = _valid_subspace(solver, guess)
+    operator = Amplitudes("whole space", lambda rows: [*map(product, rows)], hdiag, dtype, basis)
     if known:
         operator.submatrix = exact_blocks(solver, request, hdiag)
     return operator
@@ -117,11 +82,7 @@ def _valid_subspace(solver: Any, guess: Any) -> Any:
         order = np.argsort(addresses)
         mirrors = order[np.searchsorted(addresses, j * size + i, sorter=order)]
         rows, mirrors = rows[rows >= mirrors], mirrors[rows >= mirrors]
-    if len(rows) == guess.size:
-        return None
-    weights = np.tile(np.where(rows == mirrors, 0.5, 0.5**0.5), 2)
-    places = (np.append(rows, mirrors), np.tile(np.arange(len(rows)), 2))
-    return sparse.csr_array((weights, places), shape=(guess.size, len(rows)))
+    return None if len(rows) == guess.size else mirrored_basis(guess.size, rows, mirrors)
 
 
 def _irreps(strings: np.ndarray, orbsym: Any) -> np.ndarray:

@@ -13,6 +13,7 @@ _Base: Any = lib.StreamObject if TYPE_CHECKING else object
 class IPTMixin(_Base):
     """A direct subclass of this lies on top of a class of PySCF's."""
 
+    __name_mixin__ = "IPT"
     _keys = {"ipt_report"}
 
     ipt_report: Report | None = None

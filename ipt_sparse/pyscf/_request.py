@@ -20,9 +20,9 @@ from pyscf.fci import (
 )
 
 from ._fci.checkpoint import stored_irrep
+from ._fci.distribution import ALONE, RowDistribution
 from ._fci.guesses import holds_most_of
 from ._fci.hamiltonian import SpinPenalty
-from ._fci.holder import ALONE, Holder
 from ._fci.limits import require_room
 from ._fci.roots import Aim
 from ._fci.strings import determinant_count
@@ -64,7 +64,7 @@ class Request:
     ci0: Any = None
     resume: Path | None = None
     last_roots: list[Any] = field(default_factory=list)
-    holder: Holder = ALONE
+    distribution: RowDistribution = ALONE
     warm: bool = False
     aim: Aim = Aim.LOWEST
     continued: bool = False
@@ -109,10 +109,10 @@ def given_vectors(solver: Any, ci0: Any) -> list[Any]:
     return [] if ignored or callable(ci0) else as_list(ci0)
 
 
-def continues(guesses: list[Any], last_roots: list[Any], holder: Holder) -> bool:
+def continues(guesses: list[Any], last_roots: list[Any], distribution: RowDistribution) -> bool:
     """Whether the guesses are these roots, or what an orbital optimisation has made of them."""
     alike = len({np.size(vector) for vector in (*guesses, *last_roots)}) == 1
-    return bool(last_roots) and alike and holds_most_of(guesses, last_roots, holder)
+    return bool(last_roots) and alike and holds_most_of(guesses, last_roots, distribution)
 
 
 def is_stock(solver: Any, method: str, modules: tuple[Any, ...]) -> bool:
@@ -163,7 +163,7 @@ def allowed_determinants(solver: Any) -> np.ndarray | None:
 def full_vector(solver: Any, request: Request, vector: np.ndarray) -> np.ndarray:
     """A vector of the solver's iteration, over all determinants."""
     size = determinant_count(request.norb, request.nelec)
-    if vector.size == size or request.holder.team is not None:
+    if vector.size == size or request.distribution.team is not None:
         return vector
     addresses = allowed_determinants(solver)
     if addresses is None or vector.size != len(addresses):

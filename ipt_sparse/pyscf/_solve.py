@@ -46,7 +46,7 @@ class Solve:
             h2e = unpack_if_supported(request.h2e, request.norb)
             if h2e is not None and _request.is_stock(solver, "absorb_h1e", _request.RESTRICTED):
                 return self._by_own_product(h2e)
-        if request.holder.team is not None:
+        if request.distribution.team is not None:
             raise ValueError("comm= needs real integrals with (pq|rs) = (rs|pq)")
         if request.resume or solver.ipt_chkfile:
             raise TypeError(
@@ -66,7 +66,7 @@ class Solve:
         if solver.ipt_chkfile:
             path, seconds = Path(solver.ipt_chkfile), solver.ipt_chk_seconds
             what = (self._problem(), self.nroots, request.aim, request.ecore)
-            checkpoint = Checkpoint(path, seconds, *what, request.holder, given.log)
+            checkpoint = Checkpoint(path, seconds, *what, request.distribution, given.log)
         hamiltonian, leak = self._hamiltonian(h2e)
         # PySCF's diagonal and ours are made after PySCF has measured what memory is left.
         room = given.max_bytes - 16 * hamiltonian.size
@@ -87,7 +87,7 @@ class Solve:
     def _resumed(self) -> list[np.ndarray]:
         request = self.request
         assert request.resume
-        vectors, request.aim = read(request.resume, self._problem(), request.holder)
+        vectors, request.aim = read(request.resume, self._problem(), request.distribution)
         request.warm = True
         if request.aim is not Aim.LOWEST and len(vectors) != self.nroots:
             raise ValueError(
@@ -109,7 +109,7 @@ class Solve:
     def vector(self, root: Root) -> np.ndarray:
         """A root in the layout of the solver's iteration."""
         vector = root.space.embed(root.vector)
-        if self.request.holder.team is not None:
+        if self.request.distribution.team is not None:
             return vector
         addresses = _request.allowed_determinants(self.solver)
         return vector if addresses is None or len(vector) <= len(addresses) else vector[addresses]
@@ -122,7 +122,9 @@ class Solve:
             _request.spin_penalty(solver, nelec),
             _LEAK_SHARE * self.eigensolver.tol,
         )
-        build = partial(Hamiltonian, h2e, nelec, orbsym, penalty, holder=self.request.holder)
+        build = partial(
+            Hamiltonian, h2e, nelec, orbsym, penalty, distribution=self.request.distribution
+        )
         if determinant_count(len(h2e), nelec) <= _UNSPLIT_UP_TO:
             return build(find_symmetry=False), 0.0
         turn = None if np.any(orbsym) else self._better_orbitals()
@@ -140,7 +142,9 @@ class Solve:
         if determinant_count(request.norb, request.nelec) <= _CANONICAL_UP_TO:
             return None
         eri = ao2mo.restore(1, request.eri, request.norb)
-        return request.holder.first(better_orbitals(np.asarray(request.h1e), eri, request.nelec))
+        return request.distribution.first(
+            better_orbitals(np.asarray(request.h1e), eri, request.nelec)
+        )
 
     def _by_sectors(self, hamiltonian: Hamiltonian) -> Found:
         solver, numbers = self.solver, self._momentum()
@@ -149,7 +153,7 @@ class Solve:
         if spin is not None:
             flip = -1 if spin % 2 else 1
             spaces = hamiltonian.sectors(wfnsym, flip) if parity in (0, flip) else []
-            found = self._with_numbers(spaces, [*numbers, total_spin(spin)]) if spaces else None
+            found = self._search(spaces, [*numbers, total_spin(spin)]) if spaces else None
             if found and len(found.roots) >= self.nroots:
                 found.has_spin = all(root.residual <= self.eigensolver.tol for root in found.roots)
                 return found
@@ -160,10 +164,10 @@ class Solve:
             raise lib.exceptions.WfnSymmetryError(
                 f"No state has wfnsym {self.solver.wfnsym} and the spin symmetry of this solver"
             )
-        if (found := self._with_numbers(spaces, numbers)).roots:
+        if (found := self._search(spaces, numbers)).roots:
             return found
         names = " and ".join(number.name for number in numbers)
-        if self.request.holder.team is not None and not self.request.warm:
+        if self.request.distribution.team is not None and not self.request.warm:
             raise RuntimeError(
                 f"the roots with {names} lie too high for IPT to find on several ranks; pass "
                 "guesses for them as ci0, or use a subgroup such as D2h"
@@ -175,7 +179,7 @@ class Solve:
         )
         return self._keep_to_start(spaces)
 
-    def _with_numbers(self, spaces: list[Any], numbers: list[QuantumNumber]) -> Found:
+    def _search(self, spaces: list[Any], numbers: list[QuantumNumber]) -> Found:
         # Selected CI calls `eig` for ever larger spaces, each time from the roots of the last.
         warm = self.request.warm or isinstance(self.solver, fci.SelectedCI)
         search = RootSearch(self.eigensolver, self.nroots, spaces, numbers, self.checkpoint)
@@ -196,7 +200,7 @@ class Solve:
             return []
         h2e = ao2mo.restore(1, request.h2e, request.norb)
         symmetry = (solver.orbsym, solver.wfnsym)
-        return [axial_momentum(h2e, request.nelec, *symmetry, self._full, request.holder)]
+        return [axial_momentum(h2e, request.nelec, *symmetry, self._full, request.distribution)]
 
     def _full(self, vector: np.ndarray) -> np.ndarray:
         return _request.full_vector(self.solver, self.request, vector)

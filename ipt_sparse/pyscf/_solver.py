@@ -23,8 +23,6 @@ from ._solve import Solve
 class IPTSolver(CompiledMethods, IPTMixin):
     """PySCF's `kernel` runs unchanged, and hands over at `eig`."""
 
-    __name_mixin__ = "IPT"
-
     _keys = {"comm", "ipt_gather", "ipt_chkfile", "ipt_chk_seconds"}
 
     ci: Any
@@ -183,7 +181,7 @@ class IPTSolver(CompiledMethods, IPTMixin):
             request.warm = True
             if len(guesses) < nroots:
                 request.aim = Aim.LOWEST
-            elif not _request.continues(guesses, request.last_roots[:nroots], request.holder):
+            elif not _request.continues(guesses, request.last_roots[:nroots], request.distribution):
                 request.aim = Aim.UNKNOWN
             elif self.ipt_report and self.ipt_report.check == "followed":
                 request.aim = Aim.EXCITED
@@ -205,7 +203,7 @@ class IPTSolver(CompiledMethods, IPTMixin):
             max_bytes=1e6 * kwargs.get("max_memory", self.max_memory),
             log=log,
             on_sweep=sweep_listener(log, kwargs.get("callback")),
-            holder=request.holder,
+            distribution=request.distribution,
         )
         return eigensolver, threshold
 

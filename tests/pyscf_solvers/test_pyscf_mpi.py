@@ -1,6 +1,7 @@
 """FCI over MPI ranks, under a real mpiexec. The checks themselves are in mpi_fci_checks.py."""
 
 import json
+import os
 import re
 from functools import cache
 from pathlib import Path
@@ -11,6 +12,8 @@ from test_mpi import launch, needs_mpi
 pytest.importorskip("pyscf")
 
 SCRIPT = Path(__file__).with_name("mpi_fci_checks.py")
+# The ranks import this checkout, and the runner that lies over the script's folder.
+PATHS = [str(SCRIPT.parents[2]), str(SCRIPT.parents[1])]
 CHECKS = re.findall(r"^def (check_\w+)", SCRIPT.read_text(encoding="utf-8"), re.MULTILINE)
 
 
@@ -30,7 +33,9 @@ def endings(tmp_path_factory):
     @cache
     def on(ranks):
         folder = tmp_path_factory.mktemp("ranks")
-        output = launch(ranks, "-W", "error::RuntimeWarning", SCRIPT, folder, *ON_RANKS[ranks])
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("PYTHONPATH", os.pathsep.join(PATHS), prepend=os.pathsep)
+            output = launch(ranks, "-W", "error::RuntimeWarning", SCRIPT, folder, *ON_RANKS[ranks])
         return [json.loads(path.read_text()) for path in folder.glob("*.json")], output
 
     return on

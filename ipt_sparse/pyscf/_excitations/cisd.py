@@ -6,9 +6,9 @@ import numpy as np
 from pyscf.ci import ucisd
 from scipy import sparse
 
+from .._amplitudes import Amplitudes, mirrored_basis
 from .._mixin import IPTMixin
 from .._report import ENERGY_MARGIN
-from .amplitudes import Amplitudes
 from .roots import Part, RootFinder, lowest, root_count
 
 # A solvent model leaves each of its cycles to a copy of the method, which it keeps under this name.
@@ -16,7 +16,6 @@ SOLVENT_COPY = "_basic_scanner"
 
 
 class IPTCISD(IPTMixin):
-    __name_mixin__ = "IPT"
     _keys = {"ipt_verify"}
 
     ipt_verify = True
@@ -51,7 +50,7 @@ class IPTCISD(IPTMixin):
         if ci0 is None:
             ci0 = self.get_init_guess(eris=eris)[1]
         finder = RootFinder(self, max(self.conv_tol, 0) ** 0.5, ENERGY_MARGIN, hermitian=True)
-        parts = [Part(finder, "CISD", operator, operator.start(ci0, "ci0"))]
+        parts = [Part(finder, operator, operator.start(ci0, "ci0"))]
         results = finder.conclude(parts, lowest(parts, nroots))
         self.converged, self.e_corr, self.ci = (x[0] if nroots == 1 else x for x in results)
         self._finalize()
@@ -63,6 +62,7 @@ class IPTCISD(IPTMixin):
             diagonal = diagonal + _virtual_repulsion(eris, self.nocc, self.nmo)
         spin_adapted = () if self._dot is None else _singlets(self.nocc, self.nmo - self.nocc)
         return Amplitudes(
+            "CISD",
             lambda vectors: [self.contract(vector, eris) for vector in vectors],
             diagonal - diagonal[0],
             np.result_type(self.mo_coeff[0]),
@@ -108,8 +108,5 @@ def _pair_bases(size: int) -> list[Any]:
     bases = []
     for sign in (1, -1):
         p, q = np.tril_indices(size, min(sign, 0))
-        entries = np.where(p == q, 0.5, 0.5**0.5)
-        places = (np.append(p * size + q, q * size + p), np.tile(np.arange(len(p)), 2))
-        values = np.append(entries, sign * entries)
-        bases.append(sparse.csr_array((values, places), shape=(size**2, len(p))))
+        bases.append(mirrored_basis(size**2, p * size + q, q * size + p, sign))
     return bases

@@ -8,8 +8,8 @@ import numpy as np
 from pyscf.cc import eom_rccsd, eom_uccsd
 
 from ..._services import likely_counts
+from .._amplitudes import Amplitudes, selection
 from .._mixin import IPTMixin
-from .amplitudes import Amplitudes, selection
 from .roots import Part, RootFinder, followed, lowest, root_count
 
 # The matrix is not symmetric, so an energy's error is a few per cent of the residual, not its
@@ -45,7 +45,6 @@ def _in_place_of(name: str) -> Any:
 
 
 class IPTEOM(IPTMixin):
-    __name_mixin__ = "IPT"
     _keys = {"ipt_verify"}
 
     ipt_verify = True
@@ -122,8 +121,9 @@ def _part(finder: RootFinder, eom: Any, diagonal: Any, copies: int, imds: Any, l
         kept = np.ones(len(diagonal), bool)
         kept[singles * (singles + 3) // 2 - singles.sum() - len(singles)] = False
         basis = selection(kept)
-    operator = Amplitudes(product, diagonal, np.result_type(eom._cc.mo_coeff[0]), basis)
-    return Part(finder, type(eom).__name__, operator, None, copies)
+    dtype = np.result_type(eom._cc.mo_coeff[0])
+    operator = Amplitudes(type(eom).__name__, product, diagonal, dtype, basis)
+    return Part(finder, operator, None, copies)
 
 
 def _koopmans_guess(members: list[Any], parts: list[Part], nroots: int) -> list[np.ndarray]:

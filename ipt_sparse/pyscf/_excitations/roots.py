@@ -20,8 +20,8 @@ from ..._services import (
     roots_of,
     solve,
 )
+from .._amplitudes import Amplitudes
 from .._report import logged_report, sweep_listener
-from .amplitudes import Amplitudes
 
 # A solve that falls short may be followed by this many times the products that it was allowed.
 _PATIENCE = 10
@@ -52,13 +52,6 @@ class RootFinder:
         self.max_bytes = 1e6 * max(0, method.max_memory - lib.current_memory()[0])
         self._method, self.log, self.costs = method, logger.new_logger(method), Costs()
 
-    def remeasured(self, root: Root, vector: np.ndarray) -> Root:
-        """The root with another unit vector, whose residual costs a product."""
-        self.costs.matvecs += 1
-        image = root.space.matmat(vector[:, None])[:, 0]
-        residual = float(np.linalg.norm(image - root.value * vector))
-        return root._replace(vector=vector, residual=residual)
-
     def conclude(
         self, parts: list["Part"], roots: list[Root], followed: bool = False
     ) -> tuple[np.ndarray, np.ndarray, list[Any]]:
@@ -68,11 +61,12 @@ class RootFinder:
         check = "followed" if followed else searched if self.verify else "skipped"
         if missed := any(part.missed for part in parts):
             self.log.warn("IPT found that it had missed a root, and could not converge it")
+        self.costs.matvecs = sum(part.operator.products for part in parts)
         self._method.ipt_report = logged_report(
             self.log, self.costs, self.max_cycle, "pyscf", len(parts), residuals, check
         )
         converged = (residuals <= self.threshold) & (not missed and check != "unfinished")
-        vectors = [x if x is None else space.embed(x[:, None])[0] for _, _, x, space in roots]
+        vectors = [x if x is None else space.embed(x) for _, _, x, space in roots]
         return converged, np.array([root.value for root in roots]), vectors
 
 
@@ -90,10 +84,10 @@ class Part(Sector):
     """
 
     def __init__(
-        self, finder: RootFinder, name: str, operator: Amplitudes, start: Any, copies: int = 1
+        self, finder: RootFinder, operator: Amplitudes, start: Any, copies: int = 1
     ) -> None:
         super().__init__(operator.shape[0])
-        self._finder, self._name, self._copies = finder, name, copies
+        self._finder, self._copies = finder, copies
         self.operator, self.start = operator, start
         self.roots: list[Root] = []
         self.converged, self.searched, self.missed = True, True, False
@@ -115,12 +109,12 @@ class Part(Sector):
 
     def solve(self, count: int, lead: None = None, follow: bool = False) -> None:
         finder, costs, before = self._finder, self._finder.costs, self.operator.products
-        self.asked, spent, checks = min(count, self.size), costs.matvecs, costs.search_matvecs
+        self.asked, checks = min(count, self.size), costs.search_matvecs
         if self._matrix is None:
             found = self._iterate(follow)
             fell_short = not (self.converged and (self.searched or not finder.verify))
             if fell_short and not follow and self._affords_matrix():
-                finder.log.info("IPT fell short on %s, and diagonalises all of it", self._name)
+                finder.log.info("IPT fell short on %s, and diagonalises all of it", self.operator)
                 self._matrix = self.operator.matrix()
         if self._matrix is not None:
             found = self._diagonalise(self._matrix)
@@ -138,9 +132,8 @@ class Part(Sector):
             roots = self._made_orthogonal(roots)
         self.roots = roots + [root._replace(vector=None) for root in roots] * (self._copies - 1)
         self.values = [root.value for root in self.roots]
-        costs.matvecs = spent + self.operator.products - before
         if self._tested:  # then all of this is work for the search
-            costs.search_matvecs = checks + costs.matvecs - spent
+            costs.search_matvecs = checks + self.operator.products - before
 
     def _iterate(self, follow: bool) -> list[Root]:
         finder, listen = self._finder, sweep_listener(self._finder.log, None)
@@ -155,11 +148,11 @@ class Part(Sector):
                 verify=finder.verify,
                 follow=follow,
                 max_bytes=finder.max_bytes,
-                callback=lambda sweep: listen(self._name, sweep),
+                callback=lambda sweep: listen(self.operator, sweep),
             )
         except Asymmetric:  # as exchange on a grid and some solvent models are, by a little
             finder.log.note(
-                "The product of %s is not symmetric; IPT solves it as it is", self._name
+                "The product of %s is not symmetric; IPT solves it as it is", self.operator
             )
             self._hermitian, self._tol = False, min(self._tol, _SHARE * finder.threshold)
             return self._iterate(follow)
@@ -195,24 +188,27 @@ class Part(Sector):
             vectors = np.array([roots[place].vector for place in level])
             span = np.linalg.svd(np.vstack([vectors.real, vectors.imag]), full_matrices=False)[2]
             for place, vector in zip(level, span, strict=False):
-                real[place] = self._finder.remeasured(roots[place], vector)
+                real[place] = remeasured(roots[place], vector)
         return real
 
     def _made_orthogonal(self, roots: list[Root]) -> list[Root]:
         """As far as that costs little of the tolerance: always within a degenerate level."""
-        finder = self._finder
         done: list[Root] = []
         for root in roots:
             vector = root.vector
             for earlier in done:
                 overlap = np.vdot(earlier.vector, vector)
-                if abs(overlap * (root.value - earlier.value)) <= _SHARE * finder.threshold:
+                if abs(overlap * (root.value - earlier.value)) <= _SHARE * self._finder.threshold:
                     vector = vector - overlap * earlier.vector
-            changed = vector is not root.vector
-            done.append(
-                finder.remeasured(root, vector / np.linalg.norm(vector)) if changed else root
-            )
+            done.append(root if vector is root.vector else remeasured(root, vector))
         return done
+
+
+def remeasured(root: Root, vector: np.ndarray) -> Root:
+    """The root with another vector, normalised. Its residual costs a product."""
+    vector = vector / np.linalg.norm(vector)
+    image = root.space.matmat(vector[:, None])[:, 0]
+    return root._replace(vector=vector, residual=float(np.linalg.norm(image - root.value * vector)))
 
 
 def lowest(parts: list[Part], k: int) -> list[Root]:

@@ -7,9 +7,9 @@ from pyscf import lib
 from pyscf.tdscf import rhf, uhf
 
 from ..._services import Root
+from .._amplitudes import Amplitudes, selection
 from .._mixin import IPTMixin
-from .amplitudes import Amplitudes, selection
-from .roots import Part, RootFinder, lowest, root_count
+from .roots import Part, RootFinder, lowest, remeasured, root_count
 
 # Cutting a mixture of a threefold level to one irrep can raise its residual by √3.
 _MARGIN_WITH_SYMMETRY = 0.5
@@ -17,7 +17,6 @@ _FOREIGN = 1e-7  # the amplitude from which PySCF finds a state to have no irrep
 
 
 class IPTTDA(IPTMixin):
-    __name_mixin__ = "IPT"
     _keys = {"ipt_verify"}
 
     ipt_verify = True
@@ -33,10 +32,10 @@ class IPTTDA(IPTMixin):
         margin = _MARGIN_WITH_SYMMETRY if symmetric else 1
         least = self.positive_eig_threshold
         finder = RootFinder(self, self.conv_tol, margin, True, lambda value: value.real > least)
-        parts = [Part(finder, "TDA", operator, operator.start(x0, "x0"))]
+        parts = [Part(finder, operator, operator.start(x0, "x0"))]
         roots = lowest(parts, self.nstates)
         if symmetric and self.wfnsym is None:
-            roots = _in_one_irrep(finder, roots, self._ipt_irreps())
+            roots = _in_one_irrep(roots, self._ipt_irreps())
         self.converged, self.e, vectors = finder.conclude(parts, roots)
         self.xy = [self._ipt_xy(vector) for vector in vectors]
         if self.chkfile:
@@ -51,7 +50,7 @@ class IPTTDA(IPTMixin):
         # PySCF zeroes what `wfnsym` forbids, which would leave roots at zero.
         allowed = diagonal != 0 if self.wfnsym is not None and self.mol.symmetry else None
         basis = None if allowed is None else selection(allowed)
-        operator = Amplitudes(product, diagonal, dtype, basis)
+        operator = Amplitudes("TDA", product, diagonal, dtype, basis)
         if not operator.shape[0]:
             raise ValueError(
                 f"these orbitals have no single excitation with wfnsym = {self.wfnsym}; "
@@ -78,7 +77,7 @@ def _shape(occupations: np.ndarray) -> tuple[int, int]:
     return occupied, len(occupations) - occupied
 
 
-def _in_one_irrep(finder: RootFinder, roots: list[Root], irreps: np.ndarray) -> list[Root]:
+def _in_one_irrep(roots: list[Root], irreps: np.ndarray) -> list[Root]:
     """PySCF's states have one irrep each, but degenerate ones come mixed from the eigensolver."""
     pure: list[Root] = []
     for root in roots:
@@ -88,6 +87,6 @@ def _in_one_irrep(finder: RootFinder, roots: list[Root], irreps: np.ndarray) -> 
             for earlier in pure:
                 vector = vector - earlier.vector * np.vdot(earlier.vector, vector)
             vector = vector * (irreps == np.bincount(irreps, abs(vector) ** 2).argmax())
-            root = finder.remeasured(root, vector / np.linalg.norm(vector))
+            root = remeasured(root, vector)
         pure.append(root)
     return pure

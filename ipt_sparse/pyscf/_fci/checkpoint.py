@@ -17,7 +17,7 @@ import h5py
 import numpy as np
 
 from ..._services import Root
-from .holder import Holder
+from .distribution import RowDistribution
 from .replacement import new_group
 from .roots import Aim
 from .strings import string_counts
@@ -54,7 +54,7 @@ class Checkpoint:
     nroots: int
     aim: Aim
     ecore: float
-    holder: Holder
+    distribution: RowDistribution
     log: Any
     _written: list[float] = field(default_factory=list)
     _last_time: float = field(default_factory=time.monotonic)
@@ -62,7 +62,7 @@ class Checkpoint:
 
     def __post_init__(self) -> None:
         """A wrong path should not take hours to show. A full disk may have room again later."""
-        if self.holder.rank:
+        if self.distribution.rank:
             return
         try:
             with new_group(self.path, GROUP, trial=True):
@@ -76,7 +76,7 @@ class Checkpoint:
             self._warn(error)
 
     def is_due(self) -> bool:
-        return bool(self.holder.first(time.monotonic() - self._last_time >= self.seconds))
+        return bool(self.distribution.first(time.monotonic() - self._last_time >= self.seconds))
 
     def write(self, roots: list[Root]) -> None:
         """Some of the lowest roots are a good start for all; some of the excited ones are not."""
@@ -88,15 +88,15 @@ class Checkpoint:
             next(writer)
             for number, root in enumerate(roots):
                 held = root.space.embed(root.vector)
-                for owner, place, rows in self.holder.blocks(self.problem.shape, held):
-                    self.holder.move(rows, owner, 0)
+                for owner, place, rows in self.distribution.blocks(self.problem.shape, held):
+                    self.distribution.move(rows, owner, 0)
                     writer.send((number, place, rows))
             writer.send(None)
         self._written, self._last_time = energies, time.monotonic()
 
     def _writer(self, energies: list[float]) -> Generator[None, Any, None]:
         """Is sent blocks, then None. After a failure it drops them, as the ranks go on sending."""
-        if not self.holder.rank:
+        if not self.distribution.rank:
             try:
                 with new_group(self.path, GROUP) as group:
                     fields = {"version": VERSION, "aim": self.aim.name.lower(), "e_tot": energies}
@@ -130,21 +130,23 @@ def stored_irrep(path: Path) -> int | None:
     return None if wfnsym < 0 else wfnsym
 
 
-def read(path: Path, problem: Problem, holder: Holder) -> tuple[list[np.ndarray], Aim]:
+def read(
+    path: Path, problem: Problem, distribution: RowDistribution
+) -> tuple[list[np.ndarray], Aim]:
     """The CI vectors in a file, and what they stand for."""
     shape = problem.shape
     with ExitStack() as stack:
         ci, header = None, None
-        if not holder.rank:
+        if not distribution.rank:
             group = stack.enter_context(_opened(path))
             ci, header = group["ci"], _checked_header(group, problem, path)
-        count, aim = holder.first(header)
-        vectors = np.empty((count, len(holder.addresses(shape[0])) * shape[1]))
+        count, aim = distribution.first(header)
+        vectors = np.empty((count, len(distribution.addresses(shape[0])) * shape[1]))
         for number, held in enumerate(vectors):
-            for owner, place, rows in holder.blocks(shape, held):
+            for owner, place, rows in distribution.blocks(shape, held):
                 if ci is not None:
                     rows[:] = ci[number, place]
-                holder.move(rows, 0, owner)
+                distribution.move(rows, 0, owner)
     return list(vectors), aim
 
 

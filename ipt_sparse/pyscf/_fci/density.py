@@ -12,8 +12,8 @@ from scipy.linalg.blas import idamax
 
 from ..._services import kernels
 from . import tables
+from .distribution import ALONE, RowDistribution
 from .frames import Matrix
-from .holder import ALONE, Holder
 from .product import ALPHA, BETA, Product, thread_limit
 from .sector import Sector
 from .strings import Strings, strings_for
@@ -35,15 +35,15 @@ class Densities:
         nelec: tuple[int, int],
         irreps: tuple[int, ...],
         negligible: float,
-        holder: Holder = ALONE,
+        distribution: RowDistribution = ALONE,
     ) -> None:
-        for sector in _candidates(states[0], nelec, irreps, holder):
+        for sector in _candidates(states[0], nelec, irreps, distribution):
             vectors = [sector.project(state) for state in states]
             pairs = zip(vectors, states, strict=True)
-            if all(_left_out(sector, x, state, holder) <= negligible for x, state in pairs):
+            if all(_left_out(sector, x, state, distribution) <= negligible for x, state in pairs):
                 break
         self._sector, self._norb, self._same = sector, len(irreps), len(states) == 1
-        self._holder, self._product = holder, Product(sector, holder)
+        self._distribution, self._product = distribution, Product(sector, distribution)
         self._matrices = [self._product.spread(x) for x in vectors]
 
     @cached_property
@@ -67,7 +67,9 @@ class Densities:
         def add(densities: Any, rests: np.ndarray) -> None:
             kernels.fci_opposite_spin_density(densities, rests, alpha, beta, *labels, room)
 
-        sums = self._summed(add, 1 + norb**2, self._holder.families(self._product, self._matrices))
+        sums = self._summed(
+            add, 1 + norb**2, self._distribution.families(self._product, self._matrices)
+        )
         mixed = sums[1:, 1:].reshape((norb,) * 4).transpose(0, 2, 1, 3)
         return np.ascontiguousarray(mixed + mixed.transpose(2, 3, 0, 1) if sector.parity else mixed)
 
@@ -98,7 +100,11 @@ class Densities:
         product = self._product
         if spin == BETA:
             return product.flipped(matrix, ALPHA)
-        return matrix if self._holder.size == 1 else product.flipped(product.by_beta(matrix), BETA)
+        return (
+            matrix
+            if self._distribution.size == 1
+            else product.flipped(product.by_beta(matrix), BETA)
+        )
 
     def _summed(
         self, add: Callable[[Any, Any], None], size: int, work: Iterable[tuple[Any, list[Matrix]]]
@@ -110,39 +116,43 @@ class Densities:
             (bra, frame), (ket, _) = matrices[0], matrices[-1]
             add((sums, bra, ket, frame, self._same), families)
             del matrices, bra, ket  # before the next block arrives
-        total = self._holder.total(sums.sum(axis=0))
+        total = self._distribution.total(sums.sum(axis=0))
         total /= 2 if self._sector.parity else 1  # see `Product.spread`
         return total + total.T if self._same else total
 
 
-def _left_out(sector: Sector, x: np.ndarray, civec: np.ndarray, holder: Holder) -> float:
+def _left_out(
+    sector: Sector, x: np.ndarray, civec: np.ndarray, distribution: RowDistribution
+) -> float:
     """The norm of the rest of a CI vector, as a share of that of its part `x` in the sector."""
     rest = sector.embed(-x, np.array(civec, float).ravel())
-    left_out, kept = holder.total([rest @ rest, x @ x])
+    left_out, kept = distribution.total([rest @ rest, x @ x])
     return float(left_out / kept) ** 0.5 if kept else np.inf
 
 
-def _heaviest_sector(alpha: Strings, beta: Strings, civec: np.ndarray, holder: Holder) -> Sector:
+def _heaviest_sector(
+    alpha: Strings, beta: Strings, civec: np.ndarray, distribution: RowDistribution
+) -> Sector:
     """The smallest sector that could hold the vector, going by its largest amplitude."""
-    held = holder.addresses(len(alpha))
+    held = distribution.addresses(len(alpha))
     matrix, peak = np.asarray(civec).reshape(len(held), len(beta)), (0.0, 0.0, 0, 0)
     if matrix.size:
         row, j = divmod(int(idamax(matrix.ravel())), len(beta))
         peak = (abs(matrix[row, j]), matrix[row, j], held[row], j)
-    _, amplitude, i, j = max(holder.everyone(peak))
+    _, amplitude, i, j = max(distribution.everyone(peak))
     symmetry = int(alpha.irreps[alpha.address == i][0] ^ beta.irreps[beta.address == j][0])
     if alpha is not beta:
-        return holder.sector(alpha, beta, symmetry, 0)
-    mirrored = holder.total(matrix[held == j, i].sum())
-    return holder.sector(alpha, beta, symmetry, 1 if amplitude * mirrored >= 0 else -1)
+        return distribution.sector(alpha, beta, symmetry, 0)
+    mirrored = distribution.total(matrix[held == j, i].sum())
+    return distribution.sector(alpha, beta, symmetry, 1 if amplitude * mirrored >= 0 else -1)
 
 
 def _candidates(
-    civec: Any, nelec: tuple[int, int], irreps: tuple[int, ...], holder: Holder
+    civec: Any, nelec: tuple[int, int], irreps: tuple[int, ...], distribution: RowDistribution
 ) -> Iterator[Sector]:
     """Ever larger sectors that hold the heaviest determinant. The last is the whole space."""
     for labels in dict.fromkeys([irreps, (0,) * len(irreps)]):
         alpha, beta = (strings_for(labels, count) for count in nelec)
-        yield (sector := _heaviest_sector(alpha, beta, civec, holder))
+        yield (sector := _heaviest_sector(alpha, beta, civec, distribution))
         if sector.parity:
-            yield holder.sector(alpha, beta, sector.symmetry, 0)
+            yield distribution.sector(alpha, beta, sector.symmetry, 0)

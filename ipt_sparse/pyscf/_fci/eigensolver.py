@@ -21,7 +21,7 @@ from ..._services import (
     roots_of,
     search_below,
 )
-from .holder import ALONE, Holder
+from .distribution import ALONE, RowDistribution
 from .limits import WAY_OUT
 
 _LEAST_VECTORS = 7  # for each column of the iteration, with the shortest history
@@ -49,7 +49,7 @@ class Eigensolver:
     max_bytes: float
     log: Any
     on_sweep: Callable[[Any, Sweep], None]
-    holder: Holder = ALONE
+    distribution: RowDistribution = ALONE
     costs: Costs = field(default_factory=Costs)
     short_of_memory: bool = False
     _matrices: dict[Any, np.ndarray] = field(default_factory=dict)
@@ -86,7 +86,7 @@ class Eigensolver:
             max_bytes=self._bytes_for(space, k),
             callback=callback,
             watch=watch,
-            team=self.holder.team,
+            team=self.distribution.team,
         )
         self.costs.add(result.method, result.matvecs, result.iterations)
         return roots_of(result, space)
@@ -100,7 +100,9 @@ class Eigensolver:
             return root
         self.costs.matvecs += 1
         excess = root.space.matmat(root.vector[:, None])[:, 0] - root.value * root.vector
-        return root._replace(value=root.value + float(self.holder.total(root.vector @ excess)))
+        return root._replace(
+            value=root.value + float(self.distribution.total(root.vector @ excess))
+        )
 
     def search(self, space: Any, edge: float, known: list[Root]) -> Finding:
         """Test whether H − edge is positive definite beside the `known` roots."""
@@ -115,7 +117,7 @@ class Eigensolver:
                 0,
             )
         else:
-            steps, team = _SEARCH_STEPS_PER_CYCLE * self.max_cycle, self.holder.team
+            steps, team = _SEARCH_STEPS_PER_CYCLE * self.max_cycle, self.distribution.team
             finding, matvecs = search_below(space, edge, known, max_steps=steps, team=team)
         self.costs.matvecs += matvecs
         self.costs.search_matvecs += matvecs
@@ -126,12 +128,12 @@ class Eigensolver:
 
     def _part(self, space: Any) -> slice:
         """The states of this process."""
-        if self.holder.team is None:
+        if self.distribution.team is None:
             return slice(0, None)
-        return slice(*space.edges[self.holder.rank :][:2])
+        return slice(*space.edges[self.distribution.rank :][:2])
 
     def _whole(self, part: np.ndarray) -> np.ndarray:
-        return np.concatenate(self.holder.everyone(part))
+        return np.concatenate(self.distribution.everyone(part))
 
     def _matrix(self, space: Any) -> np.ndarray:
         if space not in self._matrices:
@@ -142,13 +144,15 @@ class Eigensolver:
         self, space: Any, matrix: np.ndarray, k: int, callback: Any = None
     ) -> list[Root]:
         """The first process's, as LAPACK may give another basis of a level on each."""
-        roots = self.holder.first(roots_of(diagonalise(matrix, k, self.tol, True, callback), None))
+        roots = self.distribution.first(
+            roots_of(diagonalise(matrix, k, self.tol, True, callback), None)
+        )
         return [root._replace(vector=root.vector[self._part(space)], space=space) for root in roots]
 
     def _bytes_for(self, space: Any, k: int) -> float:
         vector = space.shape[0] * space.dtype.itemsize
         require_memory(
-            (_WORKSPACE + _LEAST_VECTORS * (k + 1)) * vector // self.holder.size,
+            (_WORKSPACE + _LEAST_VECTORS * (k + 1)) * vector // self.distribution.size,
             f"finding {k} root{'s' * (k > 1)} among the {space.shape[0]:,} states of a sector",
             WAY_OUT,
         )
@@ -158,6 +162,6 @@ class Eigensolver:
             self.short_of_memory = True
             self.log.warn(
                 "IPT needs about %.0f MB more than max_memory, even with its shortest history",
-                lacking / 1e6 / self.holder.size,
+                lacking / 1e6 / self.distribution.size,
             )
         return max(0.0, left)

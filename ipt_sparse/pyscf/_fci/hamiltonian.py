@@ -10,8 +10,8 @@ from pyscf import ao2mo
 from pyscf.fci import cistring, direct_spin1
 
 from ..._services import has_kernels
+from .distribution import ALONE, RowDistribution
 from .elements import hamiltonian_couplings, plain_spin_square, spin_square_columns
-from .holder import ALONE, Holder
 from .orbitals import turned_integrals, turned_vector
 from .product import Product, coefficients
 from .sector import Sector
@@ -19,7 +19,7 @@ from .strings import MAX_ORBITALS, diagonal_factors, irrep_count, strings_for
 from .symmetry import find_irreps
 
 # Shares of the largest integral. In a large basis (pq|rs) and (rs|pq) differ by more than rounding.
-_ROUNDING = 1e-13
+_NEGLIGIBLE = 1e-13
 _ASYMMETRY = 1e-9
 
 
@@ -59,16 +59,16 @@ class Hamiltonian:
         negligible: float | None = None,
         find_symmetry: bool = True,
         turn: np.ndarray | None = None,
-        holder: Holder = ALONE,
+        distribution: RowDistribution = ALONE,
         irreps: tuple[int, ...] = (),
     ) -> None:
-        self.holder = holder
+        self.distribution = distribution
         h2e, self.turn = h2e if turn is None else turned_integrals(h2e, turn), turn
         self.h2e, self.norb, self.nelec, self.penalty = h2e, len(h2e), nelec, penalty
         given = tuple(int(irrep) % 10 for irrep in orbsym)  # the D2h part of a linear irrep
         self.given_mask = irrep_count(given) - 1 if given else 0
         if negligible is None:
-            negligible = _ROUNDING * np.abs(h2e).max()
+            negligible = _NEGLIGIBLE * np.abs(h2e).max()
         self.irreps = irreps or given or (0,) * self.norb
         if find_symmetry:
             self.irreps = find_irreps(h2e, negligible, given)
@@ -82,7 +82,7 @@ class Hamiltonian:
         """The sectors of this irrep of `orbsym`, and of this spin-flip parity (0: both)."""
         parities = ([parity] if parity else [1, -1]) if self.nelec[0] == self.nelec[1] else [0]
         sectors = [
-            self.holder.sector(self.alpha, self.beta, symmetry, flip)
+            self.distribution.sector(self.alpha, self.beta, symmetry, flip)
             for symmetry in range(irrep_count(self.irreps))
             if symmetry & self.given_mask == wfnsym % 10
             for flip in parities
@@ -141,7 +141,7 @@ class SectorOperator:
         return self.sector.project(civec if turn is None else self._turned(civec, turn.T))
 
     def _turned(self, civec: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        return turned_vector(civec, turn, self.hamiltonian.nelec, self.hamiltonian.holder)
+        return turned_vector(civec, turn, self.hamiltonian.nelec, self.hamiltonian.distribution)
 
     @property
     def matmat_single(self) -> Any:
@@ -228,7 +228,7 @@ class SectorOperator:
 
     @cached_property
     def _product(self) -> Product:
-        return Product(self.sector, self.hamiltonian.holder)
+        return Product(self.sector, self.hamiltonian.distribution)
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
@@ -281,7 +281,7 @@ class SectorUnion:
 
 
 def apply_by_sectors(
-    sectors: list[SectorOperator], civec: np.ndarray, dtype: Any, negligible: float = _ROUNDING
+    sectors: list[SectorOperator], civec: np.ndarray, dtype: Any, negligible: float = _NEGLIGIBLE
 ) -> np.ndarray:
     """H times the part of a full CI vector that lies in these sectors.
 
@@ -291,7 +291,7 @@ def apply_by_sectors(
     own_square = civec @ civec
     for space in sectors:
         x = space.project(civec)
-        part, whole = space.hamiltonian.holder.total([x @ x, own_square])
-        if not part < negligible**2 * whole:
+        part, whole = space.hamiltonian.distribution.total([x @ x, own_square])
+        if not part <= negligible**2 * whole:
             space.sector.embed(space.matmat(x.astype(dtype, copy=False)[:, None])[:, 0], out)
     return out

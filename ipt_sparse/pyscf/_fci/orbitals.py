@@ -5,7 +5,7 @@ In canonical orbitals the same states are spread over all determinants, and take
 
 import numpy as np
 
-from .holder import Holder
+from .distribution import RowDistribution
 from .strings import diagonal_factors, strings_for
 
 _MOST_STEPS = 30
@@ -35,7 +35,7 @@ def turned_integrals(eri: np.ndarray, turn: np.ndarray) -> np.ndarray:
 
 
 def turned_vector(
-    civec: np.ndarray, turn: np.ndarray, nelec: tuple[int, int], holder: Holder
+    civec: np.ndarray, turn: np.ndarray, nelec: tuple[int, int], distribution: RowDistribution
 ) -> np.ndarray:
     """A flat CI vector in the orbitals `turn`, expressed in those that they are made of."""
     norb, rest = len(turn), turn.T.copy()
@@ -56,7 +56,7 @@ def turned_vector(
         for p, givens in rotations:
             columns[pairs[p]] = np.tensordot(givens, columns[pairs[p]], 1)
         signs = np.where(occupied[:, -1], np.sign(rest[-1, -1]), 1)
-        matrix = holder.transposed(columns.T * signs, count)
+        matrix = distribution.transposed(columns.T * signs, count)
     return matrix.ravel()
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._services import kernels
 from . import tables
+from .distribution import RowDistribution
 from .elements import lattice_hopping
 from .frames import Frame, Matrix, aligned_zeros, frame_for, zero_matrix
-from .holder import Holder
 from .sector import Sector
 from .strings import Strings
 from .threads import thread_limit
@@ -70,10 +70,12 @@ class Product:
     A matrix *by* a spin has a row for each string of that spin which this process holds.
     """
 
-    def __init__(self, sector: Sector, holder: Holder) -> None:
+    def __init__(self, sector: Sector, distribution: RowDistribution) -> None:
         self.sector, self.rows, self.spins = sector, sector.rows, (sector.alpha, sector.beta)
-        self.holder = holder
-        self.frames = [self.frame(spin, holder.held(self.spins[spin])) for spin in (ALPHA, BETA)]
+        self.distribution = distribution
+        self.frames = [
+            self.frame(spin, distribution.held(self.spins[spin])) for spin in (ALPHA, BETA)
+        ]
         self._lengths = np.zeros(len(sector.alpha), int)
         self._lengths[self.rows.string] = np.diff(self.rows.starts)
 
@@ -124,7 +126,7 @@ class Product:
 
     def add_transpose(self, total: Matrix, matrix: Matrix, spin: int, sign: int) -> None:
         """`matrix` is by `spin`, and may be `total` itself."""
-        self.holder.add_transpose(self, total, matrix, spin, sign)
+        self.distribution.add_transpose(self, total, matrix, spin, sign)
 
     @cached_property
     def _flipped(self) -> list[Frame]:
@@ -151,7 +153,12 @@ class Product:
         if not (mixes or exchange):
             return
         sector, beta = self.sector, self.sector.beta
-        targets = sector.symmetry, self._lengths, self._edges(), self.holder.links(sector.alpha)
+        targets = (
+            sector.symmetry,
+            self._lengths,
+            self._edges(),
+            self.distribution.links(sector.alpha),
+        )
         by_columns = threads_share_columns(self.threads(), len(self.rows.string), beta.sizes.max())
         for rows in self._sources(matrix):
             if integrals is not None and mixes:
@@ -174,7 +181,7 @@ class Product:
     def _sources(self, matrix: Matrix) -> Iterable[Matrix]:
         # Start vectors have few rows. Corrections, which come in single precision, have all.
         yield matrix.without_zero_rows() if matrix.values.dtype == float else matrix
-        yield from self.holder.linked_rows(self, matrix)
+        yield from self.distribution.linked_rows(self, matrix)
 
     def threads(self) -> int:
         return thread_limit() if self.rows.starts[-1] >= _THREADED_FROM else 1

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from pyscf import symm
 
+from .distribution import RowDistribution
 from .elements import one_body_matrix
 from .hamiltonian import Hamiltonian
-from .holder import Holder
 from .strings import strings_for
 
 IMPURITY = 0.05  # in S² or Lz², whose eigenvalues within a sector are at least 2 apart
@@ -53,7 +53,7 @@ def axial_momentum(
     orbsym: Any,
     wfnsym: int,
     full: Callable[..., Any],
-    holder: Holder,
+    distribution: RowDistribution,
 ) -> QuantumNumber:
     """`full` spreads a vector that is cut to one irrep over all determinants."""
     generator = _rotation_generator(h2e, orbsym)
@@ -61,8 +61,8 @@ def axial_momentum(
 
     def turn(civec: np.ndarray) -> np.ndarray:
         rows = civec.reshape(-1, beta.shape[0])
-        turned = holder.transposed(rows, alpha.shape[0]) @ alpha.T
-        return (holder.transposed(turned, beta.shape[0]) - rows @ beta).ravel()
+        turned = distribution.transposed(rows, alpha.shape[0]) @ alpha.T
+        return (distribution.transposed(turned, beta.shape[0]) - rows @ beta).ravel()
 
     def measure(space: Any, vectors: np.ndarray) -> np.ndarray:
         turned = np.array([turn(full(space.embed(x))) for x in vectors.T])

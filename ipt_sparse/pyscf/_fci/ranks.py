@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import tables
+from .distribution import RowDistribution
 from .frames import Matrix, zero_matrix
-from .holder import Holder
 from .sector import Sector
 from .strings import Strings
 
@@ -24,7 +24,7 @@ class Fetch(NamedTuple):
     outgoing: list[np.ndarray]
 
 
-class Ranks(Holder):
+class Ranks(RowDistribution):
     """The strings are cut into 2P ranges, and a rank gets one from each end.
 
     That evens out both the rows of the matrix and the triangle that spin-flip symmetry leaves.

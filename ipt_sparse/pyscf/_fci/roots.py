@@ -22,7 +22,7 @@ from .valence import ValenceBound
 
 # An energy is accurate to about residual² / gap. Roots closer than that count as degenerate.
 _TYPICAL_GAP = 0.1
-_ROUNDING = 100 * np.finfo(float).eps
+_LEAST_GAP = 100 * np.finfo(float).eps  # as a share of the energy
 
 
 class Aim(Enum):
@@ -131,7 +131,7 @@ class RootSearch:
 
     def _share_out(self, guesses: list[np.ndarray]) -> list[Share]:
         spaces = [sector.space for sector in self._sectors]
-        return share_out(spaces, guesses, min(self.k, len(guesses)), self.eigensolver.holder)
+        return share_out(spaces, guesses, min(self.k, len(guesses)), self.eigensolver.distribution)
 
     def _follow(self, shares: list[Share]) -> bool:
         """Converge the roots that are like the guesses, and say whether all of them are."""
@@ -139,7 +139,7 @@ class RootSearch:
             if start.shape[1]:
                 sector.solve_from(start, start.shape[1], follow=True)
                 states = [root.vector for root in sector.roots]
-                if not holds_most_of(list(start.T), states, self.eigensolver.holder):
+                if not holds_most_of(list(start.T), states, self.eigensolver.distribution):
                     return False
         return True
 
@@ -286,7 +286,7 @@ class _Space(Sector):
         space, tol = self.space, self._tol
         found = [root for root in self.roots if root.value <= last + tol]
         compiled = isinstance(space, SectorOperator) and space.hamiltonian.compiled
-        usable = compiled and not is_small(space) and self._eigensolver.holder.team is None
+        usable = compiled and not is_small(space) and self._eigensolver.distribution.team is None
         if not usable or any(root.residual > tol for root in found):
             return False
         above = last + tol * (1 + len(found) ** 0.5)  # the eigenvalues of all those found
@@ -308,7 +308,7 @@ class _Space(Sector):
         values, residuals = np.array([root[:2] for root in roots]).T
         kept = np.eye(len(roots))
         for number in self.search.numbers:
-            measured = self._eigensolver.holder.total(number.measure(space, vectors))
+            measured = self._eigensolver.distribution.total(number.measure(space, vectors))
             levels, mixtures = np.linalg.eigh(kept.T @ measured @ kept)
             kept = kept @ mixtures[:, abs(levels - number.value) < IMPURITY]
         if kept.shape[1] == len(roots):
@@ -323,7 +323,7 @@ class _Space(Sector):
 
 
 def _just_under(energy: float, tol: float) -> float:
-    return energy - max(tol**2 / _TYPICAL_GAP, _ROUNDING * abs(energy))
+    return energy - max(tol**2 / _TYPICAL_GAP, _LEAST_GAP * abs(energy))
 
 
 def _most_roots(k: int) -> int:

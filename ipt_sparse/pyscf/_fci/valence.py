@@ -13,7 +13,7 @@ from pyscf.fci import direct_spin1
 from .hamiltonian import Hamiltonian, SectorOperator
 from .strings import strings_for
 
-_ROUNDING = 1e-12  # of the largest integral
+_FLAT = 1e-12  # a curvature that counts as zero, as a share of the largest integral
 
 
 class ValenceBound:
@@ -69,7 +69,7 @@ def _is_repulsive(h2e: np.ndarray) -> bool:
     p, q = np.tril_indices(len(h2e))
     keeping = np.eye(len(p)) - np.outer(p == q, p == q) / len(h2e)
     curvatures = np.linalg.eigvalsh(keeping @ h2e[p, q][:, p, q] @ keeping)
-    return bool(curvatures[0] >= -_ROUNDING * abs(h2e).max())
+    return bool(curvatures[0] >= -_FLAT * abs(h2e).max())
 
 
 def _lowered_integrals(whole: Hamiltonian, core: int, gap: float) -> np.ndarray:

@@ -14,6 +14,8 @@ class Amplitudes:
 
     Parameters
     ----------
+    name
+        What the log calls it.
     basis
         Sparse columns that span the states, if some of PySCF's vectors are none.
     metric
@@ -22,27 +24,32 @@ class Amplitudes:
 
     order = "F"
     products = 0
+    submatrix: Any = None
 
     def __init__(
         self,
+        name: str,
         product: Callable[[np.ndarray], Any],
         diagonal: np.ndarray,
         dtype: Any,
         basis: Any = None,
         metric: Any = None,
     ) -> None:
-        self._product, self._basis = product, basis
+        self._name, self._product, self._basis = name, product, basis
         self._dual = basis if metric is None else metric @ basis
         self.pyscf_diagonal, self._length = diagonal, len(diagonal)
         self._diagonal = diagonal if basis is None else basis.multiply(self._dual).T @ diagonal
         self.dtype, self.shape = np.result_type(dtype, diagonal), (len(self._diagonal),) * 2
+
+    def __str__(self) -> str:
+        return self._name
 
     def diagonal(self) -> np.ndarray:
         return self._diagonal
 
     def matmat(self, block: np.ndarray) -> np.ndarray:
         self.products += block.shape[1]
-        return self.project(self._product(self.embed(block)))
+        return self._columns(self._product(self.embed(block)))
 
     def matrix(self) -> np.ndarray:
         """The whole of it, at a product a column."""
@@ -50,11 +57,14 @@ class Amplitudes:
         units = (np.eye(n, min(_BATCH, n - j), -j, self.dtype) for j in range(0, n, _BATCH))
         return np.hstack([self.matmat(block) for block in units])
 
-    def embed(self, block: np.ndarray) -> np.ndarray:
-        """Columns as PySCF's vectors, in contiguous rows, which its C code takes for granted."""
-        return np.ascontiguousarray((block if self._basis is None else self._basis @ block).T)
+    def embed(self, x: np.ndarray) -> np.ndarray:
+        """A vector as PySCF's, or columns as rows; contiguous, as its C code takes for granted."""
+        return np.array((x if self._basis is None else self._basis @ x).T, order="C")
 
-    def project(self, vectors: Any) -> np.ndarray:
+    def project(self, vector: np.ndarray) -> np.ndarray:
+        return self._columns(vector)[:, 0]
+
+    def _columns(self, vectors: Any) -> np.ndarray:
         block = np.reshape(vectors, (-1, self._length)).T
         return block if self._basis is None else self._dual.T @ block
 
@@ -69,7 +79,7 @@ class Amplitudes:
                 f"each vector of {name} must have {self._length} elements, but their sizes are "
                 f"{sorted(sizes)}; pass {name}=None to start afresh"
             )
-        block = self.project(vectors)
+        block = self._columns(vectors)
         if not np.isfinite(block).all():
             raise ValueError(f"{name} contains NaN or infinity; pass {name}=None to start afresh")
         block = block[:, block.any(axis=0)]
@@ -79,5 +89,11 @@ class Amplitudes:
 def selection(kept: np.ndarray) -> Any:
     """The basis of the amplitudes in this mask."""
     rows = np.flatnonzero(kept)
-    places = (rows, np.arange(len(rows)))
-    return sparse.csr_array((np.ones(len(rows)), places), shape=(len(kept), len(rows)))
+    return mirrored_basis(len(kept), rows, rows)
+
+
+def mirrored_basis(size: int, rows: np.ndarray, mirrors: np.ndarray, sign: int = 1) -> Any:
+    """Unit columns, each with a row plus `sign` times its mirror image, which may be itself."""
+    weights = np.where(rows == mirrors, 0.5, 0.5**0.5)
+    places = (np.append(rows, mirrors), np.tile(np.arange(len(rows)), 2))
+    return sparse.csr_array((np.append(weights, sign * weights), places), shape=(size, len(rows)))

@@ -17,7 +17,7 @@ from .strings import Strings
 _BLOCK_BYTES = 1 << 24
 
 
-class Holder:
+class RowDistribution:
     """All that the FCI engine does differently on several processes.
 
     Attributes
@@ -101,4 +101,4 @@ class Holder:
         yield np.arange(len(tables.additions(product.sector.alpha).irreps)), matrices
 
 
-ALONE = Holder()
+ALONE = RowDistribution()
