@@ -10,17 +10,16 @@ from pyscf import ao2mo
 from pyscf.fci import cistring, direct_spin1
 
 from ..._services import has_kernels
+from .distribution import ALONE, RowDistribution
 from .elements import hamiltonian_couplings, plain_spin_square, spin_square_columns
-from .holder import ALONE, Holder
 from .orbitals import turned_integrals, turned_vector
-from .sector import Sector, heaviest_sector
+from .product import Product, coefficients
+from .sector import Sector
 from .strings import MAX_ORBITALS, diagonal_factors, irrep_count, strings_for
 from .symmetry import find_irreps
 
-_LARGE_SECTOR = 10_000
-_ENTRIES_A_ROW = 100
 # Shares of the largest integral. In a large basis (pq|rs) and (rs|pq) differ by more than rounding.
-_ROUNDING = 1e-13
+_NEGLIGIBLE = 1e-13
 _ASYMMETRY = 1e-9
 
 
@@ -60,16 +59,16 @@ class Hamiltonian:
         negligible: float | None = None,
         find_symmetry: bool = True,
         turn: np.ndarray | None = None,
-        holder: Holder = ALONE,
+        distribution: RowDistribution = ALONE,
         irreps: tuple[int, ...] = (),
     ) -> None:
-        self.holder = holder
+        self.distribution = distribution
         h2e, self.turn = h2e if turn is None else turned_integrals(h2e, turn), turn
         self.h2e, self.norb, self.nelec, self.penalty = h2e, len(h2e), nelec, penalty
         given = tuple(int(irrep) % 10 for irrep in orbsym)  # the D2h part of a linear irrep
         self.given_mask = irrep_count(given) - 1 if given else 0
         if negligible is None:
-            negligible = _ROUNDING * np.abs(h2e).max()
+            negligible = _NEGLIGIBLE * np.abs(h2e).max()
         self.irreps = irreps or given or (0,) * self.norb
         if find_symmetry:
             self.irreps = find_irreps(h2e, negligible, given)
@@ -83,7 +82,7 @@ class Hamiltonian:
         """The sectors of this irrep of `orbsym`, and of this spin-flip parity (0: both)."""
         parities = ([parity] if parity else [1, -1]) if self.nelec[0] == self.nelec[1] else [0]
         sectors = [
-            self.holder.sector(self.alpha, self.beta, symmetry, flip)
+            self.distribution.sector(self.alpha, self.beta, symmetry, flip)
             for symmetry in range(irrep_count(self.irreps))
             if symmetry & self.given_mask == wfnsym % 10
             for flip in parities
@@ -91,8 +90,6 @@ class Hamiltonian:
         return [SectorOperator(self, sector) for sector in sectors if sector.size]
 
     def coefficients(self, dtype: Any) -> Any:
-        from .product import coefficients
-
         if dtype not in self._coefficients:
             self._coefficients[dtype] = coefficients(self.h2e, self.alpha, self.beta, dtype)
         return self._coefficients[dtype]
@@ -128,10 +125,6 @@ class SectorOperator:
         self.hamiltonian, self.sector = hamiltonian, sector
         self.shape = (sector.size, sector.size)
         self.edges = sector.edges
-        # What a product costs, in entries of a stored matrix. It sizes the model space, and
-        # small sectors keep the generous default, since for them it is cheap.
-        large = hamiltonian.compiled and sector.size >= _LARGE_SECTOR
-        self._entries = _ENTRIES_A_ROW * sector.size if large else 0
         spin = (hamiltonian.nelec[0] - hamiltonian.nelec[1]) / 2
         self._all_open = spin * (spin + 1) + hamiltonian.nelec[1]
 
@@ -148,7 +141,7 @@ class SectorOperator:
         return self.sector.project(civec if turn is None else self._turned(civec, turn.T))
 
     def _turned(self, civec: np.ndarray, turn: np.ndarray) -> np.ndarray:
-        return turned_vector(civec, turn, self.hamiltonian.nelec, self.hamiltonian.holder)
+        return turned_vector(civec, turn, self.hamiltonian.nelec, self.hamiltonian.distribution)
 
     @property
     def matmat_single(self) -> Any:
@@ -234,10 +227,8 @@ class SectorOperator:
         return block
 
     @cached_property
-    def _product(self) -> Any:
-        from .product import Product
-
-        return Product(self.sector, self.hamiltonian.holder)
+    def _product(self) -> Product:
+        return Product(self.sector, self.hamiltonian.distribution)
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
@@ -290,20 +281,17 @@ class SectorUnion:
 
 
 def apply_by_sectors(
-    sectors: list[SectorOperator], civec: np.ndarray, dtype: Any, negligible: float = _ROUNDING
+    sectors: list[SectorOperator], civec: np.ndarray, dtype: Any, negligible: float = _NEGLIGIBLE
 ) -> np.ndarray:
-    """H times the part of a full CI vector that lies in these sectors. Empty ones cost nothing.
+    """H times the part of a full CI vector that lies in these sectors.
 
-    If one sector holds all but a `negligible` share of the norm, the others count as empty.
+    Those that hold a `negligible` share of its norm count as empty, and cost no product.
     """
-    out, civec = np.zeros(civec.size), np.ascontiguousarray(civec, dtype=float)
-    holder = sectors[0].hamiltonian.holder if sectors else ALONE
-    parts: Iterable[Any] = ((space, space.project(civec)) for space in sectors)
-    if len(sectors) > 1:
-        home = heaviest_sector(sectors[0].sector.alpha, sectors[0].sector.beta, civec, holder)
-        if (x := home.whole_of(civec, negligible)) is not None:
-            parts = [(space, x) for space in sectors if space.sector.label == home.label]
-    for space, x in parts:
-        if any(holder.everyone(x.any())):
+    out, civec = np.zeros(civec.size), np.ascontiguousarray(civec, dtype=float).ravel()
+    own_square = civec @ civec
+    for space in sectors:
+        x = space.project(civec)
+        part, whole = space.hamiltonian.distribution.total([x @ x, own_square])
+        if not part <= negligible**2 * whole:
             space.sector.embed(space.matmat(x.astype(dtype, copy=False)[:, None])[:, 0], out)
     return out

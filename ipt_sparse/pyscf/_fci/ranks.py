@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import tables
+from .distribution import RowDistribution
 from .frames import Matrix, zero_matrix
-from .holder import Holder
 from .sector import Sector
 from .strings import Strings
 
@@ -24,7 +24,7 @@ class Fetch(NamedTuple):
     outgoing: list[np.ndarray]
 
 
-class Ranks(Holder):
+class Ranks(RowDistribution):
     """The strings are cut into 2P ranges, and a rank gets one from each end.
 
     That evens out both the rows of the matrix and the triangle that spin-flip symmetry leaves.
@@ -243,9 +243,3 @@ class SharedSector(Sector):
         civec[self._places()] = self._weighted(x) if self.parity else x
         civec = self._with_mirror(civec) if self.parity else civec
         return civec if out is None else np.add(out, civec, out=out)
-
-    def whole_of(self, civec: np.ndarray, negligible: float) -> np.ndarray | None:
-        x = self.project(civec)
-        rest = self.embed(x) - civec
-        left_out, kept = self._ranks.total([rest @ rest, x @ x])
-        return None if left_out > negligible**2 * kept else x

@@ -11,13 +11,13 @@ import numpy as np
 from ..._services import kernels
 from . import tables
 from .frames import Matrix
-from .sector import Sector, sector_for
+from .sector import Sector
 from .strings import Strings
 
 _BLOCK_BYTES = 1 << 24
 
 
-class Holder:
+class RowDistribution:
     """All that the FCI engine does differently on several processes.
 
     Attributes
@@ -53,7 +53,7 @@ class Holder:
         return np.arange(len(strings))
 
     def sector(self, alpha: Strings, beta: Strings, symmetry: int, parity: int) -> Sector:
-        return sector_for(alpha, beta, symmetry, parity)
+        return Sector(alpha, beta, symmetry, parity)
 
     def transposed(self, rows: np.ndarray, count: int) -> np.ndarray:
         """The held rows of the transpose, from the held `rows` of a matrix that has `count`."""
@@ -101,4 +101,4 @@ class Holder:
         yield np.arange(len(tables.additions(product.sector.alpha).irreps)), matrices
 
 
-ALONE = Holder()
+ALONE = RowDistribution()
