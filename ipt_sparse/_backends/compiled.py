@@ -9,7 +9,7 @@ from .._native import has_kernels, kernels, warn_once_if_missing
 from .._types import HostArray, RowArray, double, single
 from .cpu import PlainBackend
 from .ipt_map import DOTS, StepRule
-from .series import CompiledSeries, Series, Terms, checked_csr
+from .series import Partition, Terms
 from .survey import Survey
 from .threads import allowed_threads
 
@@ -78,11 +78,62 @@ class CompiledBackend(PlainBackend):
         moving = vectors[:, : self.extent], indices(active), weights
         return kernels.advance(*moving, history, indices(slots), out, allowed_threads())
 
+    def dots(self, left: Any, right: Any) -> HostArray:
+        if not (
+            isinstance(left, np.ndarray)
+            and isinstance(right, np.ndarray)
+            and are_alike(left, right)
+        ):
+            return super().dots(left, right)
+        return self.total(_dots(left[:, : self.extent], right))
+
     def _dot(self, left: RowArray, right: RowArray) -> Any:
+        return _dots(left[None], right[None])[0] if are_alike(left, right) else np.vdot(left, right)
+
+    def residual_norms(self, vectors: RowArray, images: RowArray, values: HostArray) -> HostArray:
+        wide = double(vectors.dtype)
+        if not are_alike(vectors, images) or values.dtype.kind == "c" != wide.kind:
+            return super().residual_norms(vectors, images, values)
+        squares, values = np.empty(len(vectors)), np.ascontiguousarray(values, wide)
+        kernels.residual_squares(
+            vectors[:, : self.extent], images, values, squares, allowed_threads()
+        )
+        return np.sqrt(self.total(squares))
+
+    def inner(self, left: RowArray, right: RowArray) -> HostArray:
         if not are_alike(left, right):
-            return super()._dot(left, right)
-        product = kernels.dot(left, right, allowed_threads())
-        return product if left.dtype.kind == "c" else product.real
+            return super().inner(left, right)
+        products = np.empty((len(right), len(left)), double(left.dtype))
+        kernels.inner(left[:, : self.extent], right, products, allowed_threads())
+        return self.total(products.T.copy())
+
+    def project(
+        self,
+        vectors: RowArray,
+        duals: RowArray,
+        images: RowArray,
+        columns: HostArray,
+        values: HostArray,
+    ) -> tuple[HostArray, HostArray]:
+        z, duals, images = map(with_contiguous_rows, (vectors[:, : self.extent], duals, images))
+        products = np.empty((2 * len(columns), len(vectors)), double(vectors.dtype))
+        values = np.ascontiguousarray(values, vectors.dtype)
+        kernels.project(z, duals, images, indices(columns), values, products, allowed_threads())
+        products = self.total(products)
+        return products[::2].T.copy(), products[1::2].T.copy()
+
+    def combine(
+        self, weights: HostArray, source: RowArray, columns: HostArray, out: RowArray
+    ) -> None:
+        if not are_alike(source, out):
+            return super().combine(weights, source, columns, out)
+        weights, source = np.ascontiguousarray(weights, source.dtype), source[:, : self.extent]
+        return kernels.combine(weights, source, indices(columns), out, allowed_threads())
+
+    def peaks(self, block: RowArray) -> HostArray:
+        rows = np.empty(len(block), np.int64)
+        kernels.peaks(with_contiguous_rows(block), rows, allowed_threads())
+        return rows
 
     def add_multiple(self, block: RowArray, factor: float, other: RowArray) -> None:
         if block.flags.c_contiguous and are_alike(block, other) and isinstance(factor, float):
@@ -144,7 +195,9 @@ class CompiledBackend(PlainBackend):
         """A solve multiplies by matrices of one pattern, which is then checked only once."""
         starts, columns, pattern = self._last_checked
         if starts is not matrix.indptr or columns is not matrix.indices:
-            pattern = checked_csr(matrix)[0]
+            pattern = kernels.csr_check(
+                matrix.indptr, matrix.indices, matrix.shape[1], allowed_threads()
+            )
             self._last_checked = matrix.indptr, matrix.indices, pattern
         return pattern, matrix.data
 
@@ -163,10 +216,15 @@ class CompiledBackend(PlainBackend):
         kernels.csr_off_diagonal(csr_arrays(matrix), 1 / unit, entries, allowed_threads())
         return entries
 
-    def series(self, terms: Terms, steps: RowArray, columns: HostArray) -> Series:
-        return CompiledSeries(
-            terms, self._checked(terms.off_diagonal), steps, indices(columns), self._room
-        )
+    def sum_series(
+        self, couplings: Any, partition: Partition, terms: Terms, passes: int, steps: RowArray
+    ) -> tuple[HostArray, int]:
+        count = len(terms.columns)
+        width = 1 if count == 1 else 4 * kernels.SERIES_LANES // steps.itemsize
+        threads, changes = min(allowed_threads(), -(-count // width)), np.empty(count)
+        room = self._room((threads, 2 * self.n * width), steps.dtype)
+        series = self._checked(couplings), partition, terms
+        return changes, kernels.sum_series(*series, passes, steps, changes, room)
 
     def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: HostArray) -> HostArray:
         wide = double(np.result_type(adjoint.dtype, vectors.dtype, values.dtype))
@@ -185,6 +243,12 @@ class CompiledBackend(PlainBackend):
             whole = np.empty(size + _CACHE_LINE, np.uint8)
             self._scratch = whole[-whole.ctypes.data % _CACHE_LINE :]
         return self._scratch[:size].view(dtype).reshape(shape)
+
+
+def _dots(left: RowArray, right: RowArray) -> HostArray:
+    sums = np.empty(len(left), double(left.dtype))
+    kernels.dots(left, right, sums, allowed_threads())
+    return sums
 
 
 def _selected(matrix: Any, rows: RowArray, places: RowArray, width: int) -> Any:

@@ -8,7 +8,7 @@ from scipy.linalg import get_blas_funcs
 
 from .._types import HostArray, RowArray, single
 from .arrays import Backend, selection
-from .series import Series, Terms
+from .series import Partition, Terms, jacobi_series
 from .survey import Survey, survey_csr
 from .threads import in_threads
 
@@ -21,10 +21,6 @@ def _pieces(rows: int, width: int) -> list[slice]:
     return [slice(start, start + stride) for start in range(0, max(rows, 1), stride)]
 
 
-def _each(pieces: list[slice], work: Callable[[slice], Any]) -> list[Any]:
-    return in_threads(lambda number: work(pieces[number]), len(pieces))
-
-
 def sparse_residuals(adjoint: Any, vectors: Any, values: HostArray) -> Any:
     scaled = vectors.copy()
     scaled.data *= np.repeat(values, np.diff(vectors.indptr))
@@ -34,11 +30,11 @@ def sparse_residuals(adjoint: Any, vectors: Any, values: HostArray) -> Any:
 class PlainBackend(Backend):
     """The twin of `CompiledBackend`, which stands in for it where there are no kernels."""
 
-    # The price of an entry in a pass of `series`, beside that in a product.
+    # The price of an entry in a pass of `sum_series`, beside that in a product.
     relaxation_price = 0.6
 
     def _by_pieces(self, work: Callable[[slice], Any], width: int) -> list[Any]:
-        return _each(_pieces(self.extent, width), work)
+        return [work(rows) for rows in _pieces(self.extent, width)]
 
     def add_multiple(self, block: RowArray, factor: float, other: RowArray) -> None:
         if not (block.size and block.flags.c_contiguous):
@@ -55,7 +51,9 @@ class PlainBackend(Backend):
     def multiply_dense(self, matrix: RowArray, block: RowArray) -> RowArray:
         out = np.empty((len(block), len(matrix)), np.result_type(matrix, block))
         pieces = _pieces(len(matrix), matrix.shape[1])
-        _each(pieces, lambda rows: np.matmul(block, matrix[rows].T, out=out[:, rows]))
+        in_threads(
+            lambda i: np.matmul(block, matrix[pieces[i]].T, out=out[:, pieces[i]]), len(pieces)
+        )
         return out
 
     def survey_csr(self, matrix: Any) -> Survey:
@@ -78,8 +76,10 @@ class PlainBackend(Backend):
         rows = np.repeat(np.arange(self.n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
         return np.where(matrix.indices == rows, 0, matrix.data / unit).astype(single(matrix.dtype))
 
-    def series(self, terms: Terms, steps: RowArray, columns: HostArray) -> Series:
-        return Series(terms, steps, columns)
+    def sum_series(
+        self, couplings: Any, partition: Partition, terms: Terms, passes: int, steps: RowArray
+    ) -> tuple[HostArray, int]:
+        return jacobi_series(couplings, partition, terms, passes, steps)
 
     def sparse_residual_norms(self, adjoint: Any, vectors: Any, values: HostArray) -> HostArray:
         """|Az - value z| for each CSR row z of `vectors`, given A^H."""

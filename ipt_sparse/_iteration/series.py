@@ -5,63 +5,67 @@ that inverse is the perturbation series G + GΔG + GΔGΔG + ... A few passes in
 it well enough: an error in a step only slows the map, and moves no fixed point.
 """
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 
-from .._operators.host import HostSparseMatrix
-from .._types import HostArray, RowArray
+from .._backends.compiled import indices
+from .._backends.series import Partition, Terms
+from .._types import HostArray, RowArray, single
 from .block import Block
 from .context import Context
 from .model import Model
 
-# The series leaves out the other columns, so a sweep gains little from a more accurate sum.
-_ACCURACY = 0.01
+# The series leaves out the other columns, so a sweep gains little from a more accurate sum. A lone
+# column gains all that single precision allows.
+_ACCURACY, _LONE_ACCURACY = 0.01, 1e-5
+# Fewer passes leave too much to the sweeps, and more are lost on a column that stalls.
+_FEWEST_PASSES, _MOST_PASSES = 4, 12
+# The series is for blocks that are at least this wide, or whose sweeps are mostly overhead. On a
+# narrower one it saves too little to be worth a copy of the matrix.
+_NARROWEST = 8
 
 
 class StepSeries:
     """`passes` is how many a step gets at most. It falls to zero if the series diverges."""
 
-    def __init__(self, context: Context, model: Model, block: Block) -> None:
-        assert isinstance(context.op, HostSparseMatrix)
-        self._op, self._context = context.op, context
-        self._model, self._block = model, block
-        self.passes = self._op.prices.passes(len(block))
-
-    @cached_property
-    def _outward(self) -> Any:
-        return self._op.outward_couplings(self._model.rows)
+    def __init__(self, context: Context, model: Model, block: Block, passes: int) -> None:
+        op = context.op.graph
+        assert op is not None
+        self._op, self._context, self._block = op, context, block
+        self.passes = min(max(passes, _FEWEST_PASSES), _MOST_PASSES)
+        bases = (np.ascontiguousarray(b.T, single(op.dtype)) for b in (model.left, model.states))
+        rows, levels = indices(model.rows), np.ascontiguousarray(model.levels, float)
+        self._partition = Partition(op.diagonal, op.coupling_unit, rows, levels, *bases)
 
     def improve(self, steps: RowArray, columns: HostArray, frozen: HostArray) -> None:
         """Replace the plain `steps` of these columns, where the series converges."""
-        op, block, model = self._op, self._block, self._model
-        shifts, residuals = block.values[columns], block.residuals[columns]
+        op, block, tol = self._op, self._block, self._context.tol
+        residuals, sizes = block.residuals[columns], np.maximum(block.step_sizes[columns], 1e-30)
         # A step is its residual over a typical gap, and the next term that times the couplings.
-        next_terms = self._context.tol.couplings * block.step_sizes[columns] / residuals
-        if not self.passes or 2 * np.count_nonzero(next_terms > _ACCURACY) < len(columns):
+        worth_it = tol.couplings * sizes > _ACCURACY * residuals
+        if not self.passes or 2 * np.count_nonzero(worth_it) < len(columns):
             return
-        floors = np.maximum(block.floors[columns], self._context.tol.least_gap)
-        enough = np.maximum(_ACCURACY, self._context.goal / residuals / 5)
-        sizes = np.maximum(block.step_sizes[columns], 1e-30)
-        first = op.backend.gather(model.rows, steps)[0][columns] / sizes[:, None]
-        inverses = model.inverse_gaps(shifts, floors, frozen)
-        with np.errstate(over="ignore", invalid="ignore"):
-            series = op.series(steps, columns, shifts, floors, model.rows, sizes)
-            for _ in range(self.passes):
-                changes = series.extend()
-                op.tally.matvecs += len(columns)
-                forces = op.coupling_unit * series.times(self._outward).astype(first.dtype)
-                series.set_model_rows(first + model.steps(forces, inverses)[0])
-                if 2 * np.count_nonzero(changes > enough) < len(columns):
-                    break
-            converging = changes < 1
-            if converging.any():
-                series.store(steps, columns, converging)
-        if 2 * np.count_nonzero(converging) < len(columns):
+        terms = Terms(
+            indices(columns),
+            block.values[columns],
+            np.maximum(block.floors[columns], tol.least_gap),
+            sizes,
+            np.maximum(
+                _ACCURACY if len(block) > 1 else _LONE_ACCURACY, self._context.goal / 5 / residuals
+            ),
+            np.ascontiguousarray(frozen).reshape(-1, frozen.shape[-1]),
+        )
+        changes, products = op.backend.sum_series(
+            op.couplings, self._partition, terms, self.passes, steps
+        )
+        op.tally.matvecs += products
+        if 2 * np.count_nonzero(changes < 1) < len(columns):
             self.passes = 0
 
 
 def series_for(context: Context, model: Model, block: Block) -> StepSeries | None:
-    pays = context.options.method == "auto" and context.op.prices.passes(len(block)) > 0
-    return StepSeries(context, model, block) if pays else None
+    """None unless a pass costs less than a sweep."""
+    prices, count = context.op.prices, len(block)
+    sweep = prices.sweep(count, count) + prices.overhead
+    passes = int(sweep / (prices.relaxation * max(count, _NARROWEST)))
+    pays = context.options.method == "auto" and passes > 0
+    return StepSeries(context, model, block, passes) if pays else None

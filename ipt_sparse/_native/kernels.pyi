@@ -4,6 +4,7 @@ from typing import Any, NewType, TypeAlias
 
 from numpy.typing import NDArray
 
+from .._backends.series import Partition, Terms
 from .._product.moves import Moves
 from ..pyscf._fci.frames import Frame, Matrix
 from ..pyscf._fci.sector import Rows
@@ -31,8 +32,17 @@ def step_dots(history: _A, active: _A, slots: _A, sums: _A, threads: int, /) -> 
 def advance(
     vectors: _A, active: _A, weights: _A, history: _A, slots: _A, out: int, threads: int, /
 ) -> None: ...
-def dot(left: _A, right: _A, threads: int, /) -> complex: ...
+def dots(left: _A, right: _A, sums: _A, threads: int, /) -> None: ...
+def residual_squares(vectors: _A, images: _A, values: _A, squares: _A, threads: int, /) -> None: ...
 def add_multiple(vector: _A, factor: float, other: _A, threads: int, /) -> None: ...
+
+# algebra.hpp
+def inner(left: _A, right: _A, products: _A, threads: int, /) -> None: ...
+def project(
+    vectors: _A, duals: _A, images: _A, columns: _A, values: _A, products: _A, threads: int, /
+) -> None: ...
+def combine(weights: _A, source: _A, columns: _A, out: _A, threads: int, /) -> None: ...
+def peaks(block: _A, rows: _A, threads: int, /) -> None: ...
 
 # layout.hpp
 def interleave(block: _A, active: _A, rows: _A | None, operand: _A, threads: int, /) -> None: ...
@@ -55,22 +65,16 @@ def csr_copy_selected(
 ) -> None: ...
 
 # series.hpp
-def series_load(
-    steps: _A, columns: _A, scales: _A, firsts: _A, sums: _A, threads: int, /
-) -> None: ...
-def series_store(steps: _A, columns: _A, scales: _A, sums: _A, threads: int, /) -> None: ...
-def series_relax(
+def sum_series(
     couplings: _CheckedCsr,
-    model_rows: _A,
-    diagonal: _A,
-    shifts: _A,
-    floors: _A,
-    firsts: _A,
-    sums: _A,
-    squares: _A,
-    threads: int,
+    partition: Partition,
+    terms: Terms,
+    passes: int,
+    steps: _A,
+    changes: _A,
+    room: _A,
     /,
-) -> None: ...
+) -> int: ...
 
 # product_states.hpp
 def state_keys(occupations: _A, weights: _A, keys: _A, /) -> None: ...

@@ -8,8 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.cpu import PlainBackend
-from .._backends.series import Series, Terms
-from .._types import HostArray, RowArray, among, distinct, is_single, single
+from .._types import HostArray, RowArray, distinct, is_single, single
 from .stored import SparseMatrix, csr_entries
 
 # Transposing a matrix costs about as much as picking this many sets of columns from it.
@@ -57,14 +56,15 @@ class HostSparseMatrix(SparseMatrix):
         return float(self.radius.max()) or 1.0
 
     @cached_property
-    def _off_diagonal(self) -> Any:
+    def couplings(self) -> Any:
+        """The off-diagonal part, in single precision."""
         entries = self.backend.off_diagonal(self.matrix, self.coupling_unit)
         return csr_on(entries, self.matrix.indices, self.matrix.indptr, self.n)
 
     def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         moves = block.astype(single(self.dtype), copy=False)
         products = np.empty_like(moves)
-        self.backend.multiply_csr(self._off_diagonal, moves, active, products)
+        self.backend.multiply_csr(self.couplings, moves, active, products)
         for column in active.tolist():
             # The diagonal stays in double precision: its rounding would swamp the rest.
             change = self.diagonal * block[column]
@@ -82,27 +82,6 @@ class HostSparseMatrix(SparseMatrix):
             strip.data.conj(), places.astype(strip.indptr.dtype), strip.indptr, len(reached)
         )
         return self.backend.spread(values.astype(self.dtype) @ strip, reached, self.dtype)
-
-    def outward_couplings(self, rows: HostArray) -> Any:
-        """The CSR `rows` in single precision, with zeros in their own block."""
-        owners, columns, values = self._entries(rows)
-        starts = np.searchsorted(owners, np.arange(len(rows) + 1)).astype(columns.dtype)
-        values = np.where(among(columns, rows), 0, values / self.coupling_unit)
-        return csr_on(values.astype(single(self.dtype)), columns, starts, self.n)
-
-    def series(
-        self,
-        steps: RowArray,
-        columns: HostArray,
-        shifts: HostArray,
-        floors: HostArray,
-        model_rows: HostArray,
-        sizes: HostArray,
-    ) -> Series:
-        unit, centre = self.coupling_unit, shifts[0]
-        diagonal, shifts = (self.diagonal - centre) / unit, (shifts - centre) / unit
-        terms = Terms(self._off_diagonal, diagonal, shifts, floors / unit, model_rows, sizes)
-        return self.backend.series(terms, steps, columns)
 
     def adjoint(self, rows: HostArray) -> Any:
         """A^H in CSR form: its row i lists the rows that basis state i couples into.
@@ -150,7 +129,7 @@ class HostSparseMatrix(SparseMatrix):
         """The matrix on the sorted `rows` and the same columns. Its products count as ours."""
         part = HostSparseMatrix.__new__(HostSparseMatrix)
         vars(part).update(vars(self), storable=True)
-        vars(part).pop("_off_diagonal", None)
+        vars(part).pop("couplings", None)
         part.n, part.backend = len(rows), type(self.backend)(len(rows))
         part.matrix, part._transpose = self._sparse_block(rows), None
         part.diagonal, part.radius = self.diagonal[rows], self.radius[rows]

@@ -11,6 +11,7 @@ from bench_vs_primme.problems.workloads import WORKLOADS
 from ipt_sparse import eigs_near, eigsh_near
 from ipt_sparse._backends.compiled import CompiledBackend
 from ipt_sparse._backends.cpu import PlainBackend
+from ipt_sparse._backends.series import Partition, Terms
 from ipt_sparse._operators.host import HostSparseMatrix
 
 
@@ -25,18 +26,18 @@ def test_the_series_sums_to_the_inverse_outside_the_model(kind, dtype):
     shifts, outside = -1e20 * np.arange(11.0), np.setdiff1d(np.arange(n), rows)
     steps = (1e-9 * rng.normal(size=(12, n))).astype(dtype).astype(op.backend.history_dtype(dtype))
     first, sizes = steps.copy(), np.linalg.norm(steps[columns], axis=1).astype(float)
-    series = op.series(steps, columns, shifts, np.full(11, 1e18), rows, sizes)
-    changes = [series.extend() for _ in range(20)]
-    assert (changes[0] > 1e-4).all() and (changes[-1] < 1e-6).all()
-    series.store(steps, columns, columns != 5)
+    none = np.zeros((3, 3), steps.dtype)
+    partition = Partition(op.diagonal, op.coupling_unit, rows, np.ones(3), none, none)
+    terms = Terms(columns, shifts, np.full(11, 1e18), sizes, np.zeros(11), np.ones((1, 3), bool))
+    changes, _ = op.backend.sum_series(op.couplings, partition, terms, 20, steps)
+    assert (changes < 1e-6).all()
 
     dense = op.matrix.toarray()
     for column, shift in zip(columns, shifts, strict=True):
         forces = (shift - op.diagonal) * first[column] + dense[:, rows] @ first[column, rows]
         expected = first[column].astype(dtype)
-        if column != 5:
-            shifted = (shift * np.eye(n) - dense)[np.ix_(outside, outside)]
-            expected[outside] = np.linalg.solve(shifted, forces[outside])
+        shifted = (shift * np.eye(n) - dense)[np.ix_(outside, outside)]
+        expected[outside] = np.linalg.solve(shifted, forces[outside])
         assert_allclose(steps[column], expected, atol=1e-14)
 
 
@@ -46,6 +47,13 @@ def test_the_series_saves_sweeps():
     plain, summed = (eigsh_near(matrix, 4, method=method) for method in ("anderson", "auto"))
     check(matrix, summed, plain.eigenvalues)
     assert summed.method == "anderson" and summed.iterations < 0.7 * plain.iterations
+
+
+def test_the_series_follows_the_eigenvalue_of_a_lone_column():
+    matrix = ising(9)
+    result = eigsh_near(matrix, 1, model_space=1, tol=1e-8)
+    check_pairs(matrix, result)
+    assert result.method == "anderson" and len(result.history) <= 3
 
 
 @pytest.mark.usefixtures("either_backend")

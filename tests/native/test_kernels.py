@@ -4,15 +4,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.sparse.linalg import spsolve_triangular
 from support import DTYPES
 
 from ipt_sparse._backends import threads
 from ipt_sparse._backends.compiled import CompiledBackend
 from ipt_sparse._backends.cpu import PlainBackend
-from ipt_sparse._backends.ipt_map import StepRule, inverse_gaps
+from ipt_sparse._backends.ipt_map import StepRule
 from ipt_sparse._backends.reached import CompiledReachedBackend, ReachedBackend
-from ipt_sparse._backends.series import Terms
+from ipt_sparse._backends.series import Partition, Terms
 from ipt_sparse._types import single
 
 # The sizes lie around those of a register, a tile and a task. The last is threaded.
@@ -208,42 +207,50 @@ def test_parts_of_a_matrix(n, dtype):
 
 
 @pytest.mark.parametrize("count", [1, 11])
-def test_a_pass_of_the_series_is_one_of_gauss_seidel(n, dtype, count):
-    """The plain series takes Jacobi's passes, so the twin here is a triangular solve."""
-    backend, (height, columns) = CompiledBackend(n), some_of(count, n)
-    couplings = random_csr(n, single(dtype))
-    couplings.data = backend.off_diagonal(couplings, 1.0)
-    model_rows, shifts = np.arange(1, n, 7), np.linspace(-9, 50, count)
-    diagonal, floors, sizes = np.arange(n) % 97.0, np.full(count, 8.0), np.arange(2.0, 2 + count)
-    first = random((height, n), single(dtype))
+def test_the_series(n, dtype, count):
+    """Its twin takes Jacobi's passes, so only their limits agree."""
+    (height, columns), couplings = some_of(count, n), random_csr(n, single(dtype))
+    couplings.data = CompiledBackend(n).off_diagonal(couplings, 1.0)
+    rows, shifts = np.arange(0, min(n, 200), 7), np.linspace(-50, -20, count)
+    states = np.linalg.qr(random((len(rows),) * 2, single(dtype)))[0]
+    model = rows, np.arange(float(len(rows))), states.conj().T.copy(), states
+    partition, first = (
+        Partition(np.arange(n) % 97.0, 2.0, *model),
+        random((height, n), states.dtype),
+    )
+    first /= 5 * n**0.5
+    sizes, frozen = np.linalg.norm(first[columns], axis=1), random((count, len(rows)), float) > 0
+    terms = Terms(columns, shifts, np.ones(count), sizes.astype(float), np.zeros(count), frozen)
 
     def work(backend):
-        steps, terms = first.copy(), Terms(couplings, diagonal, shifts, floors, model_rows, sizes)
-        series = backend.series(terms, steps, columns)
-        changes, forces = series.extend(), series.times(couplings[:3])
-        series.store(steps, columns, np.ones(count, bool))
-        return steps, changes, forces
+        steps = first.copy()
+        changes, products = backend.sum_series(couplings, partition, terms, 30, steps)
+        assert (changes < 1e-5).all() and count <= products <= 30 * count
+        return steps
 
-    steps, changes, forces = both(n, work)[0]
-    expected, inverses = first.astype(wide(dtype)), inverse_gaps(shifts, diagonal, floors)
-    inverses[:, model_rows] = 0
-    for column, inverse in zip(columns, inverses, strict=True):
-        terms = sp.diags_array(inverse) @ couplings
-        lower = sp.csr_array(sp.eye_array(n) - sp.tril(terms))
-        expected[column] = spsolve_triangular(lower, first[column] + sp.triu(terms) @ first[column])
-    assert_close(steps, expected, np.float32)
-    assert_close(changes, np.linalg.norm(expected - first, axis=1)[columns] / sizes, np.float32)
-    assert_close(forces, (couplings[:3] @ expected[columns].T / sizes).T, np.float32)
+    assert_close(*both(n, work), np.float32)
 
 
-def test_projecting_and_combining(n, dtype):
-    (vectors, duals, images), values = random((3, COLUMNS, n), dtype), np.arange(4.0)
-    backend, weights = PlainBackend(n), random((4, COLUMNS), wide(dtype))
-    overlaps, forces = backend.project(vectors, duals, images, ACTIVE, values)
-    assert_close(overlaps, vectors.conj() @ duals[ACTIVE].T, dtype)
-    residuals = images[ACTIVE] - values[:, None] * duals[ACTIVE]
-    assert_close(forces, vectors.conj() @ residuals.T, dtype)
-    expected = vectors.copy()
-    expected[ACTIVE] = weights @ vectors
-    backend.combine(weights, vectors, ACTIVE, vectors)
-    assert_close(vectors, expected, dtype)
+@pytest.mark.parametrize("counts", [(1, 1), (6, 1), (2, 2), (7, 5), (53, 50)], ids=str)
+def test_block_algebra(n, dtype, counts):
+    height, count = counts
+    vectors, duals, images = random((3, height, n), dtype)
+    columns = np.sort(np.random.default_rng(n).permutation(height)[:count])
+    weights, values = random((count, height), wide(dtype)), random((count,), wide(dtype))
+
+    def work(backend):
+        in_place = vectors.copy()
+        backend.combine(weights, in_place, columns, in_place)
+        return (
+            in_place,
+            backend.mix(weights, vectors),
+            backend.inner(vectors, duals[:count]),
+            *backend.project(vectors, duals, images, columns, values),
+            backend.residual_norms(vectors[:count], images[:count], values),
+            backend.dots(list(vectors), list(vectors + duals)),
+        )
+
+    for compiled, plain in zip(*both(n, work), strict=True):
+        assert compiled.dtype == plain.dtype
+        assert_close(compiled, plain, dtype)
+    assert_array_equal(*both(n, lambda backend: backend.peaks(np.tile(vectors, 2))))

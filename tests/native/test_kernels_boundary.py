@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import random_terms
+from support import ROOT, random_terms
 
 from bench_vs_primme.problems import ising, morgan, opaque, scattered
 from ipt_sparse import ProductOperator, _native, dressed_states, eigsh_near
@@ -35,6 +35,7 @@ def use_the_general_kernels():
     matrix, backend = scattered(200).tocsr(), CompiledBackend(200)
     block, active = np.ones((3, 200)), np.arange(3)
     backend.add_multiple(block, 2.0, block + 1), backend.dots(block, block)
+    backend.inner(block, block), backend.residual_norms(block, block, np.ones(3))
     backend.submatrix(matrix, np.arange(0, 200, 2))
     backend.sparse_residual_norms(matrix, matrix[:3], np.ones(3))
     backend.step_dots(np.ones((2, 3, 200), np.float32), active, np.arange(2))
@@ -74,6 +75,7 @@ def calls():
             patch.setattr(kernels, name, noting(name, getattr(kernels, name)))
         use_the_general_kernels()
         with suppress(pytest.skip.Exception):
+            patch.syspath_prepend(ROOT / "tests" / "pyscf_solvers")
             use_the_fci_kernels()
     return found
 
@@ -136,7 +138,7 @@ def test_read_only_arrays_are_never_written(call):
     for spoilt in variants(call[1], spoil):
         refused.append(refuses(call[0], spoilt, TypeError))
         assert frozen[0].tobytes() == frozen[1]
-    assert any(refused) or call[0] in (kernels.csr_check, kernels.dot)  # which write nothing
+    assert any(refused) or call[0] is kernels.csr_check  # which writes nothing
 
 
 def test_wrong_shapes_and_indices_stay_within_the_arrays(call):

@@ -118,4 +118,5 @@ print("ending")
 
 
 def run_in_tests(code):
-    return run_python(f"import sys; sys.path.append({str(ROOT / 'tests')!r})\n{code}").stdout
+    folders = [str(ROOT / "tests"), str(ROOT / "tests" / "native")]
+    return run_python(f"import sys; sys.path += {folders!r}\n{code}").stdout

@@ -3,6 +3,7 @@
 #include <nanobind/stl/complex.h>
 #include <nanobind/stl/optional.h>
 
+#include "../src/algebra.hpp"
 #include "../src/errors.hpp"
 #include "../src/layout.hpp"
 #include "../src/pool.hpp"
@@ -65,8 +66,14 @@ NB_MODULE(kernels, module) {
     KERNEL(measure);
     KERNEL(step_dots);
     KERNEL(advance);
-    KERNEL(dot);
+    KERNEL(dots);
+    KERNEL(residual_squares);
     KERNEL(add_multiple);
+
+    KERNEL(inner);
+    KERNEL(project);
+    KERNEL(combine);
+    KERNEL(peaks);
 
     KERNEL(interleave);
     KERNEL(deinterleave);
@@ -79,9 +86,7 @@ NB_MODULE(kernels, module) {
     KERNEL(csr_count_selected);
     KERNEL(csr_copy_selected);
 
-    KERNEL(series_load);
-    KERNEL(series_store);
-    KERNEL(series_relax);
+    KERNEL(sum_series);
 
     KERNEL(state_keys);
     KERNEL(state_decode);

@@ -4,6 +4,7 @@
 #include "../src/csr.hpp"
 #include "../src/fci.hpp"
 #include "../src/product_states.hpp"
+#include "../src/series.hpp"
 #include "../src/sweep.hpp"
 #include "casters.hpp"
 #include "pattern.hpp"
@@ -20,6 +21,8 @@ IPT_TUPLE(StepRule, &S::active, &S::values, &S::shifts, &S::floors, &S::diagonal
           &S::model_steps);
 IPT_TUPLE(Csr, &S::starts, &S::columns, &S::data);
 IPT_TUPLE(CheckedCsr, &S::pattern, &S::data);
+IPT_TUPLE(Partition, &S::diagonal, &S::unit, &S::rows, &S::levels, &S::to_states, &S::to_rows);
+IPT_TUPLE(Terms, &S::columns, &S::shifts, &S::floors, &S::sizes, &S::accuracies, &S::frozen);
 
 IPT_TUPLE(Moves, &S::dims, &S::first_step, &S::step_sites, &S::step_sizes, &S::first_product,
           &S::coefficients, &S::first_factor, &S::factor_sites, &S::table_starts, &S::tables,

@@ -1,7 +1,7 @@
-// Gauss-Seidel passes for `CompiledSeries`, in single precision.
+// The series for the steps, in single precision. `_backends/series.py` states it.
 //
-// A pass has to take the rows in order. So the threads share out *panels* of a few columns, each
-// stored row by row. Arrays of panels have the shape (panels, rows, columns).
+// Its passes are those of Gauss and Seidel, which have to take the rows in order. So the
+// threads share out *panels* of a few columns, each stored row by row.
 #pragma once
 
 #include "csr.hpp"
@@ -11,18 +11,25 @@ namespace ipt {
 // The real numbers in a row of a panel. Wider ones save no time, as the cache sets the pace.
 constexpr int series_lanes = 8;
 
-// Fills `firsts` and `sums` with the scaled `steps[columns]`. Spare lanes repeat the first columns.
-void series_load(Array steps, Indices columns, View<const float> scales, Array firsts, Array sums,
-                 int threads);
+// As `Partition` in Python.
+struct Partition {
+    View<const double> diagonal;
+    double unit;
+    Indices rows;
+    View<const double> levels;
+    Array to_states, to_rows;
+};
 
-// The reverse. Columns whose scale is zero are left as they are.
-void series_store(Array steps, Indices columns, View<const double> scales, Array sums, int threads);
+// As `Terms` in Python.
+struct Terms {
+    Indices columns;
+    View<const double> shifts, floors, sizes, accuracies;
+    View<const bool, 2> frozen;
+};
 
-// sums = firsts + (couplings sums) / (shifts - diagonal), row by row, outside the sorted model
-// rows. `shifts`, `floors` and the `squares` of the changes have an entry for each lane of each
-// panel.
-void series_relax(CheckedCsr couplings, Indices model_rows, View<const float> diagonal,
-                  View<const float, 2> shifts, View<const float, 2> floors, Array firsts,
-                  Array sums, View<float, 2> squares, int threads);
+// Replaces `steps[columns]` by their sums, if the last of their `changes` is under one. Returns the
+// number of passes, added up over the columns. Each thread needs two panels of `room`, end to end.
+Index sum_series(CheckedCsr couplings, Partition partition, Terms terms, Index passes, Array steps,
+                 View<double> changes, Array room);
 
 } // namespace ipt

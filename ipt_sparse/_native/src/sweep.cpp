@@ -13,7 +13,7 @@ constexpr Index task_rows = 8192, tile_rows = 1024;
 constexpr Index most_slots = 64;
 
 // The positions of the sums, as in `ipt_map`.
-enum Sum { residual, norm, rayleigh, gross_correction, correction, dots };
+enum Sum { residual, norm, rayleigh, gross_correction, correction, first_dot };
 
 // The lanes of this many registers.
 template <class T, int Registers>
@@ -32,10 +32,10 @@ template <class Body> void for_tasks(Index rows, Index vectors, int threads, con
 template <class W, class Body>
 void sum_over_tiles(Index rows, View<W, 2> sums, int threads, const Body& body) {
     const Index vectors = sums.size(), width = sums.width();
-    require(width <= dots + most_slots, "there are too many slots");
+    require(width <= first_dot + most_slots, "there are too many slots");
     std::vector<W> partial(divide_up(rows, task_rows) * vectors * width);
     for_tasks(rows, vectors, threads, [&](Index task, Index vector, Index first, Index count) {
-        W own[dots + most_slots];
+        W own[first_dot + most_slots];
         std::fill_n(own, width, W{});
         for (Index done = 0; done < count; done += tile_rows)
             body(vector, first + done, std::min(tile_rows, count - done), own);
@@ -45,6 +45,8 @@ void sum_over_tiles(Index rows, View<W, 2> sums, int threads, const Body& body) 
     for (Index task = 0; task * width < Index(partial.size()); ++task)
         for (Index i = 0; i < width; ++i) sums[task % vectors][i] += partial[task * width + i];
 }
+
+template <class W> View<W, 2> as_column(View<W> sums) { return {{sums.data, 1}, sums.size(), 1}; }
 
 // r = image - value z
 template <class T, class W>
@@ -142,7 +144,7 @@ void measure(View<const T, 2> vectors, View<const T, 2> images, const StepRule& 
     const auto diagonal = rule.diagonal.view<const D>("diagonal");
     const auto model_steps = rule.model_steps.view<const W, 2>("model_steps");
     const Indices model = rule.model_rows;
-    require(sums.size() == rule.active.size() && sums.width() == dots + slots.size(),
+    require(sums.size() == rule.active.size() && sums.width() == first_dot + slots.size(),
             "`sums` must have a row for each active vector, and a column for each sum");
     require(std::is_sorted(model.begin(), model.end()), "the model rows must be sorted");
 
@@ -162,7 +164,7 @@ void measure(View<const T, 2> vectors, View<const T, 2> images, const StepRule& 
         const auto given = model_steps[a];
         for (Index p = model_first; p < model_end; ++p)
             store_pack<1>(&f[model[p]], flushed(pack_of<1>(given[p]), negligible_step));
-        add_step_dots(history, slots, j, first, count, own + dots);
+        add_step_dots(history, slots, j, first, count, own + first_dot);
     });
 }
 
@@ -238,22 +240,36 @@ void advance(Array vectors, Indices active, Array weights, Array history, Indice
     });
 }
 
-std::complex<double> dot(Array left, Array right, int threads) {
-    Complex<double> result{};
+void dots(Array left, Array right, Array sums, int threads) {
     with_number_type(left, "left", [&](auto number) {
         using T = decltype(number);
-        const auto x = left.view<const T>("left"), y = right.view<const T>("right");
-        require(x.size() == y.size(), "the vectors must have the same length");
-        Double<T> total;
-        sum_over_tiles(x.size(), View<Double<T>, 2>{{&total, 1}, 1, 1},
-                       threads_for(x.size() / 2, threads),
-                       [&](Index, Index first, Index count, auto* own) {
-                           const T* stretch = x.span(first, count);
-                           add_dots<1>(&stretch, y.span(first, count), count, own);
+        const auto x = left.view<const T, 2>("left"), y = right.view<const T, 2>("right");
+        const auto out = sums.view<Double<T>>("sums");
+        require(x.size() == y.size() && x.size() == out.size(), "the vectors must come in pairs");
+        sum_over_tiles(x.width(), as_column(out), threads_for(x.size() * x.width() / 2, threads),
+                       [&](Index j, Index first, Index count, auto* own) {
+                           const T* stretch = x[j].span(first, count);
+                           add_dots<1>(&stretch, y[j].span(first, count), count, own);
                        });
-        result = convert<Complex<double>>(total);
     });
-    return {result.re, result.im};
+}
+
+void residual_squares(Array vectors, Array images, Array values, View<double> squares,
+                      int threads) {
+    with_number_type(vectors, "vectors", [&](auto number) {
+        using T = decltype(number);
+        const auto z = vectors.view<const T, 2>("vectors"), mz = images.view<const T, 2>("images");
+        const auto levels = values.view<const Double<T>>("values");
+        require(z.size() == squares.size(), "`squares` must have an entry for each vector");
+        sum_over_tiles(z.width(), as_column(squares),
+                       threads_for(z.size() * z.width() / 2, threads),
+                       [&](Index j, Index first, Index count, double* own) {
+                           Double<T> r[tile_rows], sums[first_dot] = {};
+                           form_residual(r, z[j].span(first, count), mz[j].span(first, count),
+                                         levels[j], count, sums);
+                           *own += real(sums[residual]);
+                       });
+    });
 }
 
 void add_multiple(Array vector, double factor, Array other, int threads) {

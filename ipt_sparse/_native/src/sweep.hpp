@@ -2,8 +2,6 @@
 // Their twins are the methods of `Backend`. Past steps are kept in single precision.
 #pragma once
 
-#include <complex>
-
 #include "arrays.hpp"
 
 namespace ipt {
@@ -30,9 +28,11 @@ void step_dots(Array history, Indices active, Indices slots, Array sums, int thr
 void advance(Array vectors, Indices active, Array weights, Array history, Indices slots, Index out,
              int threads);
 
-// The scalar product of two vectors of one type, conjugate in `left` and summed in double
-// precision.
-std::complex<double> dot(Array left, Array right, int threads);
+// The scalar products of matching vectors, conjugate in `left` and summed in double precision.
+void dots(Array left, Array right, Array sums, int threads);
+
+// |image - value vector|^2 for each vector.
+void residual_squares(Array vectors, Array images, Array values, View<double> squares, int threads);
 
 // vector += factor other
 void add_multiple(Array vector, double factor, Array other, int threads);
