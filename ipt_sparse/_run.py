@@ -17,7 +17,7 @@ from ._operators.adapt import as_operator, as_real_operator, square_size, unwrap
 from ._operators.base import Operator
 from ._operators.gpu import check_gpu_options
 from ._options import Options, Settings
-from ._problem.labels import Labels
+from ._problem.labels import Labels, Tracked
 from ._problem.order import Order
 from ._problem.pairs import Failure, Pairs
 from ._problem.problem import Problem
@@ -119,7 +119,7 @@ def _check_output_fits(
 
 def target_of(op: Operator, options: Options, follow: bool = False) -> Target:
     if options.indices is not None:
-        return Labels(options.indices, op.backend.gather(options.indices, op.diagonal)[0])
+        return (Tracked if follow else Labels)(options.indices, op.backend.gather(options.indices, op.diagonal)[0])
     sigma = options.sigma
     if sigma is not None:
         sigma = (complex(sigma) if np.imag(sigma) else float(np.real(sigma))) / op.unit

@@ -110,6 +110,10 @@ class Labels(Target):
     def split(self, op: Operator, tol: Tolerance, start: Pairs | None, width: int) -> Split:
         return _LabelGroups(self, op, tol, start, width)
 
+    def owners(self, op: Operator, start: Pairs) -> HostArray:
+        """For each start vector, the position of the label that it is for."""
+        return abs(start.amplitudes(op.backend, self.rows)).argmax(axis=1)
+
     def own(self, op: Operator, pairs: Pairs) -> Pairs:
         chosen = self.wanted(op, pairs)
         return pairs.taken(op.backend, chosen[chosen >= 0])
@@ -141,6 +145,24 @@ class Labels(Target):
         return np.arange(len(values))
 
 
+class Tracked(Labels):
+    """The pairs that the start vectors lead to. Each comes with a row on which it is heavy.
+
+    The rows serve to split the work and to choose the model, but decide nothing.
+    """
+
+    follow = True
+
+    def contenders(self, values: HostArray, margins: HostArray, weights: HostArray) -> HostArray:
+        return np.isin(np.arange(len(values)), self.pick(values, weights))
+
+    def leads(self, op: Operator, pairs: Pairs) -> None:
+        return None
+
+    def owners(self, op: Operator, start: Pairs) -> HostArray:
+        return np.arange(len(start))
+
+
 class _LabelGroups:
     """Labels are split by energy. Groups that return the same vector are solved again as one."""
 
@@ -154,13 +176,13 @@ class _LabelGroups:
         self._solved: list[tuple[HostArray, Pairs]] = []
 
     def _labels(self, group: HostArray) -> Labels:
-        return Labels(self._target.rows[group], self._target.levels[group])
+        return replace(self._target, rows=self._target.rows[group], levels=self._target.levels[group])
 
     def open_parts(self) -> list[Part]:
         op, start = self._op, self._start
         if not (start and self._open):
             return [Part(self._labels(group), None) for group in self._open]
-        owners = abs(start.amplitudes(op.backend, self._target.rows)).argmax(axis=1)
+        owners = self._target.owners(op, start)
         return [Part(self._labels(g), start.where(op, np.isin(owners, g))) for g in self._open]
 
     def joined(self, found: list[Pairs]) -> Pairs:

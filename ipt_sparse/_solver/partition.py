@@ -45,7 +45,7 @@ def _group_width(problem: Problem) -> int:
         problem.options,
         problem.op.group_width,
     )
-    if options.bare or problem.target.follow:
+    if options.bare:
         return count
     if options.executor is not None:
         return max(_FEW, min(width, count // _FEW))

@@ -98,7 +98,7 @@ def _graph(problem: Problem) -> HostSparseMatrix | None:
     """A model space that the user has chosen must fit in the few rows."""
     size, target = problem.options.model_space, problem.target
     fits = size is None or 0 < size <= min(target.count + _CHOSEN_ROWS, problem.op.n - 1)
-    return problem.op.graph if fits and not target.follow else None
+    return problem.op.graph if fits and (len(target.rows) or not target.follow) else None
 
 
 def rows_of_one_state(problem: Problem) -> int:

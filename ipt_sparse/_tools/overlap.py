@@ -29,9 +29,8 @@ _MOST_DENSE_ROWS = 1000
 
 
 def _attempt(probe: Probe, options: Options) -> Outcome:
-    """With no target of its own, a solve follows its start. The matching is the only check."""
-    follow = options.indices is None and options.sigma is None
-    settings = Settings(follow, may_hand_over=False)
+    """Unless it is given a `sigma`, a solve follows its start. The matching is the only check."""
+    settings = Settings(options.sigma is None and options.v0 is not None, may_hand_over=False)
     return attempt(probe.source, replace(options, verify=False), settings)
 
 
