@@ -98,13 +98,12 @@ class Backend:
 
     def gather(self, rows: HostArray, *arrays: RowArray) -> list[HostArray]:
         """The entries on `rows` of each of `arrays`, in double precision."""
-        local = self.to_device(rows)
-        return [array.take(local, -1).astype(double(array.dtype), copy=False) for array in arrays]
+        return [array.take(rows, -1).astype(double(array.dtype), copy=False) for array in arrays]
 
     def assign(self, array: RowArray, rows: HostArray, values: Any) -> None:
         """Set the entries on `rows` to a number, or to an array with a last axis over `rows`."""
         positions, local = self.held(rows)
-        if np.ndim(values):
+        if getattr(values, "ndim", 0):
             values = self.to_device(values[..., positions], array.dtype)
         array[..., self.to_device(local)] = values
 
@@ -121,20 +120,11 @@ class Backend:
         """Up to `count` rows whose score is under `below`: lowest first, ties by row number."""
         if count <= 0:
             return np.empty(0, dtype=np.int64)
-        if below == np.inf and count < len(score):
-            rows = self.xp.flatnonzero(score <= self._upper_bound(score, count))
-            rows = rows[score[rows] < below]
-        else:
-            rows = self.xp.flatnonzero(score < below)
+        rows = self.xp.flatnonzero(score < below)
         if len(rows) > 4 * count:
-            rows = rows[score[rows] <= self._upper_bound(score[rows], count)]
+            own, kth = score[rows], int(count) - 1  # CuPy takes a NumPy integer for a sequence
+            rows = rows[own <= self.xp.partition(own, kth)[kth]]
         return self._ranked(score, rows, count)
-
-    def _upper_bound(self, score: RowArray, count: int) -> Any:
-        """A score that at least `count` rows do not exceed, from a sample if there are many."""
-        sample = score[:: max(1, min(16, len(score) // (64 * count)))]
-        kth = int(count) - 1  # CuPy takes a NumPy integer for a sequence
-        return self.xp.partition(sample, kth)[kth]
 
     def _ranked(self, score: RowArray, rows: RowArray, count: int) -> HostArray:
         return rows[np.argsort(score[rows], kind="stable")[:count]]
@@ -179,6 +169,20 @@ class Backend:
     def add_multiple(self, block: RowArray, factor: float, other: RowArray) -> None:
         """`block += factor * other`, for two blocks of one shape and type."""
         block += factor * other
+
+    def next_direction(
+        self, direction: RowArray, factor: float, weights: RowArray, residual: RowArray
+    ) -> None:
+        """The first half of a step of conjugate gradients, for blocks of one vector."""
+        direction *= factor
+        direction += weights * residual
+
+    def next_residual(
+        self, residual: RowArray, factor: float, image: RowArray, weights: RowArray
+    ) -> float:
+        """The second half. Returns the square of the new residual, under the `weights`."""
+        self.add_multiple(residual, -factor, image)
+        return float(self.dots(residual, weights * residual)[0].real)
 
     def mix(self, weights: HostArray, block: RowArray, out: RowArray | None = None) -> RowArray:
         """`weights @ block`. `out` may be a part of `block` itself."""

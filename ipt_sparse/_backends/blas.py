@@ -38,7 +38,8 @@ def _move(thread: int, inside: bool) -> None:
     """The setting belongs to the process, so it lasts while any thread is in the solver."""
     with _lock:
         if inside and not _settings:
-            _settings[:] = [(library, library.num_threads) for library in _libraries()]
+            found = [(library, library.num_threads) for library in _libraries()]
+            _settings[:] = [(library, threads) for library, threads in found if threads != 1]
             for library, _ in _settings:
                 library.set_num_threads(1)
         (_solving.add if inside else _solving.discard)(thread)

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._native import has_kernels, kernels, warn_once_if_missing
 from .._types import HostArray, RowArray, double, single
-from .cpu import PlainBackend
+from .cpu import PlainBackend, csr_on
 from .ipt_map import DOTS, StepRule
 from .series import Partition, Terms
-from .survey import Survey
+from .survey import Gershgorin
 from .threads import allowed_threads
 
 _CACHE_LINE = 64
@@ -43,13 +43,13 @@ class CompiledBackend(PlainBackend):
     ) -> HostArray:
         positions, local = self.held(rule.model_rows)
         wide = double(vectors.dtype)
-        diagonal = np.asarray(rule.diagonal[: self.extent], double(rule.diagonal.dtype))
+        diagonal = packed(rule.diagonal[: self.extent], double(rule.diagonal.dtype))
         parts = (
             indices(rule.active),
             np.ascontiguousarray(rule.values, wide),
             np.ascontiguousarray(rule.shifts, double(np.result_type(rule.shifts, rule.diagonal))),
             np.ascontiguousarray(rule.floors, float),
-            with_contiguous_rows(diagonal),
+            diagonal,
             indices(local),
             np.ascontiguousarray(rule.model_steps[:, positions], wide),
         )
@@ -141,6 +141,22 @@ class CompiledBackend(PlainBackend):
         else:
             super().add_multiple(block, factor, other)
 
+    def next_direction(
+        self, direction: RowArray, factor: float, weights: RowArray, residual: RowArray
+    ) -> None:
+        kernels.next_direction(direction[0], factor, weights, residual[0], allowed_threads())
+
+    def next_residual(
+        self, residual: RowArray, factor: float, image: RowArray, weights: RowArray
+    ) -> float:
+        image = np.ascontiguousarray(image[0], residual.dtype)
+        square = kernels.next_residual(residual[0], factor, image, weights, allowed_threads())
+        return float(self.total(square))
+
+    def smallest(self, score: RowArray, count: int, below: float = np.inf) -> HostArray:
+        rows = np.empty(max(0, min(count, len(score))), np.int64)
+        return rows[: kernels.smallest(packed(score, float), below, rows)]
+
     def interleave(self, block: RowArray, active: HostArray) -> RowArray:
         out = np.empty((block.shape[1], len(active)), block.dtype)
         self._interleave(block, active, None, out)
@@ -163,11 +179,11 @@ class CompiledBackend(PlainBackend):
         else:
             super().deinterleave(product, active, block)
 
-    def survey_csr(self, matrix: Any) -> Survey:
+    def survey_csr(self, matrix: Any) -> Gershgorin:
         height, width = matrix.shape
         discs = np.empty(height, matrix.dtype), np.empty(height)
         skew = kernels.csr_survey(csr_arrays(matrix), self.first, width, *discs, allowed_threads())
-        return Survey(*discs, skew)
+        return Gershgorin(*discs, skew)
 
     def multiply_csr(
         self, matrix: Any, block: RowArray, active: HostArray, images: RowArray
@@ -177,7 +193,7 @@ class CompiledBackend(PlainBackend):
         else:
             # A pass over the entries takes two columns, or a multiple of four.
             spare = -len(active) % (1 if len(active) == 2 else 4)
-            x = self.operand(block, np.append(active, active[:1].repeat(spare)), self.n)
+            x = self.operand(block, np.concatenate([active, active[:1].repeat(spare)]), self.n)
         self.multiply_interleaved(matrix, x, active, images)
 
     def multiply_interleaved(
@@ -200,6 +216,11 @@ class CompiledBackend(PlainBackend):
             )
             self._last_checked = matrix.indptr, matrix.indices, pattern
         return pattern, matrix.data
+
+    def connected(self, matrix: Any, row: int) -> RowArray:
+        reached = np.zeros(self.n, bool)
+        kernels.csr_connected(self._checked(matrix)[0], row, reached, np.empty(self.n, np.int64))
+        return np.flatnonzero(reached)
 
     def columns_of(self, matrix: Any, columns: HostArray) -> Any:
         places = np.full(matrix.shape[1], -1, matrix.indices.dtype)
@@ -258,7 +279,7 @@ def _selected(matrix: Any, rows: RowArray, places: RowArray, width: int) -> Any:
     np.cumsum(starts, out=starts)
     data, columns = np.empty(starts[-1], matrix.dtype), np.empty(starts[-1], starts.dtype)
     kernels.csr_copy_selected(*chosen, (starts, columns, data), allowed_threads())
-    return type(matrix)((data, columns, starts), (len(rows), width))
+    return csr_on(data, columns, starts, width)
 
 
 def csr_arrays(matrix: Any) -> tuple[RowArray, RowArray, RowArray]:
@@ -275,6 +296,12 @@ def has_contiguous_rows(array: RowArray) -> bool:
 
 def with_contiguous_rows(array: RowArray) -> RowArray:
     return array if has_contiguous_rows(array) else array.copy()
+
+
+def packed(vector: Any, dtype: Any) -> RowArray:
+    """A vector as the kernels take it, which may be itself."""
+    own = np.ascontiguousarray(vector, dtype)
+    return own if own.flags.aligned else own.copy()
 
 
 def are_alike(left: RowArray, right: RowArray) -> bool:

@@ -1,15 +1,18 @@
 """One machine's cores, with NumPy and SciPy alone."""
 
 from collections.abc import Callable
+from copy import copy
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import get_blas_funcs
 
 from .._types import HostArray, RowArray, single
 from .arrays import Backend, selection
 from .series import Partition, Terms, jacobi_series
-from .survey import Survey, survey_csr
+from .survey import Gershgorin, survey_csr
 from .threads import in_threads
 
 _PIECE = 1 << 16
@@ -19,6 +22,21 @@ def _pieces(rows: int, width: int) -> list[slice]:
     """Stretches of rows that fit in cache. They do not depend on the number of threads."""
     stride = max(512, _PIECE // max(width, 1))
     return [slice(start, start + stride) for start in range(0, max(rows, 1), stride)]
+
+
+def csr_on(entries: RowArray, columns: RowArray, starts: RowArray, width: int) -> Any:
+    """A CSR array on these very arrays, which the constructor might check, copy or convert."""
+    matrix = copy(_blank_csr(len(starts) - 1, width))
+    matrix.data, matrix.indices, matrix.indptr = entries, columns, starts
+    return matrix
+
+
+@lru_cache(8)
+def _blank_csr(height: int, width: int) -> Any:
+    """The constructor takes as long as a sweep of a small matrix."""
+    matrix = sp.csr_array((height, width))
+    matrix.indptr = matrix.indptr[:1].copy()
+    return matrix
 
 
 def sparse_residuals(adjoint: Any, vectors: Any, values: HostArray) -> Any:
@@ -56,8 +74,16 @@ class PlainBackend(Backend):
         )
         return out
 
-    def survey_csr(self, matrix: Any) -> Survey:
+    def survey_csr(self, matrix: Any) -> Gershgorin:
         return survey_csr(matrix, self.first)
+
+    def connected(self, matrix: Any, row: int) -> RowArray:
+        """The rows that any chain of entries of a CSR matrix leads to from `row`, in order."""
+        from scipy.sparse.csgraph import breadth_first_order
+
+        ones = np.broadcast_to(1.0, matrix.data.shape)
+        pattern = csr_on(ones, matrix.indices, matrix.indptr, self.n)
+        return np.sort(breadth_first_order(pattern, row, return_predecessors=False)).astype(int)
 
     def columns_of(self, matrix: Any, columns: HostArray) -> Any:
         """The CSR `matrix` with all its other columns emptied."""

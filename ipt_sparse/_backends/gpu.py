@@ -15,12 +15,13 @@ from .arrays import Backend
 from .cuda_kernels import OPTIONS, SOURCE, THREADS, TILE, WARP, instance
 from .ipt_map import DOTS, StepRule
 from .memory import require_memory
-from .survey import Survey
+from .survey import Gershgorin
 
 
 def on_gpu(thing: Any) -> bool:
     """Whether this is an array, matrix or operator of CuPy, which need not be installed."""
-    return any(c.__module__.partition(".")[0] in ("cupy", "cupyx") for c in type(thing).__mro__)
+    modules = (kind.__module__.partition(".")[0] for kind in type(thing).__mro__)
+    return "cupy" in sys.modules and any(module in ("cupy", "cupyx") for module in modules)
 
 
 class GpuBackend(Backend):
@@ -137,7 +138,7 @@ class GpuBackend(Backend):
             out,
         )
 
-    def survey_csr(self, matrix: Any) -> Survey:
+    def survey_csr(self, matrix: Any) -> Gershgorin:
         xp, wide, blocks = self.xp, double(matrix.dtype), -(-self.n // THREADS)
         index = np.promote_types(matrix.indptr.dtype, matrix.indices.dtype)
         diagonal, radius = self.empty(dtype=matrix.dtype), self.empty(dtype=np.float64)
@@ -152,7 +153,7 @@ class GpuBackend(Backend):
             radius,
             skews,
         )
-        return Survey(diagonal, radius, complex(self.total(skews.sum())))
+        return Gershgorin(diagonal, radius, complex(self.total(skews.sum())))
 
     def _grid(self, active: HostArray) -> tuple[int, int]:
         return -(-self.n // TILE), len(active)

@@ -58,8 +58,8 @@ class ReachedBackend(PlainBackend):
         self.reach(rows)
         return super().spread(values, rows, dtype)
 
-    def _ranked(self, score: RowArray, rows: RowArray, count: int) -> HostArray:
-        return self.rows[rows[np.lexsort((self.rows[rows], score[rows]))[:count]]]
+    def smallest(self, score: RowArray, count: int, below: float = np.inf) -> HostArray:
+        return super().smallest(score[self._places], count, below)
 
     def interleave(self, block: RowArray, active: HostArray) -> RowArray:
         operand = self.empty(len(active), dtype=block.dtype).reshape(self.n, -1)

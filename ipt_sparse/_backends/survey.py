@@ -10,7 +10,7 @@ HASHES = (0x9E3779B1, 0x85EBCA77)
 _DENSE_ROWS = 64
 
 
-class Survey(NamedTuple):
+class Gershgorin(NamedTuple):
     """`skew` is u.(B - B^H)v, for the off-diagonal part B and two fixed, scrambled vectors."""
 
     diagonal: RowArray
@@ -27,7 +27,7 @@ def _skew(probes: RowArray, products: RowArray) -> complex:
     return complex((probes[:, 0] * products[:, 1] - probes[:, 1] * products[:, 0].conj()).sum())
 
 
-def survey_csr(matrix: Any, offset: int = 0) -> Survey:
+def survey_csr(matrix: Any, offset: int = 0) -> Gershgorin:
     """Survey the rows that start at row `offset` of the whole matrix."""
     height = matrix.shape[0]
     rows = np.repeat(np.arange(offset, offset + height), np.diff(matrix.indptr))
@@ -36,10 +36,10 @@ def survey_csr(matrix: Any, offset: int = 0) -> Survey:
     probes = _scrambled(matrix.shape[1])
     products = type(matrix)((off_diagonal, matrix.indices, matrix.indptr), matrix.shape) @ probes
     diagonal = matrix.diagonal(offset) if height else matrix.data[:0]
-    return Survey(diagonal, radius, _skew(probes[offset : offset + height], products))
+    return Gershgorin(diagonal, radius, _skew(probes[offset : offset + height], products))
 
 
-def survey_dense(matrix: RowArray) -> Survey:
+def survey_dense(matrix: RowArray) -> Gershgorin:
     xp = namespace(matrix)
     probes = xp.asarray(_scrambled(len(matrix)))
     radii, products = [], []
@@ -48,4 +48,6 @@ def survey_dense(matrix: RowArray) -> Survey:
         np.fill_diagonal(rows[:, start:], 0)
         radii.append(abs(rows).sum(axis=1, dtype=np.float64))
         products.append(rows @ probes)
-    return Survey(matrix.diagonal().copy(), np.hstack(radii), _skew(probes, np.vstack(products)))
+    return Gershgorin(
+        matrix.diagonal().copy(), np.hstack(radii), _skew(probes, np.vstack(products))
+    )

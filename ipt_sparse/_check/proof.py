@@ -10,10 +10,11 @@ eigenvalues below mu. That is nearly exact if P holds the rows whose discs come 
 same for -A bounds the number above mu, and the two together bound the number in an interval.
 """
 
+from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+from scipy.linalg import lapack
 
 from .._iteration.targets import Order
 from .._operators.stored import Stored
@@ -29,6 +30,7 @@ class _Choice(NamedTuple):
 
 # Each gives a closer bound than the last. Eigenvalues that tie with mu need the closest.
 _CHOICES = (_Choice(1.3), _Choice(3.0), _Choice(12.0), _Choice(12.0, neighbours=True))
+_TRIAL_ROWS = 200
 
 
 def prove(
@@ -45,13 +47,15 @@ def prove(
     Each is known to within `margin`, and `limit` bounds the size of P. With `ahead` they have to
     include all up to that far beyond.
     """
+    listed = keys.tolist()
     # If `count` cuts through a cluster, only the eigenvalues before it need accounting for.
-    edges = [keys[count - 1] + ahead] if ahead else _edges(keys, count, margin)
+    edges = [listed[count - 1] + ahead] if ahead else _edges(listed, count, margin)
     for choice in _CHOICES:
         size = limit
         for edge in edges:
-            bound, used = _count_within(op, order, edge, choice, limit)
-            if bound is not None and bound <= np.count_nonzero(keys <= edge - margin / 2):
+            known = bisect_right(listed, edge - margin / 2)
+            bound, used = _count_within(op, order, edge, choice, limit, known)
+            if bound is not None and bound <= known:
                 return True
             size = size if bound is None else used
         if size >= min(limit, op.n):
@@ -59,23 +63,26 @@ def prove(
     return False
 
 
-def _edges(keys: HostArray, count: int, margin: float) -> list[float]:
+def _edges(keys: list[float], count: int, margin: float) -> list[float]:
     """Keys just past and just short of the last wanted one, each `margin` clear of any other."""
-    breaks = np.flatnonzero(np.diff(keys) > 2 * margin)
-    last = min(breaks[breaks >= count - 1], default=len(keys) - 1)
-    first = max(breaks[breaks < count - 1] + 1, default=0)
+    first = last = count - 1
+    while last + 1 < len(keys) and keys[last + 1] - keys[last] <= 2 * margin:
+        last += 1
+    while first and keys[first] - keys[first - 1] <= 2 * margin:
+        first -= 1
     # Keys that are each close to the next can still span a range in which a miss would matter.
     tied = keys[count - 1] - keys[first] <= 2 * margin
     return [keys[last] + margin, keys[first] - margin][: 1 + tied]
 
 
 def _count_within(
-    op: Stored, order: Order, edge: float, choice: _Choice, limit: int
+    op: Stored, order: Order, edge: float, choice: _Choice, limit: int, known: int
 ) -> tuple[int | None, int]:
     """At most how many eigenvalues have keys under `edge`; and the size of P."""
     if order.sigma is None:
         signs = [int(side.direction.real) for side in order.sides]
-        counts, sizes = zip(*(_count_below(op, s, edge, choice, limit) for s in signs), strict=True)
+        bounds = [_count_below(op, sign, edge, choice, limit, known) for sign in signs]
+        counts, sizes = zip(*bounds, strict=True)
         return None if None in counts else sum(counts), max(sizes)
     if edge <= 0:
         return 0, 0
@@ -88,9 +95,12 @@ def _count_within(
 
 
 def _count_below(
-    op: Stored, sign: int, mu: float, choice: _Choice, limit: int
+    op: Stored, sign: int, mu: float, choice: _Choice, limit: int, useful: float = np.inf
 ) -> tuple[int | None, int]:
-    """At most how many eigenvalues of `sign` * A lie below `mu`; None if P would be too large."""
+    """At most how many eigenvalues of `sign` * A lie below `mu`; None if P would be too large.
+
+    A bound that is sure to be over what is `useful` may be given as n.
+    """
     backend, width = op.backend, choice.width
     gaps = op.diagonal - mu if sign > 0 else -mu - op.diagonal
     clearance = abs(gaps)
@@ -117,10 +127,15 @@ def _count_below(
     if backend.count(gaps == 0):
         gaps[gaps == 0] = -epsilon(float) * (abs(mu) + backend.largest(op.radius))
     weights = backend.xp.divide(1, gaps, out=clearance)
-    reduced = (
-        sign * op.submatrix(rows) - mu * np.eye(len(rows)) - couplings.weighted_square(weights)
-    )
-    return backend.count(gaps < 0) + _negatives(reduced), len(rows)
+    reduced = sign * op.submatrix(rows) - couplings.weighted_square(weights)
+    reduced.flat[:: len(rows) + 1] -= mu
+    outside = backend.count(gaps < 0)
+    if len(rows) > 2 * _TRIAL_ROWS:
+        # A matrix has no fewer negative eigenvalues than a block of it, which is quick to count.
+        lowest = np.argsort(reduced.diagonal().real)[:_TRIAL_ROWS]
+        if outside + _negatives(reduced[np.ix_(lowest, lowest)]) > useful:
+            return op.n, len(rows)
+    return outside + _negatives(reduced), len(rows)
 
 
 def _negatives(matrix: HostArray) -> int:
@@ -128,10 +143,11 @@ def _negatives(matrix: HostArray) -> int:
     # Scaling by a diagonal keeps the signs, and keeps large entries from hiding small ones.
     scales = 1 / np.sqrt(np.maximum(abs(matrix).max(axis=1), 1e-300))
     matrix = matrix * scales * scales[:, None]
-    matrix[np.diag_indices(len(matrix))] -= 8 * epsilon(float)
-    name = "hetrf" if matrix.dtype.kind == "c" else "sytrf"
-    (factorise,) = scipy.linalg.get_lapack_funcs((name,), (matrix,))
+    matrix.flat[:: len(matrix) + 1] -= 8 * epsilon(float)
+    factorise = lapack.zhetrf if matrix.dtype.kind == "c" else lapack.dsytrf
     factors, pivots, _ = factorise(matrix.T, lwork=64 * len(matrix), overwrite_a=True)
     # In Bunch and Kaufman's factors, each 2 x 2 pivot has one eigenvalue of either sign.
     single = pivots > 0
-    return int(np.count_nonzero(factors.diagonal()[single].real <= 0) + np.sum(~single) // 2)
+    return int(
+        np.count_nonzero(factors.diagonal()[single].real <= 0) + np.count_nonzero(~single) // 2
+    )

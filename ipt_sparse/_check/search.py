@@ -91,20 +91,19 @@ class Search:
         op = self._op
         if self._order.sigma is not None and self._edge <= 0:
             return Finding()
-        noise = op.backend.noise(seed + 1)[None].astype(op.dtype)
-        residual = noise / op.backend.xp.sqrt(self._weights)
-        direction, smoothed, previous, evidence = 0 * residual, 0 * residual, 1.0, 0.0
+        backend, weights = op.backend, self._weights
+        residual = backend.noise(seed + 1)[None].astype(op.dtype, copy=False)
+        square, previous, evidence = _dot(op, residual, residual), 1.0, 0.0
+        residual /= backend.xp.sqrt(weights)
+        direction = backend.xp.zeros_like(residual)
         for step in range(steps):
             if step and not step % _STEPS_BETWEEN_ASKING and gives_way(step):
                 break
-            op.backend.xp.multiply(self._weights, residual, out=smoothed)
-            square = _dot(op, residual, smoothed)
             # The residuals are orthogonal, so together they bound that part better than the last.
             evidence += 1 / max(square, 1e-300)
             if risk * evidence**0.5 >= 2 * _DENSITY:
                 return Finding()
-            direction *= square / previous
-            direction += smoothed
+            backend.next_direction(direction, square / previous, weights, residual)
             image = self._times(direction, in_single)
             curvature = _dot(op, direction, image)
             if not np.isfinite(curvature):
@@ -116,8 +115,8 @@ class Search:
                 ):
                     return self.run(risk, steps, seed)
                 return Finding(self._lead(direction))
-            op.backend.add_multiple(residual, -square / curvature, image)
             previous = square
+            square = backend.next_residual(residual, square / curvature, image, weights)
         return Finding(finished=False)
 
     def _times(self, block: RowArray, in_single: bool) -> RowArray:
@@ -133,7 +132,7 @@ class Search:
             backend.add_multiple(image, -(self._edge**2), self._op.duals(block))
         if len(self._known):
             lifts = self._lifts * self._duals.overlaps(backend, block)
-            image += self._duals.combined(backend, lifts)
+            backend.add_multiple(image, 1.0, self._duals.combined(backend, lifts))
         return image if dressing is None else dressing.apply_adjoint(image)
 
     def _less(self, block: RowArray, shift: float, in_single: bool) -> RowArray:

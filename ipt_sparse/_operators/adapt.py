@@ -7,13 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._backends.arrays import Backend
-from .._backends.compiled import cpu_backend
+from .._backends.compiled import cpu_backend, packed
+from .._backends.cpu import csr_on
 from .._backends.gpu import GpuBackend, on_gpu
 from .._types import RowArray, working_dtype
 from .base import Operator, not_finite
 from .foreign import admitted
 from .gpu import GpuSparseMatrix, canonical_csr, check_current_device
-from .host import HostSparseMatrix, csr_on
+from .host import HostSparseMatrix
 from .opaque import Opaque
 from .products import Products
 from .scipy_wrappers import inner_matrix, inner_parts
@@ -117,11 +118,8 @@ def as_csr(matrix: Any) -> Any:
         matrix = matrix.tocsr()
     index = np.int32 if matrix.indices.itemsize == matrix.indptr.itemsize == 4 else np.int64
     used = int(matrix.indptr[-1])
-    csr = sp.csr_array(matrix.shape, dtype=dtype)
-    csr.data = np.require(matrix.data[:used], dtype, ["C", "A", "E"])
-    csr.indices = np.require(matrix.indices[:used], index, ["C", "A", "E"])
-    csr.indptr = np.require(matrix.indptr, index, ["C", "A", "E"])
-    return csr
+    data, columns = packed(matrix.data[:used], dtype), packed(matrix.indices[:used], index)
+    return csr_on(data, columns, packed(matrix.indptr, index), matrix.shape[1])
 
 
 def checked_diagonal(diag: Any, backend: Backend) -> RowArray | None:

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._backends.arrays import Backend
+from .._backends.cpu import csr_on
 from .._backends.mpi import RankBackend
-from .._backends.survey import Survey
+from .._backends.survey import Gershgorin
 from .._types import HostArray, RowArray
 from .products import Products
 from .stored import Couplings, SparseCouplings, SparseMatrix
@@ -36,7 +36,7 @@ class DistributedRows(SparseMatrix):
         asked = team.deliver(np.split(halo, cuts[1:-1]))
         self._wanted = {rank: rows - backend.first for rank, rows in enumerate(asked) if len(rows)}
 
-    def _survey(self) -> Survey:
+    def _survey(self) -> Gershgorin:
         survey = super()._survey()
         return survey._replace(skew=complex(self.backend.total(survey.skew)))
 
@@ -82,9 +82,7 @@ def _compacted(matrix: Any, first: int) -> tuple[Any, HostArray]:
     foreign = np.flatnonzero(columns.view(f"u{columns.itemsize}") >= height)
     halo, places = np.unique(matrix.indices[foreign], return_inverse=True)
     columns[foreign] = height + places
-    compact = sp.csr_array((height, height + len(halo)), dtype=matrix.dtype)
-    compact.data, compact.indices, compact.indptr = matrix.data, columns, matrix.indptr
-    return compact, halo.astype(np.int64)
+    return csr_on(matrix.data, columns, matrix.indptr, height + len(halo)), halo.astype(np.int64)
 
 
 class JointProducts(Products):

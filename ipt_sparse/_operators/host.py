@@ -5,51 +5,57 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._backends.cpu import PlainBackend
-from .._types import HostArray, RowArray, distinct, is_single, single
-from .stored import SparseMatrix, csr_entries
+from .._backends.compiled import CompiledBackend, csr_arrays, indices
+from .._backends.cpu import csr_on
+from .._native import kernels
+from .._types import HostArray, RowArray, double
+from .base import Operator
+from .stored import Couplings, SparseMatrix, csr_entries
 
-# Transposing a matrix costs about as much as picking this many sets of columns from it.
+# Transposing a matrix costs about as much as picking this many sets of columns from it, and takes
+# as much memory as the matrix.
 _SLICES = 8
-# With fewer entries a row, the passes over the block outweigh what single precision saves.
-_SINGLE_PAYS = 32
 # Dividing a row by its gap takes as long as this many entries.
 _ROW_WORK = 6
 
 
 class Felt(NamedTuple):
-    """Entries that lead to `rows`: their magnitudes, and the amplitudes that they start from."""
+    """Contributions to the residual on `rows`. Each is a coupling times an amplitude."""
 
     rows: HostArray
     couplings: HostArray
     amplitudes: HostArray
 
 
-class HostSparseMatrix(SparseMatrix):
-    """Couplings that are given out in single precision are in units of `coupling_unit`."""
+class Strip(NamedTuple):
+    """The sorted `rows` of an operator, which are the rows `lines` of a CSR `matrix`."""
 
-    def __init__(
-        self, backend: PlainBackend, matrix: Any, hermitian: bool, partition: RowArray | None
-    ):
-        super().__init__(backend, matrix, hermitian, partition)
-        self._transpose: Any = None
-        self._slices_left = _SLICES
-        self._note_size(matrix.nnz)
+    matrix: Any
+    lines: HostArray
+    rows: HostArray
+
+    def for_kernel(self) -> Any:
+        return csr_arrays(self.matrix), indices(self.lines), indices(self.rows)
+
+    def size(self) -> int:
+        starts = self.matrix.indptr
+        return int((starts[1:][self.lines] - starts[self.lines]).sum())
+
+
+class HostSparseMatrix(SparseMatrix):
+    _transpose: Any = None
+    _slices_left = _SLICES
 
     @property
     def graph(self) -> "HostSparseMatrix":
         return self
 
-    def _note_size(self, entries: float) -> None:
-        exact_partition = self.partition is self.diagonal
-        self._price(entries)
-        if self.hermitian and exact_partition:
-            price = self.backend.relaxation_price * (entries + _ROW_WORK * self.n)
+    def _price(self, product: float, row: float = 0.0) -> None:
+        super()._price(product, row)
+        if self.hermitian and self.partition is self.diagonal and self.storable:
+            price = self.backend.relaxation_price * (product + _ROW_WORK * self.n)
             self.prices = replace(self.prices, relaxation=price)
-        self.has_single = entries >= _SINGLE_PAYS * self.n and self.hermitian
-        self.has_single &= not is_single(self.dtype)
 
     @cached_property
     def coupling_unit(self) -> float:
@@ -57,31 +63,30 @@ class HostSparseMatrix(SparseMatrix):
 
     @cached_property
     def couplings(self) -> Any:
-        """The off-diagonal part, in single precision."""
+        """The off-diagonal part over `coupling_unit`, in single precision."""
         entries = self.backend.off_diagonal(self.matrix, self.coupling_unit)
         return csr_on(entries, self.matrix.indices, self.matrix.indptr, self.n)
 
-    def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
-        moves = block.astype(single(self.dtype), copy=False)
-        products = np.empty_like(moves)
-        self.backend.multiply_csr(self.couplings, moves, active, products)
-        for column in active.tolist():
-            # The diagonal stays in double precision: its rounding would swamp the rest.
-            change = self.diagonal * block[column]
-            change += np.multiply(products[column], self.coupling_unit, dtype=change.dtype)
-            images[column] += change
+    def _strip(self, rows: HostArray) -> Strip:
+        return Strip(self.matrix, rows, rows)
 
-    def images_of_start(self, block: RowArray, rows: HostArray, values: HostArray) -> RowArray:
-        cheap = len(block) * self.prices.product < self.prices.overhead or 4 * len(rows) > self.n
-        if cheap or not self.exactly_hermitian or block.dtype != self.dtype:
-            return self.images_of(block)
-        self.tally.matvecs += len(block)
-        strip = self.adjoint(rows)[rows]
-        reached, places = distinct(strip.indices)
-        strip = csr_on(
-            strip.data.conj(), places.astype(strip.indptr.dtype), strip.indptr, len(reached)
-        )
-        return self.backend.spread(values.astype(self.dtype) @ strip, reached, self.dtype)
+    def _adjoint_strip(self, rows: HostArray) -> Strip:
+        return Strip(self.adjoint(rows), rows, rows)
+
+    def _entries(self, rows: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+        return csr_entries(*self._strip(rows)[:2])
+
+    def submatrix(self, rows: HostArray) -> HostArray:
+        if not isinstance(self.backend, CompiledBackend):
+            return super().submatrix(rows)
+        block = np.zeros((len(rows), len(rows)), double(self.dtype))
+        kernels.strip_block(self._strip(rows).for_kernel(), block)
+        return block
+
+    def off_block(self, rows: HostArray) -> Couplings:
+        if not isinstance(self.backend, CompiledBackend):
+            return super().off_block(rows)
+        return _CompiledCouplings(self._strip(rows))
 
     def adjoint(self, rows: HostArray) -> Any:
         """A^H in CSR form: its row i lists the rows that basis state i couples into.
@@ -99,50 +104,69 @@ class HostSparseMatrix(SparseMatrix):
         return self._transpose
 
     def felt(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Felt:
-        """The other rows on which amplitudes of these `sizes` put a force over `cutoff`."""
-        owners, reached, values = self._column_entries(rows)
-        couplings, amplitudes = abs(values), sizes[owners]
-        felt = np.flatnonzero((couplings * amplitudes > cutoff) & (reached != rows[owners]))
-        return Felt(reached[felt], couplings[felt], amplitudes[felt])
+        """What amplitudes of these `sizes` contribute to other rows, where that is over `cutoff`.
 
-    def _column_entries(self, rows: HostArray) -> tuple[HostArray, HostArray, HostArray]:
-        return csr_entries(self.adjoint(rows), rows)
+        All but the largest contribution to a row may be left out.
+        """
+        strip = self._adjoint_strip(rows)
+        if not isinstance(self.backend, CompiledBackend):
+            owners, reached, values = csr_entries(strip.matrix, strip.lines)
+            couplings, amplitudes = abs(values), sizes[owners]
+            kept = np.flatnonzero((couplings * amplitudes > cutoff) & (reached != rows[owners]))
+            return Felt(reached[kept], couplings[kept], amplitudes[kept])
+        most, places = min(self.n, strip.size()), np.zeros(self.n, np.int64)
+        found, sizes = (np.empty(most, np.int64), np.empty((2, most))), sizes.astype(float)
+        count = kernels.strip_largest_terms(strip.for_kernel(), sizes, cutoff, places, *found)
+        return Felt(found[0][:count], *found[1][:, :count])
 
     def strongest_couplings(self, rows: HostArray) -> HostArray | float:
         """Bounds on the entries in the columns of `rows`."""
         return self.radius[rows] if self.hermitian else self.coupling_unit
 
     def entries_in(self, rows: HostArray) -> float:
-        return float((self.matrix.indptr[rows + 1] - self.matrix.indptr[rows]).sum())
+        return self._strip(rows).size()
 
     def connected_to(self, row: int) -> HostArray:
         """The rows that any chain of entries leads to from `row`, in order."""
-        from scipy.sparse.csgraph import breadth_first_order
-
-        ones = np.broadcast_to(1.0, self.matrix.data.shape)
-        pattern = csr_on(ones, self.matrix.indices, self.matrix.indptr, self.n)
-        reached = np.zeros(self.n, bool)
-        reached[breadth_first_order(pattern, row, return_predecessors=False)] = True
-        return np.flatnonzero(reached)
+        return self.backend.connected(self.matrix, row)
 
     def restricted_to(self, rows: HostArray) -> "HostSparseMatrix":
         """The matrix on the sorted `rows` and the same columns. Its products count as ours."""
-        part = HostSparseMatrix.__new__(HostSparseMatrix)
-        vars(part).update(vars(self), storable=True)
-        vars(part).pop("couplings", None)
-        part.n, part.backend = len(rows), type(self.backend)(len(rows))
-        part.matrix, part._transpose = self._sparse_block(rows), None
-        part.diagonal, part.radius = self.diagonal[rows], self.radius[rows]
-        part.partition = part.diagonal if self.partition is self.diagonal else self.partition[rows]
-        part._note_size(part.matrix.nnz)
-        return part
-
-    def _sparse_block(self, rows: HostArray) -> Any:
-        return self.backend.submatrix(self.matrix, rows)
+        return Part(self, rows, self.backend.submatrix(self.matrix, rows))
 
 
-def csr_on(entries: RowArray, columns: RowArray, starts: RowArray, width: int) -> Any:
-    """A CSR array on these very arrays, which the constructor might check, copy or convert."""
-    matrix = sp.csr_array((len(starts) - 1, width), dtype=entries.dtype)
-    matrix.data, matrix.indices, matrix.indptr = entries, columns, starts
-    return matrix
+class Part(HostSparseMatrix):
+    """It keeps the Gershgorin discs and the scales of the whole."""
+
+    def __init__(self, whole: HostSparseMatrix, rows: HostArray, matrix: Any) -> None:
+        Operator.__init__(self, type(whole.backend)(len(rows)), whole.dtype, whole.hermitian)
+        self._whole, self.matrix, self.tally = whole, matrix, whole.tally
+        self.n_whole, self.result_dtype, self.unit = whole.n_whole, whole.result_dtype, whole.unit
+        self.magnitude, self.exactly_hermitian = whole.magnitude, whole.exactly_hermitian
+        self.diagonal = self.partition = whole.diagonal[rows]
+        if whole.partition is not whole.diagonal:
+            self.partition = whole.partition[rows]
+        self.radius = whole.radius[rows]
+        self._price(matrix.nnz)
+
+    def effective(self, couplings: float) -> float:
+        return self._whole.effective(couplings)
+
+    def least_size(self, tolerance: float) -> float:
+        return self._whole.least_size(tolerance)
+
+
+class _CompiledCouplings(Couplings):
+    def __init__(self, strip: Strip) -> None:
+        n, size, self._height = strip.matrix.shape[1], strip.size(), len(strip.rows)
+        self._sums, values = np.empty(n), np.zeros(size, double(strip.matrix.dtype))
+        self._columns = np.empty(n + 1, np.int64), np.zeros(size, np.int64), values
+        kernels.strip_transpose(strip.for_kernel(), *self._columns, self._sums)
+
+    def column_sums(self) -> RowArray:
+        return self._sums
+
+    def weighted_square(self, weights: RowArray) -> HostArray:
+        square = np.zeros((self._height, self._height), self._columns[2].dtype)
+        kernels.strip_square(*self._columns, weights, square)
+        return square

@@ -1,6 +1,6 @@
 """Operators that are known only through their products."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,11 +10,14 @@ from .._types import HostArray, RowArray, double, epsilon, is_single, single
 from .base import Operator, Prices, not_finite, not_hermitian
 from .products import Products
 
+if TYPE_CHECKING:
+    from .reordered import Reordered
+
 # A prime, so that the strides of grids and tensor products seldom give two neighbours one colour.
 _COLOURS = 37
 _SYMMETRY_CHECKS = 5
 _SPARE_BYTES = 1 << 22
-# A wider block of long vectors saves no more time a column, and falls out of the cache.
+# A wider block of long vectors saves no more time a column, and its copies take more memory.
 _LONG, _WIDEST_OF_LONG = 100_000, 16
 # Entries a row, for the price of a product. Operators that offer exact blocks are many-body
 # Hamiltonians. Our own FCI operators know better, and say so in `_entries`.
@@ -61,8 +64,12 @@ class Opaque(Operator):
             self._witness, self._checks_left = None, _SYMMETRY_CHECKS
 
     def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
+        is_long = self.n > _LONG and self.prices.row
+        batches = (
+            np.array_split(active, -(-len(active) // _WIDEST_OF_LONG)) if is_long else [active]
+        )
         with users_blas():
-            for batch in self._batches(active):
+            for batch in batches:
                 self._products.multiply(block, batch, images)
         if self.unit != 1:
             for column in active.tolist():
@@ -70,13 +77,6 @@ class Opaque(Operator):
         if self._checks_left:
             self._checks_left -= 1
             self._check_symmetry(block[int(active[0])], images[int(active[0])])
-
-    def _batches(self, active: HostArray) -> list[HostArray]:
-        """SciPy multiplies two long vectors faster one at a time, and very many in parts."""
-        width = len(active)
-        if self.n > _LONG and self.prices.row:
-            width = 1 if width == 2 else _WIDEST_OF_LONG
-        return np.array_split(active, -(-len(active) // width))
 
     def _add_single(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         moves = block[self.backend.index(active)].astype(single(self.dtype))
@@ -198,6 +198,12 @@ class Opaque(Operator):
         if self.prices.row:
             self.submatrix(row)  # so that the model space need not read it again
         return super().column(row)
+
+    def reordered(self) -> "Reordered | None":
+        """A stand-in for one group, if the operator suits. Its `restore_order` undoes the order."""
+        from .reordered import Reordered
+
+        return Reordered(self) if Reordered.suits(self) else None
 
     def release(self) -> None:
         self._columns = []

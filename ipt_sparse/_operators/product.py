@@ -1,18 +1,17 @@
 """A `ProductOperator` as a stored matrix whose rows are made when they are asked for."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._backends.cpu import PlainBackend
+from .._backends.cpu import PlainBackend, csr_on
 from .._backends.memory import available_bytes
-from .._backends.survey import Survey
+from .._backends.survey import Gershgorin
 from .._product.operator import ProductOperator
 from .._types import HostArray, RowArray
-from .host import HostSparseMatrix, csr_on
-from .stored import Stored, csr_entries
+from .host import HostSparseMatrix, Part, Strip
+from .stored import Stored
 
 # Up to this many entries, zeros included, building a matrix takes a few hundredths of a second.
 _QUICK = 2_000_000
@@ -44,12 +43,9 @@ class ProductMatrix(HostSparseMatrix):
         partition: RowArray | None,
     ) -> None:
         Stored.__init__(self, backend, source, hermitian, partition)
-        self._slices_left = 0
         entries = source._entries_per_row() * self.n
         self.storable = entries * _ENTRY_BYTES < _SHARE * (available_bytes() or np.inf)
-        self._note_size(entries if self.storable else _ENTRY_PRICE * entries)
-        if not self.storable:
-            self.prices, self.has_single = replace(self.prices, relaxation=np.inf), False
+        self._price(entries if self.storable else _ENTRY_PRICE * entries)
 
     def _hold(self, matrix: Any) -> None:
         self._source: ProductOperator = matrix
@@ -58,8 +54,8 @@ class ProductMatrix(HostSparseMatrix):
     def matrix(self) -> Any:  # type: ignore[override]
         return self._source._unsorted_csr()
 
-    def _survey(self) -> Survey:
-        return Survey(*self._source._discs(radii=True), skew=0.0)
+    def _survey(self) -> Gershgorin:
+        return Gershgorin(*self._source._discs(radii=True), skew=0.0)
 
     def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         if self.storable:
@@ -68,28 +64,30 @@ class ProductMatrix(HostSparseMatrix):
             operand = self.backend.interleave(block, active)
             self.backend.deinterleave(self._source.matmat(operand), active, images)
 
-    def _entries(self, rows: HostArray) -> tuple[HostArray, HostArray, HostArray]:
-        return csr_entries(_strip(self._source, rows), np.arange(len(rows)))
+    def _strip(self, rows: HostArray) -> Strip:
+        return _strip(self._source, rows)
 
-    def _column_entries(self, rows: HostArray) -> tuple[HostArray, HostArray, HostArray]:
-        return csr_entries(_strip(self._mirror, rows), np.arange(len(rows)))
+    def _adjoint_strip(self, rows: HostArray) -> Strip:
+        return _strip(self._source if self.hermitian else self._source.H, rows)
+
+    def column(self, row: HostArray) -> RowArray:
+        strip, column = self._adjoint_strip(row).matrix, np.zeros((1, self.n), self.dtype)
+        np.add.at(column[0], strip.indices, strip.data.conj())
+        return column
 
     def entries_in(self, rows: HostArray) -> float:
         return len(rows) * self._source._moves.size / _ENTRY_PRICE
 
     def adjoint(self, rows: HostArray) -> Any:
-        strip = _strip(self._mirror, rows)
+        strip = self._adjoint_strip(rows).matrix
         runs = np.diff(rows, prepend=-1, append=self.n)
         return csr_on(strip.data, strip.indices, np.repeat(strip.indptr, runs), self.n)
 
-    @property
-    def _mirror(self) -> ProductOperator:
-        return self._source if self.hermitian else self._source.H
-
-    def _sparse_block(self, rows: HostArray) -> Any:
+    def restricted_to(self, rows: HostArray) -> HostSparseMatrix:
         space = self._source._space
-        return space.restricted_to(space.numbered(rows))
+        return Part(self, rows, space.restricted_to(space.numbered(rows)))
 
 
-def _strip(op: ProductOperator, rows: HostArray) -> Any:
-    return op._space.strip(op._space.numbered(rows).occupations, rows)
+def _strip(op: ProductOperator, rows: HostArray) -> Strip:
+    matrix = op._space.strip(op._space.numbered(rows).occupations, rows)
+    return Strip(matrix, np.arange(len(rows)), rows)

@@ -7,6 +7,7 @@ import numpy as np
 from .._backends.compiled import CompiledBackend
 from .._backends.cpu import PlainBackend
 from .._backends.reached import CompiledReachedBackend, ReachedBackend
+from .._types import RowArray
 from .opaque import Opaque
 
 _BACKENDS: dict[type, type[ReachedBackend]] = {
@@ -28,17 +29,22 @@ class Reordered(Opaque):
         return type(whole.backend) in _BACKENDS and not special
 
     def __init__(self, whole: Opaque) -> None:
-        vars(self).update(vars(whole))
-        self._whole, self._products = whole, copy(whole._products)
-        self.backend = self._products.backend = _BACKENDS[type(whole.backend)](whole.diagonal)
-        self.diagonal = self.partition = self.backend.diagonal
-        self._witness = whole._witness = None
-        self._columns = []
+        backend, products = _BACKENDS[type(whole.backend)](whole.diagonal), copy(whole._products)
+        products.backend = backend
+        super().__init__(backend, products, whole.hermitian, backend.diagonal, 0)
+        self.diagonal = self.partition = backend.diagonal
+        self._whole, self.tally, self.unit = whole, whole.tally, whole.unit
+        self._batch, self._couplings, whole._witness = whole._batch, whole._couplings, None
+        self._must_check_diagonal = whole._must_check_diagonal
+        self._checks_left = whole._checks_left
         for known, images in whole._columns:
             self.backend.reach(known)
             own = self.backend.empty(len(known), dtype=self.dtype)
             self.backend.deinterleave(images.T, np.arange(len(known)), own)
             self._columns.append((known, own))
+
+    def restore_order(self, block: RowArray) -> None:
+        self.backend.restore_order(block)
 
     def _replace_diagonal(self) -> None:
         self._whole._replace_diagonal()

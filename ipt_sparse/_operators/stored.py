@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from .._backends.arrays import Backend
 from .._backends.cpu import PlainBackend
-from .._backends.survey import Survey, survey_dense
+from .._backends.survey import Gershgorin, survey_dense
 from .._types import HostArray, RowArray, among, distinct, double, epsilon, is_single, single
 from . import factors
 from .base import Operator, asymmetry_limit, not_finite, not_hermitian
@@ -69,7 +69,7 @@ class Stored(Operator):
     def _hold(self, matrix: Any) -> None:
         self.matrix = matrix
 
-    def _survey(self) -> Survey:
+    def _survey(self) -> Gershgorin:
         raise NotImplementedError
 
     def off_block(self, rows: HostArray) -> Couplings:
@@ -115,7 +115,7 @@ class SparseMatrix(Stored):
         super().__init__(backend, matrix, hermitian, partition)
         self._price(float(backend.host_total(np.array(matrix.nnz))))
 
-    def _survey(self) -> Survey:
+    def _survey(self) -> Gershgorin:
         return self.backend.survey_csr(self.matrix)
 
     def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
@@ -202,7 +202,7 @@ class DenseMatrix(Stored):
     def suits_threaded_groups(self) -> bool:
         return self.has_single and self.backend.xp is np
 
-    def _survey(self) -> Survey:
+    def _survey(self) -> Gershgorin:
         return survey_dense(self.matrix)
 
     def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:

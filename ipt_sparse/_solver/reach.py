@@ -33,8 +33,8 @@ class Graph(Protocol):
 class Front:
     """Distinct rows to go on from, with the sizes of the amplitudes that are expected there.
 
-    An amplitude times a coupling is a *force*: a term of the residual on the coupled row. Forces
-    under `cutoff` are not followed. `distance` gives the gap that turns a force into an amplitude.
+    An amplitude times a coupling contributes to the residual on the coupled row. Contributions
+    under `cutoff` are not followed. `distance` gives the gap that turns one into an amplitude.
     """
 
     rows: HostArray

@@ -1,4 +1,4 @@
-"""What only a stored sparse matrix allows: the series for the steps, single precision, sectors."""
+"""What only a stored sparse matrix allows: the series for the steps, and sectors."""
 
 import numpy as np
 import pytest
@@ -58,9 +58,8 @@ def test_the_series_follows_the_eigenvalue_of_a_lone_column():
 
 @pytest.mark.usefixtures("either_backend")
 @pytest.mark.parametrize("unit", [1e-25, 1.0, 1e25])
-def test_single_precision_products_leave_true_residuals(unit):
+def test_a_series_in_single_precision_leaves_true_residuals(unit):
     matrix = unit * WORKLOADS["acetonitrile"].task(quanta=4).matrix
-    assert matrix.nnz > 32 * matrix.shape[0]
     result = eigsh_near(matrix, 12)
     check_pairs(matrix, result)
     assert result.method == "anderson"

@@ -12,6 +12,8 @@ from ipt_sparse._backends.cpu import PlainBackend
 from ipt_sparse._backends.ipt_map import StepRule
 from ipt_sparse._backends.reached import CompiledReachedBackend, ReachedBackend
 from ipt_sparse._backends.series import Partition, Terms
+from ipt_sparse._operators.host import HostSparseMatrix
+from ipt_sparse._solver.reach import strongest
 from ipt_sparse._types import single
 
 # The sizes lie around those of a register, a tile and a task. The last is threaded.
@@ -254,3 +256,47 @@ def test_block_algebra(n, dtype, counts):
         assert compiled.dtype == plain.dtype
         assert_close(compiled, plain, dtype)
     assert_array_equal(*both(n, lambda backend: backend.peaks(np.tile(vectors, 2))))
+
+
+def test_the_smallest_scores(n, dtype):
+    score = random((n,), dtype).real.round(1)
+    score[3::11], score[4::13] = np.nan, np.inf
+    for own in (score, -np.arange(n)):
+        for count, below in [(0, np.inf), (1, np.inf), (7, 0.0), (n // 3, np.inf), (n + 1, 1.0)]:
+            found = (
+                kind(n).smallest(own, count, below) for kind in (CompiledBackend, PlainBackend)
+            )
+            assert_array_equal(*found)
+
+
+def test_a_step_of_conjugate_gradients(n, dtype):
+    weights = abs(random((5 * n,), dtype, seed=1))
+
+    def work(backend):
+        direction, residual, image = random((3, 1, 5 * n), dtype)
+        backend.next_direction(direction, 0.3, weights, residual)
+        return direction, np.array(backend.next_residual(residual, 0.7, image, weights)), residual
+
+    for compiled, plain in zip(*both(5 * n, work), strict=True):
+        assert_close(compiled, plain, dtype)
+
+
+def test_work_on_a_few_rows(n, dtype):
+    matrix, rows = random_csr(n, dtype), np.unique(np.linspace(0, n // 2, 40).astype(int))
+    weights, sizes = random((n,), float), abs(random(rows.shape, float))
+
+    def work(backend):
+        op = HostSparseMatrix(backend, matrix, False, None)
+        couplings, felt = op.off_block(rows), op.felt(rows, sizes, 0.1)
+        largest = strongest(felt.rows, felt.couplings * felt.amplitudes)
+        square = couplings.weighted_square(weights)
+        return (
+            op.submatrix(rows),
+            couplings.column_sums(),
+            square,
+            *largest,
+            op.connected_to(n // 2),
+        )
+
+    for compiled, plain in zip(*both(n, work), strict=True):
+        assert_close(compiled, plain, float if plain.dtype.kind == "i" else dtype)

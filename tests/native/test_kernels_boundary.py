@@ -16,6 +16,7 @@ from bench_vs_primme.problems import ising, morgan, opaque, scattered
 from ipt_sparse import ProductOperator, _native, dressed_states, eigsh_near
 from ipt_sparse._backends.compiled import CompiledBackend
 from ipt_sparse._backends.reached import CompiledReachedBackend
+from ipt_sparse._operators.host import HostSparseMatrix
 
 kernels = _native.kernels
 STUB = ast.parse(Path(_native.__file__).with_name("kernels.pyi").read_text())
@@ -36,6 +37,8 @@ def use_the_general_kernels():
     block, active = np.ones((3, 200)), np.arange(3)
     backend.add_multiple(block, 2.0, block + 1), backend.dots(block, block)
     backend.inner(block, block), backend.residual_norms(block, block, np.ones(3))
+    HostSparseMatrix(backend, matrix, True, None).felt(active, np.ones(3), 0.0)
+    backend.connected(matrix, 0)
     backend.submatrix(matrix, np.arange(0, 200, 2))
     backend.sparse_residual_norms(matrix, matrix[:3], np.ones(3))
     backend.step_dots(np.ones((2, 3, 200), np.float32), active, np.arange(2))
@@ -159,7 +162,8 @@ def test_wrong_shapes_and_indices_stay_within_the_arrays(call):
                     yield spoilt
 
     errors = IndexError, ValueError
-    assert sum(refuses(call[0], spoilt, errors) for spoilt in variants(call[1], spoil)) > 0
+    refused = [refuses(call[0], spoilt, errors) for spoilt in variants(call[1], spoil)]
+    assert any(refused) or call[0] is kernels.smallest  # which takes any sizes
 
 
 @pytest.mark.parametrize("column", [-1, 300])

@@ -8,6 +8,7 @@
 #include "../src/layout.hpp"
 #include "../src/pool.hpp"
 #include "../src/series.hpp"
+#include "../src/vectors.hpp"
 #include "gil.hpp"
 #include "tuples.hpp"
 
@@ -75,6 +76,10 @@ NB_MODULE(kernels, module) {
     KERNEL(combine);
     KERNEL(peaks);
 
+    KERNEL(smallest);
+    KERNEL(next_direction);
+    KERNEL(next_residual);
+
     KERNEL(interleave);
     KERNEL(deinterleave);
     KERNEL(touched_rows);
@@ -85,6 +90,12 @@ NB_MODULE(kernels, module) {
     KERNEL(csr_residual_squares);
     KERNEL(csr_count_selected);
     KERNEL(csr_copy_selected);
+
+    KERNEL(strip_block);
+    KERNEL(strip_transpose);
+    KERNEL(strip_square);
+    KERNEL(strip_largest_terms);
+    KERNEL(csr_connected);
 
     KERNEL(sum_series);
 

@@ -1,7 +1,7 @@
 // The tuples that stand for the kernels' structs.
 #pragma once
 
-#include "../src/csr.hpp"
+#include "../src/csr_strip.hpp"
 #include "../src/fci.hpp"
 #include "../src/product_states.hpp"
 #include "../src/series.hpp"
@@ -21,6 +21,7 @@ IPT_TUPLE(StepRule, &S::active, &S::values, &S::shifts, &S::floors, &S::diagonal
           &S::model_steps);
 IPT_TUPLE(Csr, &S::starts, &S::columns, &S::data);
 IPT_TUPLE(CheckedCsr, &S::pattern, &S::data);
+IPT_TUPLE(Strip, &S::matrix, &S::lines, &S::rows);
 IPT_TUPLE(Partition, &S::diagonal, &S::unit, &S::rows, &S::levels, &S::to_states, &S::to_rows);
 IPT_TUPLE(Terms, &S::columns, &S::shifts, &S::floors, &S::sizes, &S::accuracies, &S::frozen);
 
