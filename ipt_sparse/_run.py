@@ -119,7 +119,9 @@ def _check_output_fits(
 
 def target_of(op: Operator, options: Options, follow: bool = False) -> Target:
     if options.indices is not None:
-        return (Tracked if follow else Labels)(options.indices, op.backend.gather(options.indices, op.diagonal)[0])
+        return (Tracked if follow else Labels)(
+            options.indices, op.backend.gather(options.indices, op.diagonal)[0]
+        )
     sigma = options.sigma
     if sigma is not None:
         sigma = (complex(sigma) if np.imag(sigma) else float(np.real(sigma))) / op.unit

@@ -176,7 +176,9 @@ class _LabelGroups:
         self._solved: list[tuple[HostArray, Pairs]] = []
 
     def _labels(self, group: HostArray) -> Labels:
-        return replace(self._target, rows=self._target.rows[group], levels=self._target.levels[group])
+        return replace(
+            self._target, rows=self._target.rows[group], levels=self._target.levels[group]
+        )
 
     def open_parts(self) -> list[Part]:
         op, start = self._op, self._start
