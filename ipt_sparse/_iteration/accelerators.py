@@ -7,6 +7,7 @@ followed by any for the moves made between them.
 
 import numpy as np
 
+from .._native import kernels
 from .._types import HostArray
 
 
@@ -66,12 +67,14 @@ class Anderson(Picard):
     name = "anderson"
     remembers_moves = True
 
-    def __init__(self, depth: int, damping: float) -> None:
-        self.depth, self._damping = depth, damping
+    def __init__(self, depth: int, damping: float, compiled: bool) -> None:
+        self.depth, self._damping, self._compiled = depth, damping, compiled
 
     def weights(self, gram: HostArray, valid: HostArray) -> HostArray:
-        if gram.shape[1] == 1:
-            return super().weights(gram, valid)
+        if self._compiled:
+            weights = np.empty((len(gram), 2 * gram.shape[1] - 1), gram.dtype)
+            kernels.anderson_weights(np.ascontiguousarray(gram), valid, self._damping, weights)
+            return weights
         sizes = np.where(valid, np.sqrt(gram.diagonal(0, 1, 2).real) + 1e-150, np.inf)
         inverse = sizes.min(axis=1, keepdims=True) / sizes
         scaled = gram / sizes[:, :, None] / sizes[:, None, :]

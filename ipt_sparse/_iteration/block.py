@@ -12,14 +12,12 @@ from .._problem.problem import Problem
 from .._types import NO_ROWS, HostArray, RowArray
 from .model import Model
 from .precision import is_trusted
-from .projection import Projection, Ranking, continuing, hermitian_projection
+from .projection import Projection, Ranking, bordered, by_jacobi, hermitian_projection, orthonormalising_beside
 
 # An estimated eigenvalue is trusted to within this many times its second-order correction.
 _SECOND_ORDER_MARGIN = 2.0
 # Eigenvalues are not told apart while that would leave under this share of a residual.
 _CLUSTER_SHARE = 0.03
-# A column with a smaller share of its squared norm outside the span of the others is dependent.
-LEAST_NOVELTY = 0.02
 _FIRST_SLOT = np.zeros(1, np.int64)
 
 
@@ -61,7 +59,7 @@ class Block:
     changing
         The columns that are being written. An interrupt would leave their images out of date.
     shrinkage
-        How much the last `rotate` has scaled each column that it wrote.
+        The squared norms of the weights of the columns that the last `rotate` wrote.
     orthonormal
         False if the map has left columns that are not, and that may even be dependent.
     """
@@ -119,58 +117,42 @@ class Block:
             raise not_finite("the operator's product")
         centre = float(values[0].real)
         matrix = matrix + gram * (values[live] - centre)
-        if len(live) < len(self):
-            unit = np.eye(len(self), dtype=gram.dtype)
-            gram, matrix = (
-                _bordered(unit, live, gram),
-                _bordered(unit * (values - centre), live, matrix),
-            )
-        new = self._ritz_vectors(gram, matrix, centre, live)
-        if new is None:
+        if (new := self._ritz_vectors(gram, matrix, live, centre)) is None:
             return None
         self.set_columns(new.weights, self.vectors, self.images, new.live)
-        if self.drift.any():
-            self.drift[new.live] = np.sqrt(abs(new.weights) ** 2 @ self.drift**2)
-        self.shrinkage = np.sqrt((abs(new.weights) ** 2).sum(axis=1))
+        squares = abs(new.weights) ** 2
+        self.drift[new.live], self.shrinkage = np.sqrt(squares @ self.drift**2), squares.sum(axis=1)
         return new.live
 
     def _ritz_vectors(
-        self, gram: HostArray, matrix: HostArray, centre: float, live: HostArray
+        self, gram: HostArray, matrix: HostArray, live: HostArray, centre: float
     ) -> Projection | None:
-        """From the scalar products of the columns, and the operator's matrix less `centre`."""
-        some_locked, reduced, own = len(live) < len(self), matrix, gram
-        if some_locked:
-            cleared = -gram[:, live].T
-            cleared[:, live] = np.eye(len(live))
-            own, reduced = (cleared.conj() @ whole @ cleared.T for whole in (gram, matrix))
-        if (basis := gram_schmidt(own)) is None:
+        """From all columns' scalar products with the `live`, and their images less `centre`."""
+        op, values = self.problem.op, self.in_arithmetic(self.values) - centre
+        if op.hermitian and op.backend.compiled:
+            new = by_jacobi(gram, matrix, live, values, self._cluster_width(), self.problem.goal / 2)
+            return new and self._adopted(new, centre)
+        unit = np.eye(len(self), dtype=gram.dtype)
+        gram, matrix = bordered(unit, live, gram), bordered(unit * values, live, matrix)
+        if (basis := orthonormalising_beside(gram, live)) is None:
             return None
-        reduced = basis.conj() @ reduced @ basis.T
-        values, vectors = np.linalg.eigh(reduced)
-        # The columns themselves, in that basis.
-        previous = (basis.conj() @ own).T / np.sqrt(own.diagonal().real)[:, None]
-        groups = close_groups(values, self._cluster_width())
-        weights, order, same = continuing(vectors.T, previous, groups)
-        values = ((weights.conj() @ reduced) * weights).sum(1).real if groups else values[order]
-        weights = weights @ basis
-        if some_locked:
-            weights = weights @ cleared
-            # The new vectors are orthogonal to the locked ones, but still coupled to them.
-            couplings = abs(weights @ matrix.T) ** 2
-            couplings[:, live] = 0
-            if couplings.sum(axis=1).max() > (self.problem.goal / 2) ** 2:
-                return self._ritz_vectors(gram, matrix, centre, self.everyone)
-        return self._adopted(Projection(live, weights, values, live[~same]), centre)
+
+        def rank(values: HostArray, vectors: HostArray) -> HostArray:
+            if op.hermitian:
+                return np.arange(len(values))
+            (amplitudes,) = op.backend.gather(self.problem.target.rows, self.vectors)
+            return self.problem.target.ranking(values + centre, abs(vectors @ basis @ amplitudes) ** 2)
+
+        new = self.project(basis.conj() @ matrix @ basis.T, centre, unit, rank, self.locked())
+        return new._replace(weights=new.weights @ basis)
 
     def project(
-        self, matrix: HostArray, centre: float, columns: HostArray, rank: Ranking, spare: int
+        self, matrix: HostArray, centre: float, columns: HostArray, rank: Ranking, locked: HostArray, spare: int = 0
     ) -> Projection:
         """The Rayleigh-Ritz step, in an orthonormal basis in which the columns have these weights.
 
         `matrix` is that of the operator less `centre`, which keeps an offset from costing digits.
         """
-        # A converged column that is no longer wanted has to make way for a better one.
-        locked = self.locked() & (self.contenders | (not self.problem.target.extremal))
         widths = self._cluster_width(), self.problem.goal / 2
         return self._adopted(hermitian_projection(matrix, columns, locked, rank, *widths), centre)
 
@@ -194,7 +176,7 @@ class Block:
             self.changing = self.everyone
             z *= scale
             image *= scale
-        self.changing, self.shrinkage = NO_ROWS, np.array([scale])
+        self.changing, self.shrinkage = NO_ROWS, np.array([scale**2])
         return self.everyone
 
     def turn_to_eigenvectors(self) -> None:
@@ -314,19 +296,3 @@ class Block:
         return [Pairs(values, self.vectors, residuals)]
 
 
-def _bordered(matrix: HostArray, live: HostArray, columns: HostArray) -> HostArray:
-    """A copy of a Hermitian matrix, with new `columns` in the places `live`."""
-    matrix = matrix.copy()
-    matrix[live], matrix[:, live] = columns.conj().T, columns
-    return matrix
-
-
-def gram_schmidt(gram: HostArray) -> Any:
-    """Gram-Schmidt's weights for vectors with these scalar products; None if they are dependent."""
-    try:
-        weights = np.linalg.inv(np.linalg.cholesky(gram)).conj()
-    except np.linalg.LinAlgError:
-        return None
-    # The inverse's diagonal tells how much of each vector lies outside the span of the others.
-    novelty = 1 / (abs(weights) ** 2).sum(axis=0).max()
-    return weights if novelty > LEAST_NOVELTY * gram.diagonal().real.max() else None

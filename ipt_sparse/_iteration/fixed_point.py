@@ -87,7 +87,7 @@ class BlockMap:
         if (columns := block.rotate()) is None:
             self.stuck, block.orthonormal = True, False
             return
-        self._history.forget(columns[block.shrinkage < _MOSTLY_UNDONE])
+        self._history.forget(columns[block.shrinkage < _MOSTLY_UNDONE**2])
         self._measure(columns)
 
     def _measure(self, columns: HostArray, shifts: HostArray | None = None) -> None:
@@ -163,4 +163,4 @@ def _accelerator(problem: Problem, block: Block, sums_series: bool) -> Picard:
     if budget is not None:
         spare = budget - 4 * len(block) * backend.n * dtype.itemsize
         depth = int(np.clip((spare / slot_bytes + 1) // 2, 2, _BUDGETED_DEPTH))
-    return Anderson(depth, 1e-6 if is_single(dtype) else 1e-12)
+    return Anderson(depth, 1e-6 if is_single(dtype) else 1e-12, backend.compiled)

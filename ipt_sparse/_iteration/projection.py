@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra import close_groups, eigenpairs, match
+from .._native import kernels
 from .._types import NO_ROWS, TINY, HostArray
 
 Ranking = Callable[[HostArray, HostArray], HostArray]
@@ -16,6 +17,8 @@ Ranking = Callable[[HostArray, HostArray], HostArray]
 
 # A column that keeps less of its overlap than this has become another state.
 _SAME_STATE = 0.7
+# A column with a smaller share of its squared norm outside the span of the others is dependent.
+LEAST_NOVELTY = 0.02
 
 
 class Projection(NamedTuple):
@@ -29,6 +32,44 @@ class Projection(NamedTuple):
     values: HostArray
     replaced: HostArray
     spare: HostArray = NO_ROWS
+
+
+def by_jacobi(
+    gram: HostArray,
+    matrix: HostArray,
+    live: HostArray,
+    values: HostArray,
+    cluster_width: float,
+    locking_error: float,
+) -> Projection | None:
+    """The kernel for a block's own span: `orthonormalising_beside`, then `hermitian_projection`."""
+    count, limits = len(values), (cluster_width, locking_error, LEAST_NOVELTY)
+    room, overlaps = np.empty((5, count, count), gram.dtype), np.empty(count)
+    new = kernels.ritz_in_block(gram, matrix, live, limits, values, room[0], overlaps, room[1:])
+    live = live if new == len(live) else np.arange(new)
+    replaced = live[overlaps[live] <= _SAME_STATE]
+    return Projection(live, room[0][live], values[live], replaced) if new else None
+
+
+def bordered(matrix: HostArray, live: HostArray, columns: HostArray) -> HostArray:
+    """A copy of a Hermitian matrix, with new `columns` in the places `live`."""
+    if len(live) == len(matrix):
+        return columns
+    matrix = matrix.copy()
+    matrix[live], matrix[:, live] = columns.conj().T, columns
+    return matrix
+
+
+def orthonormalising_beside(gram: HostArray, live: HostArray) -> HostArray | None:
+    """Löwdin's least change to the vectors `live` that makes them orthonormal, like the others."""
+    basis = np.eye(len(gram), dtype=gram.dtype)
+    cleared = -gram[:, live].T
+    cleared[:, live] = np.eye(len(live))
+    sizes, directions = eigenpairs(cleared.conj() @ gram @ cleared.T, hermitian=True)
+    if sizes[0] < LEAST_NOVELTY * sizes[-1] / 2:
+        return None
+    basis[live] = (directions.conj().T / np.sqrt(sizes)) @ directions @ cleared
+    return basis
 
 
 def hermitian_projection(

@@ -8,7 +8,7 @@ import scipy
 
 from .._algebra import close_groups, eigenpairs, nearest_pairing, schur_eigenpairs
 from .._types import HostArray, RowArray
-from .block import Block, gram_schmidt
+from .block import Block
 from .projection import Projection, Ranking, continuing
 
 # With no condition number known, an eigenvalue is trusted to within this many times its residual.
@@ -22,25 +22,8 @@ class GeneralBlock(Block):
         """None can be, since a Schur vector depends on the others."""
         return self.everyone < 0
 
-    def _ritz_vectors(
-        self, gram: HostArray, matrix: HostArray, centre: float, live: HostArray
-    ) -> Projection | None:
-        if gram_schmidt(gram) is None:
-            return None
-        # Löwdin's basis is the nearest to the columns.
-        sizes, directions = eigenpairs(gram, hermitian=True)
-        basis, target = (directions.conj().T / np.sqrt(sizes)) @ directions, self.problem.target
-
-        def rank(values: HostArray, vectors: HostArray) -> HostArray:
-            (amplitudes,) = self.problem.op.backend.gather(target.rows, self.vectors)
-            return target.ranking(values + centre, abs(vectors @ basis @ amplitudes) ** 2)
-
-        unit = np.eye(len(self), dtype=gram.dtype)
-        new = self.project(basis.conj() @ matrix @ basis.T, centre, unit, rank, 0)
-        return new._replace(weights=new.weights @ basis)
-
     def project(
-        self, matrix: HostArray, centre: float, columns: HostArray, rank: Ranking, spare: int
+        self, matrix: HostArray, centre: float, columns: HostArray, rank: Ranking, locked: HostArray, spare: int = 0
     ) -> Projection:
         count = len(self)
         values, vectors, partners = _ordered_schur(matrix, rank, count + spare)

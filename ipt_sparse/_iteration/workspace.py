@@ -7,7 +7,8 @@ import numpy as np
 from .._algebra import independent_factor, orthonormalising
 from .._problem.problem import Problem
 from .._types import NO_ROWS, HostArray, RowArray, able_to_hold, among, complex_like, epsilon
-from .block import LEAST_NOVELTY, Block
+from .block import Block
+from .projection import LEAST_NOVELTY
 from .convergence import Convergence
 from .model import Model
 from .policy import Policy
