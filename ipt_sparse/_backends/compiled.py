@@ -79,11 +79,7 @@ class CompiledBackend(PlainBackend):
         return kernels.advance(*moving, history, indices(slots), out, allowed_threads())
 
     def dots(self, left: Any, right: Any) -> HostArray:
-        if not (
-            isinstance(left, np.ndarray)
-            and isinstance(right, np.ndarray)
-            and are_alike(left, right)
-        ):
+        if not (hasattr(left, "dtype") and hasattr(right, "dtype") and of_one_type(left, right)):
             return super().dots(left, right)
         return self.total(_dots(left[:, : self.extent], right))
 
@@ -92,19 +88,19 @@ class CompiledBackend(PlainBackend):
 
     def residual_norms(self, vectors: RowArray, images: RowArray, values: HostArray) -> HostArray:
         wide = double(vectors.dtype)
-        if not are_alike(vectors, images) or values.dtype.kind == "c" != wide.kind:
+        if not (of_one_type(vectors, images) and np.can_cast(values.dtype, wide)):
             return super().residual_norms(vectors, images, values)
-        squares, values = np.empty(len(vectors)), np.ascontiguousarray(values, wide)
-        kernels.residual_squares(
-            vectors[:, : self.extent], images, values, squares, allowed_threads()
-        )
+        z, images = map(with_contiguous_rows, (vectors[:, : self.extent], images))
+        squares = np.empty(len(vectors))
+        kernels.residual_squares(z, images, packed(values, wide), squares, allowed_threads())
         return np.sqrt(self.total(squares))
 
     def inner(self, left: RowArray, right: RowArray) -> HostArray:
-        if not are_alike(left, right):
+        if not of_one_type(left, right):
             return super().inner(left, right)
+        left, right = map(with_contiguous_rows, (left[:, : self.extent], right))
         products = np.empty((len(right), len(left)), double(left.dtype))
-        kernels.inner(left[:, : self.extent], right, products, allowed_threads())
+        kernels.inner(left, right, products, allowed_threads())
         return self.total(products.T.copy())
 
     def project(
@@ -268,7 +264,7 @@ class CompiledBackend(PlainBackend):
 
 def _dots(left: RowArray, right: RowArray) -> HostArray:
     sums = np.empty(len(left), double(left.dtype))
-    kernels.dots(left, right, sums, allowed_threads())
+    kernels.dots(with_contiguous_rows(left), with_contiguous_rows(right), sums, allowed_threads())
     return sums
 
 
@@ -304,10 +300,13 @@ def packed(vector: Any, dtype: Any) -> RowArray:
     return own if own.flags.aligned else own.copy()
 
 
+def of_one_type(left: RowArray, right: RowArray) -> bool:
+    return left.dtype == right.dtype and left.dtype.char in "fdFD"
+
+
 def are_alike(left: RowArray, right: RowArray) -> bool:
-    """Whether a kernel takes the two together as they are."""
-    same = left.dtype == right.dtype and left.dtype.char in "fdFD"
-    return same and has_contiguous_rows(left) and has_contiguous_rows(right)
+    """Whether a kernel takes the two as they are. MPI ranks may differ in this."""
+    return of_one_type(left, right) and has_contiguous_rows(left) and has_contiguous_rows(right)
 
 
 def uses_kernels(n: int, columns: int, entries: int) -> bool:
