@@ -63,7 +63,7 @@ target_compile_definitions(shared PRIVATE
   IPT_COMPILER="${CMAKE_CXX_COMPILER_ID} ${CMAKE_CXX_COMPILER_VERSION}")
 set_source_files_properties(${native}/bindings/module.cpp PROPERTIES COMPILE_OPTIONS -Os)
 
-set(kernels sweep algebra vectors layout csr csr_product csr_strip series product_states
+set(kernels sweep small algebra vectors layout csr csr_product csr_strip series product_states
             product_residuals fci_matrix fci_product fci_density)
 list(TRANSFORM kernels REPLACE "(.+)" "${native}/src/\\1.cpp")
 # Its vectors are written out. Those that GCC would add, for a single column, are slower than none.

@@ -28,7 +28,7 @@ class Backend:
     """
 
     xp: Any = np
-    processes = 1
+    processes, compiled = 1, False
 
     def __init__(self, n: int) -> None:
         self.n = n

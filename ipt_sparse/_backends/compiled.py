@@ -19,6 +19,7 @@ _LARGE_SOLVE = 400_000
 
 
 class CompiledBackend(PlainBackend):
+    compiled = True
     relaxation_price = 0.45
 
     def __init__(self, n: int) -> None:

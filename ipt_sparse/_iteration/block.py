@@ -1,10 +1,7 @@
 """The iterates Z, their images MZ, and what a sweep reads off them."""
 
-from typing import Any
-
 import numpy as np
 
-from .._algebra import close_groups
 from .._backends.ipt_map import DOTS, NORM, RESIDUAL, StepRule
 from .._operators.base import not_finite
 from .._problem.pairs import Pairs
@@ -12,7 +9,14 @@ from .._problem.problem import Problem
 from .._types import NO_ROWS, HostArray, RowArray
 from .model import Model
 from .precision import is_trusted
-from .projection import Projection, Ranking, bordered, by_jacobi, hermitian_projection, orthonormalising_beside
+from .projection import (
+    Projection,
+    Ranking,
+    bordered,
+    by_jacobi,
+    hermitian_projection,
+    orthonormalising_beside,
+)
 
 # An estimated eigenvalue is trusted to within this many times its second-order correction.
 _SECOND_ORDER_MARGIN = 2.0
@@ -130,7 +134,9 @@ class Block:
         """From all columns' scalar products with the `live`, and their images less `centre`."""
         op, values = self.problem.op, self.in_arithmetic(self.values) - centre
         if op.hermitian and op.backend.compiled:
-            new = by_jacobi(gram, matrix, live, values, self._cluster_width(), self.problem.goal / 2)
+            new = by_jacobi(
+                gram, matrix, live, values, self._cluster_width(), self.problem.goal / 2
+            )
             return new and self._adopted(new, centre)
         unit = np.eye(len(self), dtype=gram.dtype)
         gram, matrix = bordered(unit, live, gram), bordered(unit * values, live, matrix)
@@ -141,13 +147,21 @@ class Block:
             if op.hermitian:
                 return np.arange(len(values))
             (amplitudes,) = op.backend.gather(self.problem.target.rows, self.vectors)
-            return self.problem.target.ranking(values + centre, abs(vectors @ basis @ amplitudes) ** 2)
+            return self.problem.target.ranking(
+                values + centre, abs(vectors @ basis @ amplitudes) ** 2
+            )
 
         new = self.project(basis.conj() @ matrix @ basis.T, centre, unit, rank, self.locked())
         return new._replace(weights=new.weights @ basis)
 
     def project(
-        self, matrix: HostArray, centre: float, columns: HostArray, rank: Ranking, locked: HostArray, spare: int = 0
+        self,
+        matrix: HostArray,
+        centre: float,
+        columns: HostArray,
+        rank: Ranking,
+        locked: HostArray,
+        spare: int = 0,
     ) -> Projection:
         """The Rayleigh-Ritz step, in an orthonormal basis in which the columns have these weights.
 
@@ -294,5 +308,3 @@ class Block:
             residuals = self.problem.op.residual_norms(self.vectors, self.images, values)
         residuals[self.changing] = residuals[self.stale | ~np.isfinite(residuals)] = np.inf
         return [Pairs(values, self.vectors, residuals)]
-
-

@@ -100,7 +100,9 @@ class Ritz:
         matrix = self._projected[:size, :size] - centre * np.eye(size)
         # A converged column that is no longer wanted has to make way for a better one.
         locked = block.locked() & (block.contenders | (not self._problem.target.extremal))
-        new = block.project(matrix, centre, self._columns, partial(self._rank, centre), locked, spare)
+        new = block.project(
+            matrix, centre, self._columns, partial(self._rank, centre), locked, spare
+        )
         self._columns[new.live], self._spare = new.weights, new.spare[:spare]
         block.set_columns(new.weights, self._basis[:size], self._images[:size], new.live)
         block.drift[new.live] = self._drift

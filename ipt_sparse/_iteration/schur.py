@@ -23,7 +23,13 @@ class GeneralBlock(Block):
         return self.everyone < 0
 
     def project(
-        self, matrix: HostArray, centre: float, columns: HostArray, rank: Ranking, locked: HostArray, spare: int = 0
+        self,
+        matrix: HostArray,
+        centre: float,
+        columns: HostArray,
+        rank: Ranking,
+        locked: HostArray,
+        spare: int = 0,
     ) -> Projection:
         count = len(self)
         values, vectors, partners = _ordered_schur(matrix, rank, count + spare)

@@ -8,10 +8,10 @@ from .._algebra import independent_factor, orthonormalising
 from .._problem.problem import Problem
 from .._types import NO_ROWS, HostArray, RowArray, able_to_hold, among, complex_like, epsilon
 from .block import Block
-from .projection import LEAST_NOVELTY
 from .convergence import Convergence
 from .model import Model
 from .policy import Policy
+from .projection import LEAST_NOVELTY
 from .schur import GeneralBlock
 
 # The blocks that a sweep holds at once: with its usual history, and with the shortest.

@@ -54,6 +54,20 @@ def next_residual(
     residual: _A, factor: float, image: _A, weights: _A, threads: int, /
 ) -> float: ...
 
+# small.hpp
+def ritz_in_block(
+    gram: _A,
+    matrix: _A,
+    live: _A,
+    limits: tuple[float, float, float],
+    values: _A,
+    weights: _A,
+    overlaps: _A,
+    room: _A,
+    /,
+) -> int: ...
+def anderson_weights(gram: _A, valid: _A, damping: float, weights: _A, /) -> None: ...
+
 # layout.hpp
 def interleave(block: _A, active: _A, rows: _A | None, operand: _A, threads: int, /) -> None: ...
 def deinterleave(product: _A, rows: _A | None, active: _A, block: _A, threads: int, /) -> None: ...

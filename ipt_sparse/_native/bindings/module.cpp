@@ -67,6 +67,8 @@ NB_MODULE(kernels, module) {
     KERNEL(measure);
     KERNEL(step_dots);
     KERNEL(advance);
+    KERNEL(ritz_in_block);
+    KERNEL(anderson_weights);
     KERNEL(dots);
     KERNEL(residual_squares);
     KERNEL(add_multiple);

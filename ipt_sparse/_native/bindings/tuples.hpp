@@ -5,6 +5,7 @@
 #include "../src/fci.hpp"
 #include "../src/product_states.hpp"
 #include "../src/series.hpp"
+#include "../src/small.hpp"
 #include "../src/sweep.hpp"
 #include "casters.hpp"
 #include "pattern.hpp"
@@ -19,6 +20,7 @@ namespace ipt {
 
 IPT_TUPLE(StepRule, &S::active, &S::values, &S::shifts, &S::floors, &S::diagonal, &S::model_rows,
           &S::model_steps);
+IPT_TUPLE(RitzLimits, &S::cluster_width, &S::locking_error, &S::novelty);
 IPT_TUPLE(Csr, &S::starts, &S::columns, &S::data);
 IPT_TUPLE(CheckedCsr, &S::pattern, &S::data);
 IPT_TUPLE(Strip, &S::matrix, &S::lines, &S::rows);

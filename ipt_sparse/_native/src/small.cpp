@@ -66,7 +66,8 @@ void diagonalise(Square<T> matrix, Square<T> basis, Index first, double width, d
                 const double low = real(matrix[p][p]), high = real(matrix[q][q]), gap = high - low;
                 const double splitting = magnitude(Complex<double>{gap, 2 * coupling});
                 if (splitting <= width) continue;
-                const double tangent = std::copysign(2 * coupling / (std::fabs(gap) + splitting), gap);
+                const double tangent =
+                    std::copysign(2 * coupling / (std::fabs(gap) + splitting), gap);
                 const double cosine = 1 / std::sqrt(1 + tangent * tangent);
                 const T sine = matrix[p][q] * (tangent * cosine / coupling);
                 turn(matrix[p], matrix[q], cosine, sine);
@@ -97,7 +98,8 @@ Index ritz(Square<const T> given_gram, Square<const T> given, Indices live, Ritz
 
     const Square<T> gram = room[0], matrix = room[1], basis = room[2], spare = room[3];
     const auto entry = [&](Square<const T> from, Index i, Index j, double own) {
-        if (j < locked) return i < locked ? convert<T>(i == j ? own : 0.0) : conj(from[order[j]][i - locked]);
+        if (j < locked)
+            return i < locked ? convert<T>(i == j ? own : 0.0) : conj(from[order[j]][i - locked]);
         const T upper = from[order[i]][j - locked];
         return i < locked ? upper : (upper + conj(from[order[j]][i - locked])) * 0.5;
     };
@@ -132,7 +134,8 @@ Index ritz(Square<const T> given_gram, Square<const T> given, Indices live, Ritz
     for (Index i = 0; i < size; ++i) {
         for (Index j = 0; j < size; ++j) weights[order[i]][order[j]] = conj(basis[i][j]);
         values[order[i]] = real(matrix[i][i]);
-        overlaps[order[i]] = magnitude(conj_dot(basis[i], gram[i], size)) / std::sqrt(real(gram[i][i]));
+        overlaps[order[i]] =
+            magnitude(conj_dot(basis[i], gram[i], size)) / std::sqrt(real(gram[i][i]));
     }
     return size - first;
 }
@@ -153,7 +156,8 @@ void anderson(Square<const T> gram, View<const bool> valid, double damping, View
     for (int attempt = 0;; ++attempt, damping *= 100) {
         for (Index i = 0; i < depth; ++i)
             for (Index j = 0; j < depth; ++j)
-                scaled[i][j] = gram[i][j] * scales[i] * scales[j] + convert<T>(i == j ? damping : 0.0);
+                scaled[i][j] =
+                    gram[i][j] * scales[i] * scales[j] + convert<T>(i == j ? damping : 0.0);
         if (invert_factor(scaled, inverse) || attempt == most_cycles) break;
     }
     for (Index i = 0; i < depth; ++i) source[i] = convert<T>(scales[i] / largest);

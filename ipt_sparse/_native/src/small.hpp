@@ -15,8 +15,8 @@ struct RitzLimits {
     double novelty;
 };
 
-// The Ritz vectors of a Hermitian operator in the span of k columns, by Jacobi's rotations. They are
-// small, so each vector continues its column.
+// The Ritz vectors of a Hermitian operator in the span of k columns, by Jacobi's rotations. They
+// are small, so each vector continues its column.
 //
 // `gram` and `matrix` have the scalar products of all columns with those that are `live`, and with
 // their images. The others are orthonormal, with the eigenvalues `values`. Writes all `values`, the
