@@ -8,7 +8,7 @@ from .._problem.pairs import Pairs
 from .._problem.problem import Problem
 from .._types import NO_ROWS, HostArray, RowArray
 from .model import Model
-from .precision import is_trusted
+from .precision import is_trusted, mixed_drift
 from .projection import (
     Projection,
     Ranking,
@@ -124,8 +124,9 @@ class Block:
         if (new := self._ritz_vectors(gram, matrix, live, centre)) is None:
             return None
         self.set_columns(new.weights, self.vectors, self.images, new.live)
-        squares = abs(new.weights) ** 2
-        self.drift[new.live], self.shrinkage = np.sqrt(squares @ self.drift**2), squares.sum(axis=1)
+        if self.problem.op.has_single:
+            self.drift[new.live] = mixed_drift(new.weights, self.drift)
+        self.shrinkage = (abs(new.weights) ** 2).sum(axis=1)
         return new.live
 
     def _ritz_vectors(

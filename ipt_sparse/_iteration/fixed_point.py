@@ -10,7 +10,7 @@ import numpy as np
 
 from .._algebra import match
 from .._problem.problem import Problem
-from .._types import NO_ROWS, HostArray, is_single
+from .._types import NO_ROWS, HostArray, RowArray, is_single
 from .accelerators import ACX, Anderson, Picard
 from .block import Block
 from .history import History
@@ -62,19 +62,19 @@ class BlockMap:
         if self._series is not None:
             self._series.improve(history.newest, columns, block.frozen_for(columns))
             history.note_improved(columns)
-        single, exact = self._precisions(columns) if self._use_single else (NO_ROWS, columns)
         block.changing = block.everyone if self._use_single else columns
         moves = history.advance(block.vectors, columns)
+        single, exact = self._precisions(columns, moves) if self._use_single else (NO_ROWS, columns)
         op.add_single(moves, single, block.images)
         op.apply(block.vectors, exact, block.images)
         block.changing, block.drift[exact] = NO_ROWS, 0
         self._read()
 
-    def _precisions(self, columns: HostArray) -> tuple[HostArray, HostArray]:
+    def _precisions(self, columns: HostArray, moves: RowArray) -> tuple[HostArray, HostArray]:
         """The columns for a product in single precision, and those for an exact one."""
         problem, block, residuals = self._problem, self._block, self._block.residuals[columns]
-        steps = self._history.step_sizes(columns)
-        drift = block.drift[columns] + added_drift(residuals, problem.tol.couplings * steps)
+        sizes = np.sqrt(problem.op.backend.dots(moves, moves).real[columns])
+        drift = block.drift[columns] + added_drift(residuals, problem.tol.couplings * sizes)
         single = stays_single(drift, residuals, self._last_residuals[columns], problem.goal)
         self._last_residuals[columns], block.drift[columns] = residuals, drift * single
         # Once the moving columns are exact, the others would only pass their errors on to them.

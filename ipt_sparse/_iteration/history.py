@@ -43,10 +43,6 @@ class History:
         self._gram[columns[:, None], slots, slots[-1]] = dots
         self._gram[columns[:, None], slots[-1], slots] = dots.conj()
 
-    def step_sizes(self, columns: HostArray) -> HostArray:
-        newest = self.step_slots[-1]
-        return np.sqrt(self._gram[columns, newest, newest].real)
-
     def forget(self, columns: HostArray) -> None:
         self._ages[columns] = 0
 

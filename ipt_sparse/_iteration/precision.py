@@ -25,12 +25,17 @@ def is_trusted(drift: HostArray, goal: float) -> HostArray:
 
 
 def added_drift(residuals: HostArray, contributions: HostArray | float = 0.0) -> HostArray:
-    """That of a single precision product with the steps for these residuals.
+    """That of a single precision product with the moves that answer these residuals.
 
-    `contributions` are the steps times the couplings. Across a narrow gap these cancel to a far
+    `contributions` are the moves times the couplings. Across a narrow gap these cancel to a far
     smaller residual, but their rounding errors do not.
     """
     return np.asarray(_SINGLE_ERROR * np.maximum(residuals, contributions / _DECADE))
+
+
+def mixed_drift(weights: HostArray, drift: HostArray) -> HostArray:
+    """That of combinations of images."""
+    return np.asarray(np.sqrt(abs(weights) ** 2 @ drift**2))
 
 
 def least_residual(drift: HostArray) -> HostArray:

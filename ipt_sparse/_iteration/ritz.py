@@ -14,7 +14,7 @@ from .._problem.problem import Problem
 from .._types import TINY, HostArray, RowArray, double, epsilon
 from .block import Block
 from .model import Model
-from .precision import TRUSTED_DRIFT, added_drift, least_residual
+from .precision import TRUSTED_DRIFT, added_drift, least_residual, mixed_drift
 from .series import series_for
 
 # Up to this many bytes the basis is as long as is useful; beyond, as short as is workable.
@@ -45,7 +45,8 @@ class Ritz:
         # Images that are only ever combined collect rounding errors too.
         self._drift, self.least_residual = TRUSTED_DRIFT * problem.tol.rounding, 0.0
         self._expect_drift(block.residuals[block.contenders])
-        self._drift = max(self._drift, block.drift.max())
+        self._basis_drift = np.zeros(self._capacity)
+        self._basis_drift[:count] = block.drift
         self._basis[:count], self._images[:count] = block.vectors, block.images
         self._extend_projection(count)
         # The columns, the next best vectors, and the columns that moved last, in the basis.
@@ -85,9 +86,11 @@ class Ritz:
         new, self.stuck = np.arange(first, first + added), not added
         if self._use_single:
             self._expect_drift(block.residuals[columns[block.contenders[columns]]])
+            self._basis_drift[new] = added_drift(np.zeros(1), self._problem.tol.couplings)
             self._images[first : first + added] = 0
             op.add_single(self._basis, new, self._images)
         else:
+            self._basis_drift[new] = 0
             op.apply(self._basis, new, self._images)
         self._extend_projection(added)
         self._read()
@@ -105,7 +108,8 @@ class Ritz:
         )
         self._columns[new.live], self._spare = new.weights, new.spare[:spare]
         block.set_columns(new.weights, self._basis[:size], self._images[:size], new.live)
-        block.drift[new.live] = self._drift
+        drift = mixed_drift(new.weights, self._basis_drift[:size])
+        block.drift[new.live] = np.maximum(drift, self._drift)
         self._measure(new.live)
 
     def _measure(self, columns: HostArray) -> None:
@@ -176,6 +180,7 @@ class Ritz:
         for array, columns in ((self._basis, block.vectors), (self._images, block.images)):
             backend.mix(weights[count:], array[:size], out=array[count : self._size])
             array[:count] = columns
+        self._basis_drift[: self._size] = mixed_drift(weights, self._basis_drift[:size])
         projected = weights.conj() @ self._projected[:size, :size] @ weights.T
         self._projected[: self._size, : self._size] = projected
         self._columns = np.eye(count, self._size, dtype=weights.dtype)

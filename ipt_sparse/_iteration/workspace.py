@@ -145,6 +145,7 @@ class Workspace:
             size = (size + self.columns) // 2
             self.model = Model.exact(op, np.sort(self._nearest(size)))
             self.policy.keep_model()
+        self.block.frozen = None
         self._begin(keep_start)
 
     def add_columns(self) -> bool:
