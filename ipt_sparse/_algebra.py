@@ -91,12 +91,10 @@ def beyond_a_wall(matrix: HostArray) -> HostArray | None:
     """The rows whose diagonal dwarfs the rest, if any. LAPACK's rounding would follow them."""
     diagonal = matrix.diagonal()
     sizes = abs(diagonal - diagonal[abs(diagonal).argmin()])
-    steps = np.sort(sizes)
-    heights = steps[1:] / _WALL - steps[:-1]
-    if not (heights > 0).any() or heights.max() <= abs(matrix[0, 1:]).max():
+    if sizes.max() / _WALL <= abs(matrix[0, 1:]).max(initial=0):  # which spares the pass below
         return None
-    couplings = abs(matrix - np.diag(diagonal)).max()
-    (walls,) = np.nonzero(heights > couplings)
+    steps, couplings = np.sort(sizes), abs(matrix - np.diag(diagonal)).max()
+    (walls,) = np.nonzero(steps[1:] / _WALL > steps[:-1] + couplings)
     return np.asarray(sizes > steps[walls[0]]) if len(walls) and couplings else None
 
 

@@ -2,9 +2,8 @@
 
 import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from difflib import get_close_matches
-from typing import Any
+from math import isfinite
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,8 +16,7 @@ _WHICH = {True: ("SA", "LA", "LM", "SM", "BE"), False: ("SR", "LR", "LM", "SM", 
 _SYNONYMS = {"SR": "SA", "LR": "LA"}
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     """What only the package's own applications set.
 
     `follow` continues from `v0` without looking for other states. `max_bytes` bounds the memory
@@ -32,8 +30,7 @@ class Settings:
     watch: Callable[[Any, list[Any]], None] | None = None
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     """The arguments of `eigsh_near`. `hermitian` is False for `eigs_near`."""
 
     k: Any = None
@@ -68,7 +65,8 @@ class Options:
     def checked(self, n: int) -> "Options":
         """A copy with `k` and `indices` settled, or an error that names the bad argument."""
         self._check_choices()
-        plain = replace(self, **{name: _plain(getattr(self, name)) for name in _NUMBERS})
+        foreign = [name for name in _NUMBERS if type(getattr(self, name)) not in _PLAIN_TYPES]
+        plain = self._replace(**{name: _plain(getattr(self, name)) for name in foreign})
         plain._check_numbers()
         indices = None if self.indices is None else _checked_indices(self.indices, n)
         k = plain.k
@@ -81,7 +79,7 @@ class Options:
         verify = None if self.verify is None else bool(self.verify)
         sigma = 0.0 if self.which == "SM" else plain.sigma
         which = _SYNONYMS.get(self.which or "", self.which) if sigma is None else None
-        return replace(plain, k=int(k), indices=indices, verify=verify, which=which, sigma=sigma)
+        return plain._replace(k=int(k), indices=indices, verify=verify, which=which, sigma=sigma)
 
     def _check_choices(self) -> None:
         if self.indices is not None and (self.which is not None or self.sigma is not None):
@@ -119,14 +117,14 @@ class Options:
     def _check_numbers(self) -> None:
         for name in ("sigma", "tol"):
             value = getattr(self, name)
-            is_number = np.isscalar(value) and np.asarray(value).dtype.kind in "iufc"
-            if value is not None and not is_number:
+            is_number = isinstance(value, int | float | complex | np.inexact)
+            if value is not None and (isinstance(value, bool) or not is_number):
                 raise TypeError(f"{name} must be a number, but is {value!r}")
-        if self.sigma is not None and not np.isfinite(self.sigma):
+        if self.sigma is not None and not isfinite(abs(self.sigma)):
             raise ValueError(f"sigma must be finite, but is {self.sigma}")
-        if self.hermitian and np.imag(self.sigma or 0):
+        if self.hermitian and (self.sigma or 0).imag:
             raise ValueError(f"sigma must be real, but is {self.sigma}; or use eigs_near")
-        if self.tol is not None and (np.iscomplexobj(self.tol) or not 0 <= self.tol < np.inf):
+        if self.tol is not None and (isinstance(self.tol, complex) or not 0 <= self.tol < np.inf):
             raise ValueError(
                 f"tol must be a positive bound on the residual norm, but is {self.tol}; "
                 "leave it out for about ten digits, or pass 0 for as many as rounding allows"
@@ -151,7 +149,9 @@ def check_arpack_options(options: dict[str, Any]) -> None:
                 "out to get the k nearest sigma"
             )
         if name not in _ARPACK_OPTIONS:
-            known = [field.name for field in fields(Options)] + ["op", "strict", *_ARPACK_OPTIONS]
+            from difflib import get_close_matches
+
+            known = [*Options._fields, "op", "strict", *_ARPACK_OPTIONS]
             likely = ["op"] if name == "A" else get_close_matches(name, known, 1)
             advice = f"; did you mean {likely[0]!r}?" if likely else ""
             raise TypeError(f"got an unexpected keyword argument {name!r}{advice}")
@@ -159,6 +159,7 @@ def check_arpack_options(options: dict[str, Any]) -> None:
 
 _ARPACK_OPTIONS = ("ncv", "rng", "Minv", "OPinv", "mode", "OPpart")
 _NUMBERS = ("k", "sigma", "tol", "maxiter", "model_space")
+_PLAIN_TYPES = (int, float, type(None))
 
 
 def _plain(value: Any) -> Any:

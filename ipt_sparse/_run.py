@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -56,7 +55,7 @@ def attempt(op: Any, options: Options, settings: Settings = _AS_USERS_CALL_IT) -
 def run_adapted(operator: Operator, options: Options, settings: Settings) -> EigResult:
     """For an operator that has its backend already, and for the local rows of `v0`."""
     options = options.checked(operator.n)
-    options = replace(options, v0=checked_columns(options.v0, operator.backend.n_local, options.k))
+    options = options._replace(v0=checked_columns(options.v0, operator.backend.n_local, options.k))
     with serial_blas(), np.errstate(under="ignore"), ExitStack() as stack:
         return _outcome(operator, options, settings, listeners_for(options, stack)).result
 
@@ -90,7 +89,7 @@ def _adapted(op: Any, options: Options, settings: Settings) -> tuple[Operator, O
     require_room = GpuBackend(n).require_memory if on_gpu(op) else require_memory
     _check_output_fits(getattr(op, "dtype", None) or float, n, options, require_room)
     if options.v0 is not None:
-        options = replace(options, v0=checked_columns(options.v0, n, options.k))
+        options = options._replace(v0=checked_columns(options.v0, n, options.k))
     # Vectors that are followed may have phases to keep.
     if options.hermitian and not settings.follow:
         operator = as_real_operator(op, options.diag, options.k)

@@ -1,7 +1,6 @@
 """Turning what each MPI rank passed into one problem. Importing this module starts MPI."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -49,7 +48,7 @@ def join(team: Team, op: Any, options: Options) -> tuple[Operator, Options]:
     backend = rank_backend(team, edges, options.k, entries)
     diagonal = _shared_out(backend, "diag", checked_diagonal(options.diag, backend))
     v0 = _shared_out(backend, "v0", checked_columns(options.v0, backend.n_local, options.k))
-    options = replace(options, v0=v0, progress=options.progress and team.rank == 0)
+    options = options._replace(v0=v0, progress=options.progress and team.rank == 0)
     if not stored:
         products = JointProducts(op, backend)
         return Opaque(backend, products, options.hermitian, diagonal, options.k), options

@@ -27,6 +27,8 @@ _STEPS = 10
 _SLOW_STEPS = 1000
 # Python's share of one of its steps.
 _STEP_OVERHEAD = 1e5
+# Plain ARPACK is not tried first if the factors cost under this many times what IPT has spent.
+_REGRET = 4
 # ARPACK gets this many steps for each sweep that `maxiter` allows.
 _STEPS_PER_SWEEP = 50
 # A shift that is an eigenvalue moves off by this share of the spacing. No round number will do.
@@ -140,6 +142,7 @@ class Arpack(Fallback):
         logger.info("the operator is too far from diagonal; handing over to ARPACK")
         op, tol, count = self._op, self._problem.tol, self._target.count
         self._note_scale()
+        self.inverts |= self._steps_worth_the_factors < self.steps_for(_REGRET * problem.record.spent)
         self._offset = 0.0 if self._inverses.users else tol.rounding
         pairs = self._pairs(count)
         if pairs.failure and self.inverts and self._offset and len(pairs):

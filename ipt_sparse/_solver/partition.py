@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import closing
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -86,7 +86,7 @@ def _solve_elsewhere(problem: Problem, parts: list[Part], executor: Any) -> list
 
     op, jobs = problem.op, [_Job(part, copy(problem.tol)) for part in parts]
     unneeded: Any = dict.fromkeys(("executor", "callback", "diag", "v0", "OPinv"))
-    shared = Problem.of(op, problem.target, replace(problem.options, **unneeded), problem.settings)
+    shared = Problem.of(op, problem.target, problem.options._replace(**unneeded), problem.settings)
     shared = shared._replace(
         keep_start=problem.keep_start, rows=problem.rows, crowded=problem.crowded
     )

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -105,7 +104,7 @@ def _lapack_goes_first(problem: Problem, best: Pairs, arpack: Arpack, price: flo
 
 
 def _by_lapack(problem: Problem) -> Pairs:
-    options = replace(problem.options, model_space=problem.op.n)
+    options = problem.options._replace(model_space=problem.op.n)
     return solve_group(problem._replace(options=options, start=None))
 
 

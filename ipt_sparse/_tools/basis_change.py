@@ -67,7 +67,7 @@ class _Refinement:
             spread = abs(matrix.diagonal() - matrix[0, 0]).max()
             rounding = max(rounding, _TIE * epsilon(float) * spread)
         goal = max(share * max(tolerances[row].value for row in rows), rounding) or None
-        inner = attempt(matrix, replace(settings, indices=rows, tol=goal))
+        inner = attempt(matrix, settings._replace(indices=rows, tol=goal))
         del matrix
         solved = _combined(inner.result.eigenvectors.T, self._vectors)
         is_sound = inner.failure in (None, Failure.ROUNDING)
@@ -150,7 +150,7 @@ class _Refinement:
             result, clarity = matching.result, clarity if probe.hermitian else matching.clarity
         tol = float(result.residual_norms[result.converged].max(initial=result.tol))
         result = replace(result, tol=max(tol, result.tol), matvecs=probe.matvecs)
-        return Outcome(result, failure, replace(inner.options, k=op.n)), clarity
+        return Outcome(result, failure, inner.options._replace(k=op.n)), clarity
 
 
 def _dependent() -> ValueError:

@@ -112,7 +112,7 @@ def follow(
             "eigsh_near or eigs_near"
         )
     settings = Options(diag=diag, tol=tol, maxiter=maxiter, method=method, model_space=model_space)
-    path = _Path(replace(settings, k=k, which=which, sigma=sigma, indices=indices, v0=v0), settings)
+    path = _Path(settings._replace(k=k, which=which, sigma=sigma, indices=indices, v0=v0), settings)
     try:
         for number, op in enumerate(operators):
             step, outcome = path.solve(Probe.of(op, hermitian))
@@ -154,9 +154,9 @@ class _Path:
 
     def _begin(self, probe: Probe) -> tuple[Outcome, HostArray, HostArray]:
         # Every eigenvalue of a Hermitian operator ranks by its distance from the real part alone.
-        first = replace(self._first, hermitian=probe.hermitian)
+        first = self._first._replace(hermitian=probe.hermitian)
         if probe.hermitian and isinstance(first.sigma, complex):
-            first = replace(first, sigma=first.sigma.real)
+            first = first._replace(sigma=first.sigma.real)
         outcome = attempt(probe.source, first)
         weights = outcome.result.weights
         return outcome, np.ones(len(weights)), (weights <= MAJORITY) & (first.indices is not None)

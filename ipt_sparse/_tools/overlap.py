@@ -31,7 +31,7 @@ _MOST_DENSE_ROWS = 1000
 def _attempt(probe: Probe, options: Options) -> Outcome:
     """Unless it is given a `sigma`, a solve follows its start. The matching is the only check."""
     settings = Settings(options.sigma is None and options.v0 is not None, may_hand_over=False)
-    return attempt(probe.source, replace(options, verify=False), settings)
+    return attempt(probe.source, options._replace(verify=False), settings)
 
 
 def with_work_of(result: EigResult, other: EigResult) -> EigResult:
@@ -58,7 +58,7 @@ def solve_by_overlap(
     clearly each reference stands for its pair, up to 1. The result's `indices` and `weights` are
     left for the caller to set.
     """
-    settings = replace(settings, hermitian=probe.hermitian)
+    settings = settings._replace(hermitian=probe.hermitian)
     outcome = _attempt(probe, _aimed_at(start, settings))
     search = _Search(probe, diagonal, references, outcome)
     if outcome.failure not in (Failure.MAXITER, Failure.ROUNDING):
@@ -70,7 +70,7 @@ def solve_by_overlap(
         failure, detail = search.caveat
     else:
         failure, detail = outcome.failure or Failure.STALLED, outcome.detail
-    options = replace(settings, k=len(references))
+    options = settings._replace(k=len(references))
     return Outcome(result, failure, options, detail), search.best.clarity
 
 
@@ -84,10 +84,10 @@ def _aimed_at(start: RowArray, settings: Options) -> Options:
     rows = abs(start).argmax(axis=1)
     weights = abs(start[np.arange(len(start)), rows]) ** 2
     if weights.mean() <= CLEAR:
-        return replace(settings, k=len(start), v0=start.T)
+        return settings._replace(k=len(start), v0=start.T)
     if len(np.unique(rows)) < len(rows):
         rows = match(start)
-    return replace(settings, indices=rows, v0=start.T)
+    return settings._replace(indices=rows, v0=start.T)
 
 
 class _Search:
@@ -112,7 +112,7 @@ class _Search:
                 break
         automatic = settings.method == "auto" and settings.model_space is None
         if automatic and n <= _MOST_DENSE_ROWS and not best.settled.all():
-            whole = self._solve(replace(settings, k=n, model_space=n)).result
+            whole = self._solve(settings._replace(k=n, model_space=n)).result
             # Its tolerance follows the largest level, and would make the others count as equal.
             whole = replace(whole, tol=min(whole.tol, best.result.tol))
             self._consider(np.arange(len(self._references)), whole)
@@ -166,10 +166,10 @@ class _Search:
 
     def _searches(self, reference: RowArray, settings: Options) -> Iterator[Options]:
         if len(self._references) > 1 or abs(reference).max() ** 2 > CLEAR:
-            yield replace(settings, k=1, v0=reference)
+            yield settings._replace(k=1, v0=reference)
         (value,), _ = self._probe.measure(reference[None])
         for width in _SEARCH_WIDTHS:
-            yield replace(settings, k=min(width, len(reference)), sigma=value, v0=reference)
+            yield settings._replace(k=min(width, len(reference)), sigma=value, v0=reference)
 
     def _is_held(self, columns: HostArray, found: EigResult, place: int) -> bool:
         """Whether one of `columns` has this pair of `found` already."""

@@ -85,7 +85,7 @@ def refine(
     probe = Probe.of(A, hermitian)
     n = probe.operator.n
     settings = Options(tol=tol, maxiter=maxiter, method=method, hermitian=probe.hermitian)
-    settings = replace(settings.checked(n), k=None)
+    settings = settings.checked(n)._replace(k=None)
     block = _checked_vectors(V, n)
     outcome, clarity = (refine_all if len(block) == n else _refine_some)(probe, block, settings)
     result = outcome.result

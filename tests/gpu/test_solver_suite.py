@@ -53,7 +53,7 @@ def through_the_device(device, monkeypatch):
     def attempt(op, options):
         op = unwrapped(op)
         op = _relayed(device, op) if isinstance(op, LinearOperator) else device.put(op)
-        options = replace(options, diag=device.put(options.diag), v0=device.put(options.v0))
+        options = options._replace(diag=device.put(options.diag), v0=device.put(options.v0))
         try:
             outcome = _run.attempt(op, options)
         except BaseException as error:
