@@ -142,7 +142,9 @@ class Arpack(Fallback):
         logger.info("the operator is too far from diagonal; handing over to ARPACK")
         op, tol, count = self._op, self._problem.tol, self._target.count
         self._note_scale()
-        self.inverts |= self._steps_worth_the_factors < self.steps_for(_REGRET * problem.record.spent)
+        self.inverts |= self._steps_worth_the_factors < self.steps_for(
+            _REGRET * problem.record.spent
+        )
         self._offset = 0.0 if self._inverses.users else tol.rounding
         pairs = self._pairs(count)
         if pairs.failure and self.inverts and self._offset and len(pairs):
