@@ -207,10 +207,9 @@ class CompiledBackend(PlainBackend):
         """A solve multiplies by matrices of one pattern, which is then checked only once."""
         starts, columns, pattern = self._last_checked
         if starts is not matrix.indptr or columns is not matrix.indices:
-            pattern = kernels.csr_check(
-                matrix.indptr, matrix.indices, matrix.shape[1], allowed_threads()
-            )
-            self._last_checked = matrix.indptr, matrix.indices, pattern
+            starts, columns = matrix.indptr, matrix.indices
+            pattern = kernels.csr_check(starts, columns, matrix.shape[1], allowed_threads())
+            self._last_checked = starts, columns, pattern
         return pattern, matrix.data
 
     def connected(self, matrix: Any, row: int) -> RowArray:

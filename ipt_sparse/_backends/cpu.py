@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import get_blas_funcs
 
 from .._types import HostArray, RowArray, single
-from .arrays import Backend, selection
+from .arrays import Backend
 from .series import Partition, Terms, jacobi_series
 from .survey import Gershgorin, survey_csr
 from .threads import in_threads
@@ -54,24 +53,10 @@ class PlainBackend(Backend):
     def _by_pieces(self, work: Callable[[slice], Any], width: int) -> list[Any]:
         return [work(rows) for rows in _pieces(self.extent, width)]
 
-    def add_multiple(self, block: RowArray, factor: float, other: RowArray) -> None:
-        if not (block.size and block.flags.c_contiguous):
-            super().add_multiple(block, factor, other)
-        else:
-            (axpy,) = get_blas_funcs(("axpy",), (block,))
-            axpy(other.reshape(-1), block.reshape(-1), a=factor)
-
-    def interleave(self, block: RowArray, active: HostArray) -> RowArray:
-        out = np.empty((self.n_local, len(active)), block.dtype)
-        out[...] = block[selection(active)].T
-        return out
-
     def multiply_dense(self, matrix: RowArray, block: RowArray) -> RowArray:
         out = np.empty((len(block), len(matrix)), np.result_type(matrix, block))
-        pieces = _pieces(len(matrix), matrix.shape[1])
-        in_threads(
-            lambda i: np.matmul(block, matrix[pieces[i]].T, out=out[:, pieces[i]]), len(pieces)
-        )
+        parts = [(matrix[rows].T, out[:, rows]) for rows in _pieces(*matrix.shape)]
+        in_threads(lambda i: np.matmul(block, *parts[i]), len(parts))
         return out
 
     def survey_csr(self, matrix: Any) -> Gershgorin:

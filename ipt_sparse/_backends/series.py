@@ -67,7 +67,7 @@ def jacobi_series(
         last[rows] = total[rows] = 0  # the couplings within the model are in its states already
         changes, products = np.sqrt(_dots(last, last)), products + len(shifts)
         energies, squares = sizes**2 * _dots(residuals, total), sizes**2 * _dots(total, total)
-        offsets += (energies - offsets) / (1 + squares)
+        offsets += np.nan_to_num((energies - offsets) / (1 + squares))
         inside = np.where(terms.frozen, 0, inverse_gaps(shifts + unit * offsets, levels, floors))
         coupled = to_states @ (strip @ total - offsets * first[rows])
         total[rows] = first[rows] + to_rows @ (unit * inside.T * coupled)

@@ -16,9 +16,6 @@ from .base import Operator, asymmetry_limit, not_finite, not_hermitian
 _DENSE_SPEED = 50
 # The size from which a dense product gains by single precision.
 _SINGLE_PAYS = 1000
-# B B^H is formed densely up to this many multiply-adds, or if B is too full to make up for the
-# slower sparse product.
-_QUICK_SQUARE, _SPARSE_SLOWNESS = 10_000_000, 20
 
 
 class Couplings:
@@ -161,12 +158,7 @@ class SparseCouplings(Couplings):
         self._reached, places = distinct(columns)
         values = np.where(among(self._reached, rows)[places], 0, values)
         shape = (len(rows), len(self._reached))
-        small = shape[0] ** 2 * shape[1] < _QUICK_SQUARE
-        if small or _SPARSE_SLOWNESS * len(values) > shape[0] * shape[1]:
-            self._matrix = np.zeros(shape, double(values.dtype))
-            np.add.at(self._matrix, (owners, places), values)
-        else:
-            self._matrix = sp.csr_array((values, (owners, places)), shape, double(values.dtype))
+        self._matrix = sp.csr_array((values, (owners, places)), shape, double(values.dtype))
 
     def column_sums(self) -> RowArray:
         sums = abs(self._matrix).sum(axis=0)
@@ -174,8 +166,7 @@ class SparseCouplings(Couplings):
 
     def weighted_square(self, weights: RowArray) -> HostArray:
         (weights,) = self._backend.gather(self._reached, weights)
-        square = (self._matrix * weights) @ self._matrix.conj().T
-        return square.toarray() if sp.issparse(square) else square
+        return np.asarray((self._matrix @ (self._matrix * weights).conj().T).toarray())
 
 
 class DenseMatrix(Stored):

@@ -49,6 +49,15 @@ def test_the_series_saves_sweeps():
     assert summed.method == "anderson" and summed.iterations < 0.7 * plain.iterations
 
 
+@pytest.mark.usefixtures("either_backend")
+def test_the_series_beside_a_wall_too_high_for_single_precision():
+    matrix = ising(9)
+    wall = sp.diags_array(1e45 * (matrix.diagonal() == matrix.diagonal().max()))
+    plain, walled = (eigsh_near(m, 1, model_space=1, tol=1e-8) for m in (matrix, matrix + wall))
+    assert_allclose(walled.eigenvalues, plain.eigenvalues)
+    assert walled.iterations <= plain.iterations + 1
+
+
 def test_the_series_follows_the_eigenvalue_of_a_lone_column():
     matrix = ising(9)
     result = eigsh_near(matrix, 1, model_space=1, tol=1e-8)

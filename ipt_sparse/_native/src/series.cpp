@@ -60,6 +60,8 @@ public:
                 double& offset = offsets_[lane];
                 offset += (weight * of_column(sums.energies, lane) - offset) /
                           (1 + weight * of_column(sums.squares, lane));
+                // The gap to a very high wall overflows.
+                if (!std::isfinite(offset)) offset = 0;
             }
             relax_model(couplings);
             interruption_point();
