@@ -53,7 +53,7 @@ def jacobi_series(
     shifts, floors, sizes = terms.shifts, terms.floors, terms.sizes
     inverses = np.array(unit * inverse_gaps(shifts, diagonal, floors).T, np.float32, order="C")
     first = np.array(steps[terms.columns].T / sizes, couplings.dtype, order="C")
-    residuals = first * ((shifts - diagonal[:, None]) / unit).astype(np.float32)
+    residuals = first * np.nan_to_num(((shifts - diagonal[:, None]) / unit).astype(np.float32))
     total, strip, offsets, products = first, couplings[rows], np.zeros(len(shifts), np.float32), 0
     for _ in range(passes):
         last, total = total, couplings @ total
@@ -67,7 +67,7 @@ def jacobi_series(
         last[rows] = total[rows] = 0  # the couplings within the model are in its states already
         changes, products = np.sqrt(_dots(last, last)), products + len(shifts)
         energies, squares = sizes**2 * _dots(residuals, total), sizes**2 * _dots(total, total)
-        offsets += np.nan_to_num((energies - offsets) / (1 + squares))
+        offsets += (energies - offsets) / (1 + squares)
         inside = np.where(terms.frozen, 0, inverse_gaps(shifts + unit * offsets, levels, floors))
         coupled = to_states @ (strip @ total - offsets * first[rows])
         total[rows] = first[rows] + to_rows @ (unit * inside.T * coupled)

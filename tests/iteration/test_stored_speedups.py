@@ -52,8 +52,8 @@ def test_the_series_saves_sweeps():
 @pytest.mark.usefixtures("either_backend")
 def test_the_series_beside_a_wall_too_high_for_single_precision():
     matrix = ising(9)
-    wall = sp.diags_array(1e45 * (matrix.diagonal() == matrix.diagonal().max()))
-    plain, walled = (eigsh_near(m, 1, model_space=1, tol=1e-8) for m in (matrix, matrix + wall))
+    with_wall = sp.block_diag([matrix, [[1e45]]], format="csr")
+    plain, walled = (eigsh_near(m, 1, model_space=1, tol=1e-8) for m in (matrix, with_wall))
     assert_allclose(walled.eigenvalues, plain.eigenvalues)
     assert walled.iterations <= plain.iterations + 1
 

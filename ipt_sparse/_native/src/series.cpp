@@ -13,6 +13,8 @@ namespace {
 constexpr Index tile_rows = 128;
 // The steps have unit length. Smaller entries would soon become subnormal, and slow.
 constexpr float negligible_entry = 1e-12f;
+// Gaps are cut off here, or that to a very high wall would overflow.
+constexpr double farthest = 1e30;
 
 // Up to Width columns, from place `left` of the terms on. Spare lanes repeat the last.
 template <class T, int Width> class Panel {
@@ -60,8 +62,6 @@ public:
                 double& offset = offsets_[lane];
                 offset += (weight * of_column(sums.energies, lane) - offset) /
                           (1 + weight * of_column(sums.squares, lane));
-                // The gap to a very high wall overflows.
-                if (!std::isfinite(offset)) offset = 0;
             }
             relax_model(couplings);
             interruption_point();
@@ -118,7 +118,8 @@ private:
         Line shifts, offsets, floors;
 
         IPT_INLINE Line to(double level) const {
-            return shifts - Line::all(float((level - centre) * scale));
+            return shifts -
+                   Line::all(float(std::clamp((level - centre) * scale, -farthest, farthest)));
         }
         IPT_INLINE Line inverse(Line gap) const {
             gap += offsets;
