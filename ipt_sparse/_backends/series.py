@@ -53,7 +53,7 @@ def jacobi_series(
     shifts, floors, sizes = terms.shifts, terms.floors, terms.sizes
     inverses = np.array(unit * inverse_gaps(shifts, diagonal, floors).T, np.float32, order="C")
     first = np.array(steps[terms.columns].T / sizes, couplings.dtype, order="C")
-    residuals = first * ((shifts - diagonal[:, None]) / unit).astype(np.float32)
+    residuals = first * np.nan_to_num(((shifts - diagonal[:, None]) / unit).astype(np.float32))
     total, strip, offsets, products = first, couplings[rows], np.zeros(len(shifts), np.float32), 0
     for _ in range(passes):
         last, total = total, couplings @ total
