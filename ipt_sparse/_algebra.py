@@ -1,13 +1,10 @@
-"""Dense algebra on small matrices. Vectors are rows here, as they are in blocks.
-
-`scipy.linalg` loads on first use. That takes longer than most solves, so the usual path avoids it.
-"""
+"""Dense algebra on small matrices. Vectors are rows here, as they are in blocks."""
 
 from itertools import pairwise
 
 import numpy as np
-import scipy
 
+from ._backends.blas import scipy_linalg
 from ._types import TINY, HostArray
 
 # Beyond this ratio of sizes, leaving out the couplings is as accurate as LAPACK would be with them.
@@ -28,7 +25,7 @@ def schur_eigenpairs(matrix: HostArray) -> tuple[HostArray, HostArray]:
 
     LAPACK's standard solver would balance it, and magnify the errors of the vectors without limit.
     """
-    values, vectors = scipy.linalg.eig(matrix, np.eye(len(matrix)), check_finite=False)
+    values, vectors = scipy_linalg().eig(matrix, np.eye(len(matrix)), check_finite=False)
     return values, vectors.T / np.linalg.norm(vectors, axis=0)[:, None]
 
 

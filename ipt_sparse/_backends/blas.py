@@ -5,6 +5,7 @@ threads several times over, so the solver splits its large dense products itself
 """
 
 import os
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,11 +16,12 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.RLock()
 _solving: set[int] = set()
-_settings: list[tuple[Any, int]] = []
+# The libraries that are held, each with the number of threads that it had.
+_held: dict[str, tuple[Any, int]] = {}
 
 
 @cache
-def _libraries() -> list[Any]:
+def _libraries(with_scipys: bool) -> list[Any]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
@@ -37,15 +39,28 @@ def _in_solver(inside: bool) -> Iterator[None]:
 def _move(thread: int, inside: bool) -> None:
     """The setting belongs to the process, so it lasts while any thread is in the solver."""
     with _lock:
-        if inside and not _settings:
-            found = [(library, library.num_threads) for library in _libraries()]
-            _settings[:] = [(library, threads) for library, threads in found if threads != 1]
-            for library, _ in _settings:
-                library.set_num_threads(1)
+        for library in _libraries(has_scipy_linalg()) if inside else ():
+            if library.filepath not in _held:
+                _held[library.filepath] = library, (threads := library.num_threads)
+                if threads != 1:
+                    library.set_num_threads(1)
         (_solving.add if inside else _solving.discard)(thread)
-        while _settings and not _solving:
-            library, threads = _settings.pop()
-            library.set_num_threads(threads)
+        while _held and not _solving:
+            library, threads = _held.popitem()[1]
+            if threads != 1:
+                library.set_num_threads(threads)
+
+
+def has_scipy_linalg() -> bool:
+    return hasattr(sys.modules.get("scipy.linalg"), "lapack")
+
+
+def scipy_linalg() -> Any:
+    """`scipy.linalg`, whose import takes longer than most solves. Its BLAS is then held too."""
+    import scipy.linalg
+
+    _move(thread := threading.get_ident(), thread in _solving)
+    return scipy.linalg
 
 
 def _forget_other_threads() -> None:

@@ -8,7 +8,6 @@ from .._backends.gpu import on_gpu
 from .._operators import factors
 from .._operators.adapt import as_real_operator, square_size, unwrapped
 from .._operators.base import Operator
-from .._operators.stored import Stored
 from .._problem.order import Order
 from .._problem.pairs import Pairs
 from .._types import epsilon
@@ -38,8 +37,8 @@ def checked_metric(matrix: Any, a: Operator, columns: int) -> Operator:
 
 
 def _require_definite(b: Operator) -> None:
-    if isinstance(b, Stored):
-        if (b.radius < (1 - 100 * epsilon(b.dtype)) * b.diagonal).all():
+    if b.entries:
+        if (b.entries.radius < (1 - 100 * epsilon(b.dtype)) * b.diagonal).all():
             return
         if b.diagonal.min() <= 0:
             raise _indefinite(f"its diagonal entry {b.diagonal.argmin()} is not positive")

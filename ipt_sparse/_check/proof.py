@@ -14,8 +14,8 @@ from bisect import bisect_right
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
+from .._backends.blas import has_scipy_linalg, scipy_linalg
 from .._operators.stored import Stored
 from .._problem.order import Order
 from .._types import HostArray, epsilon
@@ -31,6 +31,8 @@ class _Choice(NamedTuple):
 # Each gives a closer bound than the last. Eigenvalues that tie with mu need the closest.
 _CHOICES = (_Choice(1.3), _Choice(3.0), _Choice(12.0), _Choice(12.0, neighbours=True))
 _TRIAL_ROWS = 200
+# NumPy finds the eigenvalues of this many rows in less time than SciPy's factorisation loads.
+_QUICKER_THAN_IMPORTING = 600
 
 
 def prove(
@@ -144,6 +146,9 @@ def _negatives(matrix: HostArray) -> int:
     scales = 1 / np.sqrt(np.maximum(abs(matrix).max(axis=1), 1e-300))
     matrix = matrix * scales * scales[:, None]
     matrix.flat[:: len(matrix) + 1] -= 8 * epsilon(float)
+    if not has_scipy_linalg() and len(matrix) <= _QUICKER_THAN_IMPORTING:
+        return int(np.count_nonzero(np.linalg.eigvalsh(matrix) <= 0))
+    lapack = scipy_linalg().lapack
     factorise = lapack.zhetrf if matrix.dtype.kind == "c" else lapack.dsytrf
     factors, pivots, _ = factorise(matrix.T, lwork=64 * len(matrix), overwrite_a=True)
     # In Bunch and Kaufman's factors, each 2 x 2 pivot has one eigenvalue of either sign.

@@ -20,9 +20,9 @@ The known vectors are projected out. So all this is about a matrix within their 
 """
 
 import numpy as np
-import scipy.linalg
 
 from .._algebra import eigenpairs
+from .._backends.blas import scipy_linalg
 from .._iteration.convergence import EigenvalueErrors
 from .._operators.base import Operator
 from .._operators.factors import Preconditioner
@@ -161,12 +161,12 @@ class ResolventSearch:
         self._matrix = tests @ self._images.T
         self._blur = _ROUNDING * epsilon(float) * np.linalg.norm(self._images, axis=1).max()
         self._goal = max(self._tol.goal / 2, self._blur)
-        form, vectors = scipy.linalg.schur(self._matrix, check_finite=False)
+        form, vectors = scipy_linalg().schur(self._matrix, check_finite=False)
         if form.dtype.kind != "c":
-            form, vectors = scipy.linalg.rsf2csf(form, vectors, check_finite=False)
+            form, vectors = scipy_linalg().rsf2csf(form, vectors, check_finite=False)
         outside = self._order.key(form.diagonal() + self._centre) >= self._edge
         if not outside.all():
-            form, vectors, *_ = scipy.linalg.lapack.ztrsen(outside, form, vectors, job="N")
+            form, vectors, *_ = scipy_linalg().lapack.ztrsen(outside, form, vectors, job="N")
         self._form, self._schur_vectors, self._outside = form, vectors, int(outside.sum())
         self._right_side = vectors.conj().T @ (tests @ self._unlocked(self._source)[0])
         self._poles = form.diagonal() + self._centre

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy
 import scipy.sparse as sp
 
 from .._backends.arrays import Backend
+from .._backends.blas import scipy_linalg
 from .._backends.workers import parallel_map, sharers
 from .._problem.labels import colliding
 from .._problem.pairs import Failure, Pairs
@@ -121,7 +121,7 @@ def side_by_side(
         return first
     states = States.joined([first[0], second[0]])
     _, firsts, places = np.unique(states.keys, return_index=True, return_inverse=True)
-    blocks = scipy.linalg.block_diag(first[1], second[1])
+    blocks = scipy_linalg().block_diag(first[1], second[1])
     vectors = np.zeros((len(firsts), blocks.shape[1]), blocks.dtype)
     np.add.at(vectors, places, blocks)
     return states[firsts], vectors

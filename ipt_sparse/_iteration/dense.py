@@ -3,9 +3,9 @@
 from functools import partial
 
 import numpy as np
-import scipy
 
 from .._algebra import beyond_a_wall, gap_to_others
+from .._backends.blas import scipy_linalg
 from .._backends.interruptible import interruptibly
 from .._operators.base import Operator
 from .._problem.pairs import Pairs
@@ -154,7 +154,7 @@ class _Side:
 
     def __init__(self, op: Operator, matrix: HostArray, side: HostArray) -> None:
         centre, self._logs, self._scaled = _prepared(matrix, side)
-        diagonalise = partial(scipy.linalg.eig, self._scaled, left=True)
+        diagonalise = partial(scipy_linalg().eig, self._scaled, left=True)
         self._values, left, right = interruptibly(diagonalise, _work(op, self._scaled))
         self._left, self._right, self.values = left.T, right.T, self._values + centre
         self._own = own = _unit_rows(self._right, self._logs)
@@ -207,5 +207,5 @@ def _unit_rows(vectors: HostArray, logs: HostArray) -> HostArray:
 
 def _null_vector(matrix: HostArray, tol: float) -> HostArray:
     """A unit vector that the matrix shrinks to `tol`: by QR if that shows one, else by the SVD."""
-    basis, triangle, _ = scipy.linalg.qr(matrix.conj().T, pivoting=True)
+    basis, triangle, _ = scipy_linalg().qr(matrix.conj().T, pivoting=True)
     return basis[:, -1] if abs(triangle[-1, -1]) <= tol else np.linalg.svd(matrix)[2][-1].conj()

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import scipy
 
 from .._algebra import beyond_a_wall, eigenpairs
+from .._backends.blas import scipy_linalg
 from .._backends.interruptible import interruptibly
 from .._backends.ipt_map import inverse_gaps
 from .._operators.base import Operator, asymmetry_limit, not_hermitian
@@ -126,7 +126,7 @@ class PencilModel(Model):
     def of(cls, rows: HostArray, matrix: HostArray, metric: HostArray) -> "PencilModel":
         levels = matrix.diagonal().real / metric.diagonal().real
         centre = levels[abs(levels).argmin()]
-        levels, states = scipy.linalg.eigh(matrix - centre * metric, metric)
+        levels, states = scipy_linalg().eigh(matrix - centre * metric, metric)
         return cls(rows, matrix, levels + centre, states.T, states.conj(), metric)
 
     @property
@@ -154,7 +154,7 @@ def _states(
         parts = [_states(block[np.ix_(side, side)], hermitian) for side in (~far, far)]
         values, own, duals = zip(*parts, strict=True)
         places = np.argsort(np.argsort(far, kind="stable"))
-        states, left = scipy.linalg.block_diag(*own), scipy.linalg.block_diag(*duals)
+        states, left = scipy_linalg().block_diag(*own), scipy_linalg().block_diag(*duals)
         return np.hstack(values), states[:, places], left[places]
     # Without its common offset, the block loses no digits to that.
     centre, centred = block.diagonal().real[abs(block.diagonal()).argmin()], block.copy()
@@ -169,7 +169,7 @@ def _states(
 def _eigh(block: HostArray, only: range | None) -> tuple[HostArray, HostArray]:
     """LAPACK's solver for a part of the spectrum can fail on clusters, and then all is found."""
     if only is not None:
-        (evr,) = scipy.linalg.get_lapack_funcs(
+        (evr,) = scipy_linalg().get_lapack_funcs(
             ("heevr" if block.dtype.kind == "c" else "syevr",), (block,)
         )
         places = {"range": "I", "il": only.start + 1, "iu": only.stop, "lwork": 64 * len(block)}

@@ -4,9 +4,9 @@ They are orthonormal however nearly parallel its eigenvectors are, and real if i
 """
 
 import numpy as np
-import scipy
 
 from .._algebra import close_groups, eigenpairs, nearest_pairing, schur_eigenpairs
+from .._backends.blas import scipy_linalg
 from .._types import HostArray, RowArray
 from .block import Block
 from .projection import Projection, Ranking, continuing
@@ -93,10 +93,10 @@ def _ordered_schur(
 
     Also returns the first positions of the conjugate pairs of a real matrix.
     """
-    form, vectors = scipy.linalg.schur(matrix, check_finite=False)
+    form, vectors = scipy_linalg().schur(matrix, check_finite=False)
     values, eigenvectors = eigenpairs(form, hermitian=False)
     ranking = rank(values, eigenvectors @ vectors.T)[:count]
-    (reorder,) = scipy.linalg.get_lapack_funcs(("trsen",), (form,))
+    (reorder,) = scipy_linalg().get_lapack_funcs(("trsen",), (form,))
     # The eigenvalue at each place of the diagonal.
     held, leading = nearest_pairing(_diagonal_values(form), values), 0
     for wanted in ranking.tolist():

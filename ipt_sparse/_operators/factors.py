@@ -6,9 +6,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
+from .._backends.blas import scipy_linalg
 from .._backends.interruptible import interruptibly
 
 # Nested dissection fills about this many times s^2 log(n / s) entries, and does this many times s^3
@@ -77,18 +77,18 @@ def _solver(matrix: Any) -> Solver | None:
     if sp.issparse(matrix):
         factors = _superlu(matrix, _PIVOT)
         return None if factors is None else factors.solve
-    (getrf,) = scipy.linalg.get_lapack_funcs(("getrf",), (matrix,))
+    (getrf,) = scipy_linalg().get_lapack_funcs(("getrf",), (matrix,))
     *lu, singular = getrf(matrix, overwrite_a=True)
-    return None if singular else partial(scipy.linalg.lu_solve, lu, check_finite=False)
+    return None if singular else partial(scipy_linalg().lu_solve, lu, check_finite=False)
 
 
 def _definite_solver(matrix: Any, sign: int) -> Solver | None:
     if not sp.issparse(matrix):
         try:
-            factor = scipy.linalg.cho_factor(sign * matrix, overwrite_a=True)
+            factor = scipy_linalg().cho_factor(sign * matrix, overwrite_a=True)
         except np.linalg.LinAlgError:
             return None
-        return lambda vector: sign * scipy.linalg.cho_solve(factor, vector, check_finite=False)
+        return lambda vector: sign * scipy_linalg().cho_solve(factor, vector, check_finite=False)
     factors = _superlu(matrix, 0.0)
     # With pivots from the diagonal alone, their signs are those of the eigenvalues.
     if factors is None or not np.array_equal(factors.perm_r, factors.perm_c):
@@ -109,6 +109,7 @@ def shifted(matrix: Any, shift: complex, dtype: Any) -> Any:
 
 def _superlu(matrix: Any, pivot: float) -> Any:
     """The ordering for a symmetric pattern fills about half as much as SuperLU's default."""
+    scipy_linalg()  # SuperLU calls its BLAS
     from scipy.sparse.linalg import splu
 
     panel, options = _panel(matrix.shape[0], matrix.dtype), {"SymmetricMode": True}

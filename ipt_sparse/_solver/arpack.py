@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._backends.blas import scipy_linalg
 from .._backends.memory import require_memory
 from .._check.subspace import Complement
 from .._operators.base import Operator
@@ -45,6 +46,7 @@ def eigenvectors(
     beside: Complement | None = None,
 ) -> RowArray:
     """A block of those that converge within about so many `steps`, which may be none."""
+    scipy_linalg()  # ARPACK calls its BLAS
     # By their home, since a user may have put this solver in place of the public names.
     from scipy.sparse.linalg._eigen import ArpackError, ArpackNoConvergence, eigs, eigsh
     from scipy.sparse.linalg._interface import LinearOperator

@@ -1,8 +1,8 @@
 """Quick tests of whether an operator is too far from diagonal. `diagnose` shares them."""
 
 import numpy as np
-import scipy.linalg
 
+from .._backends.blas import scipy_linalg
 from .._check.search import Search
 from .._iteration.policy import LARGEST_MODEL, WHOLE_MATRIX
 from .._operators.base import Operator
@@ -85,6 +85,6 @@ def end_of_spectrum(op: Operator, order: Order) -> tuple[float, float]:
         image = op.images_of(vector) - sizes[-1] * previous
         diagonal.append(float(backend.dots(vector, image)[0].real))
         previous, vector = vector, image - diagonal[-1] * vector
-    values, weights = scipy.linalg.eigh_tridiagonal(diagonal, sizes[1:-1])
+    values, weights = scipy_linalg().eigh_tridiagonal(diagonal, sizes[1:-1])
     first = order.key(values).argmin()
     return float(order.key(values)[first]), float(sizes[-1] * abs(weights[-1, first]))
