@@ -37,19 +37,19 @@ def test_working_memory_without_locality_is_at_most_twelve_blocks():
 
 def test_sparse_output_never_holds_the_dense_block():
     n, k = 100_000, 200
-    matrix = morgan(n)
+    matrix = scattered(n, 4)
     assert peak_bytes(lambda: eigsh_near(matrix, k, sparse_output=True)) <= n * k * 8 / 5
 
 
 def test_resuming_from_sparse_output_never_holds_the_dense_block():
     n, k = 50_000, 200
-    matrix = morgan(n)
-    start = eigsh_near(matrix, k, sparse_output=True).eigenvectors
+    matrix = scattered(n, 4)
+    start = eigsh_near(matrix, k, tol=1e-3, sparse_output=True).eigenvectors
     assert peak_bytes(lambda: eigsh_near(matrix, k, v0=start, sparse_output=True)) <= n * k * 8 / 2
 
 
 def test_a_dense_matrix_is_not_copied():
-    matrix = morgan(2000).toarray()
+    matrix = scattered(2000).toarray()
     assert peak_bytes(lambda: eigsh_near(matrix, 2)) <= matrix.nbytes / 4
 
 

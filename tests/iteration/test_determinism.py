@@ -77,6 +77,7 @@ if hasattr(os, "fork") and os.environ["NUMBA_NUM_THREADS"] != "1":
 """
 
 
+@pytest.mark.no_sweeps  # but in other processes
 def test_other_thread_counts_and_forked_children_agree():
     digests = [
         run_python(THREADED, env=os.environ | {"NUMBA_NUM_THREADS": count}).stdout.split()

@@ -112,6 +112,7 @@ def test_the_safeguard_rescues_what_the_map_cannot_solve():
     check(matrix, eigsh_near(matrix, 2, model_space=2), morgan_spectrum(2000, 2, 20.0))
 
 
+@pytest.mark.no_sweeps
 def test_a_dense_solve_is_named():
     assert eigsh_near(morgan(30), 3, model_space=30).method == "dense"
     assert "dense" not in eigsh_near(morgan(5000), 3).method

@@ -7,6 +7,8 @@ from ipt_sparse._iteration.policy import LARGEST_MODEL, Action, Policy, Status
 from ipt_sparse._operators.base import Prices
 from ipt_sparse._problem.problem import Fallback
 
+pytestmark = pytest.mark.no_sweeps
+
 N, COLUMNS = 10**6, np.arange(4)
 STORED, OPAQUE = Prices(N, N, 20 * N), Prices(N, N, 30 * N, row=30 * N)
 NONE = COLUMNS[:0]

@@ -13,7 +13,7 @@ from ipt_sparse import NoConvergence, eigs_near, eigsh_near
 def random_problem(seed, hermitian=True):
     """A matrix, and arguments for it. Even seeds are stored, odd ones opaque."""
     rng = np.random.default_rng(seed)
-    n = int(rng.integers(2, 12) if seed % 5 == 0 else rng.integers(150, 300))
+    n = int(rng.integers(2, 12) if seed % 5 == 0 else rng.integers(350, 500))
     coupling = scattered(n, 8, 10 ** rng.uniform(-2, 0), seed, symmetric=False)
     if rng.random() < 0.4:
         coupling = coupling.astype(complex)
@@ -28,12 +28,18 @@ def random_problem(seed, hermitian=True):
     return sp.csr_array(coupling + sp.diags_array(diagonal)), k, target
 
 
+def seeds(*ends):
+    """Every fifth problem is tiny, and goes to LAPACK."""
+    tiny = pytest.mark.no_sweeps
+    return [pytest.param(seed, marks=[tiny] * (seed % 5 == 0)) for seed in range(*ends)]
+
+
 def solved(solve, matrix, k, target, seed):
     form = "opaque" if seed % 2 else "stored"
     return solve(as_form(matrix, form), k, verify=form == "opaque", **target)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", seeds(40))
 def test_hermitian_problems_agree_with_lapack(seed):
     matrix, k, target = random_problem(seed)
     check(
@@ -41,7 +47,7 @@ def test_hermitian_problems_agree_with_lapack(seed):
     )
 
 
-@pytest.mark.parametrize("seed", range(100, 124))
+@pytest.mark.parametrize("seed", seeds(100, 124))
 def test_general_problems_agree_with_lapack(seed):
     matrix, k, target = random_problem(seed, hermitian=False)
     values = np.linalg.eigvals(matrix.toarray())
@@ -59,7 +65,7 @@ def test_general_problems_agree_with_lapack(seed):
     assert_allclose(result.eigenvalues.real, wanted(values, k, **target).real, atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(200, 208))
+@pytest.mark.parametrize("seed", seeds(200, 208))
 def test_order_phases_and_sign_of_the_basis_do_not_matter(seed):
     matrix, k, _ = random_problem(seed)
     reference = eigsh_near(matrix, k).eigenvalues

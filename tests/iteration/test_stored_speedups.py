@@ -17,6 +17,7 @@ from ipt_sparse._operators.host import HostSparseMatrix
 
 @pytest.mark.parametrize("dtype", DTYPES[1::2])
 @pytest.mark.parametrize("kind", [PlainBackend, CompiledBackend])
+@pytest.mark.no_sweeps
 def test_the_series_sums_to_the_inverse_outside_the_model(kind, dtype):
     n, rng, rows = 300, np.random.default_rng(0), np.array([0, 17, 299])
     matrix = 1e30 * with_spectrum(

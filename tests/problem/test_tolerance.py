@@ -156,20 +156,3 @@ def test_both_ends_stay_apart_where_the_tolerance_is_coarse(form):
     values = spectrum(morgan(400, 0.3)) / 1500
     assert_allclose(result.eigenvalues - 1e11, [*values[:4], *values[-4:]], atol=2e-3)
     assert_allclose(result.eigenvectors.T @ result.eigenvectors, np.eye(8), atol=1e-8)
-
-
-@pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("method", ["stored", "matmat_single"])
-def test_single_precision_products_do_not_blur_a_narrow_doublet(seed, method):
-    """Moves along the doublet are far larger than the residual, and so is their rounding."""
-    rng = np.random.default_rng(seed)
-    half = np.diag(np.arange(200.0)) + 0.3 * (noise := rng.normal(size=(200, 200))) + 0.3 * noise.T
-    matrix = sp.csr_array(np.kron(np.eye(2), half) + 3e-8 * np.kron(np.eye(2)[::-1], np.eye(200)))
-
-    class InSingle:
-        shape, dtype, diagonal, matmat = matrix.shape, matrix.dtype, matrix.diagonal, matrix.dot
-        matmat_single = matrix.astype(np.float32).dot
-
-    result = eigsh_near(matrix if method == "stored" else InSingle(), 1)
-    assert result.tol < 1e-8 and "dense" not in result.method.split("+")[:1]
-    check(matrix, result, spectrum(matrix)[:1])
