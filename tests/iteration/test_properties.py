@@ -13,7 +13,7 @@ from ipt_sparse import NoConvergence, eigs_near, eigsh_near
 def random_problem(seed, hermitian=True):
     """A matrix, and arguments for it. Even seeds are stored, odd ones opaque."""
     rng = np.random.default_rng(seed)
-    n = int(rng.integers(2, 12) if seed % 5 == 0 else rng.integers(350, 500))
+    n = int(rng.integers(2, 12) if seed % 5 == 0 else rng.integers(150, 300) + 200 * hermitian)
     coupling = scattered(n, 8, 10 ** rng.uniform(-2, 0), seed, symmetric=False)
     if rng.random() < 0.4:
         coupling = coupling.astype(complex)

@@ -7,7 +7,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from test_mpi import launch, needs_mpi
+from support import launch, needs_mpi
 
 pytest.importorskip("pyscf")
 
