@@ -17,14 +17,13 @@ _NEGLIGIBLE = 1e-12
 
 
 class Partition(NamedTuple):
-    """D, and the `unit` of Δ. On the sorted model `rows`, D is to_rows diag(levels) to_states."""
+    """D, and the `unit` of Δ. On the sorted model `rows`, D has these `levels` and `states`."""
 
     diagonal: RowArray
     unit: float
     rows: HostArray
     levels: HostArray
-    to_states: HostArray
-    to_rows: HostArray
+    states: HostArray
 
 
 class Terms(NamedTuple):
@@ -49,7 +48,7 @@ def jacobi_series(
 
     Returns the sizes of those changes, and the number of products.
     """
-    diagonal, unit, rows, levels, to_states, to_rows = partition
+    diagonal, unit, rows, levels, states = partition
     shifts, floors, sizes = terms.shifts, terms.floors, terms.sizes
     inverses = np.array(unit * inverse_gaps(shifts, diagonal, floors).T, np.float32, order="C")
     first = np.array(steps[terms.columns].T / sizes, couplings.dtype, order="C")
@@ -69,8 +68,8 @@ def jacobi_series(
         energies, squares = sizes**2 * _dots(residuals, total), sizes**2 * _dots(total, total)
         offsets += (energies - offsets) / (1 + squares)
         inside = np.where(terms.frozen, 0, inverse_gaps(shifts + unit * offsets, levels, floors))
-        coupled = to_states @ (strip @ total - offsets * first[rows])
-        total[rows] = first[rows] + to_rows @ (unit * inside.T * coupled)
+        coupled = states.conj() @ (strip @ total - offsets * first[rows])
+        total[rows] = first[rows] + states.T @ (unit * inside.T * coupled)
         if 2 * np.count_nonzero(changes > terms.accuracies) < len(shifts):
             break
     steps[terms.columns[changes < 1]] = (total * sizes).T[changes < 1]

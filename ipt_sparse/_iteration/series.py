@@ -32,9 +32,9 @@ class StepSeries:
         assert op is not None
         self._op, self._context, self._block = op, context, block
         self.passes = min(max(passes, _FEWEST_PASSES), _MOST_PASSES)
-        bases = (np.ascontiguousarray(b.T, single(op.dtype)) for b in (model.left, model.states))
+        states = np.ascontiguousarray(model.states, single(op.dtype))
         rows, levels = indices(model.rows), np.ascontiguousarray(model.levels, float)
-        self._partition = Partition(op.diagonal, op.coupling_unit, rows, levels, *bases)
+        self._partition = Partition(op.diagonal, op.coupling_unit, rows, levels, states)
 
     def improve(self, steps: RowArray, columns: HostArray, frozen: HostArray) -> None:
         """Replace the plain `steps` of these columns, where the series converges."""

@@ -27,7 +27,7 @@ def test_the_series_sums_to_the_inverse_outside_the_model(kind, dtype):
     steps = (1e-9 * rng.normal(size=(12, n))).astype(dtype).astype(op.backend.history_dtype(dtype))
     first, sizes = steps.copy(), np.linalg.norm(steps[columns], axis=1).astype(float)
     none = np.zeros((3, 3), steps.dtype)
-    partition = Partition(op.diagonal, op.coupling_unit, rows, np.ones(3), none, none)
+    partition = Partition(op.diagonal, op.coupling_unit, rows, np.ones(3), none)
     terms = Terms(columns, shifts, np.full(11, 1e18), sizes, np.zeros(11), np.ones((1, 3), bool))
     changes, _ = op.backend.sum_series(op.couplings, partition, terms, 20, steps)
     assert (changes < 1e-6).all()

@@ -215,7 +215,7 @@ def test_the_series(n, dtype, count):
     couplings.data = CompiledBackend(n).off_diagonal(couplings, 1.0)
     rows, shifts = np.arange(0, min(n, 200), 7), np.linspace(-50, -20, count)
     states = np.linalg.qr(random((len(rows),) * 2, single(dtype)))[0]
-    model = rows, np.arange(float(len(rows))), states.conj().T.copy(), states
+    model = rows, np.arange(float(len(rows))), states
     partition, first = (
         Partition(np.arange(n) % 97.0, 2.0, *model),
         random((height, n), states.dtype),

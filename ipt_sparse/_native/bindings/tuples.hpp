@@ -22,7 +22,7 @@ IPT_TUPLE(StepRule, &S::active, &S::values, &S::shifts, &S::floors, &S::diagonal
 IPT_TUPLE(Csr, &S::starts, &S::columns, &S::data);
 IPT_TUPLE(CheckedCsr, &S::pattern, &S::data);
 IPT_TUPLE(Strip, &S::matrix, &S::lines, &S::rows);
-IPT_TUPLE(Partition, &S::diagonal, &S::unit, &S::rows, &S::levels, &S::to_states, &S::to_rows);
+IPT_TUPLE(Partition, &S::diagonal, &S::unit, &S::rows, &S::levels, &S::states);
 IPT_TUPLE(Terms, &S::columns, &S::shifts, &S::floors, &S::sizes, &S::accuracies, &S::frozen);
 
 IPT_TUPLE(Moves, &S::dims, &S::first_step, &S::step_sites, &S::step_sizes, &S::first_product,

@@ -166,32 +166,36 @@ private:
     template <class I> void relax_model(SparseRows<T, I> couplings) {
         const Gaps own = gaps();
         const Indices rows = partition_.rows;
-        const auto to_states = partition_.to_states.view<const T, 2>("to_states");
-        const auto to_rows = partition_.to_rows.view<const T, 2>("to_rows");
-        T *coupled = model_.data(), *moves = coupled + rows.size() * Width;
+        const auto states = partition_.states.view<const T, 2>("states");
+        T *coupled = model_.data(), *moved = coupled + rows.size() * Width;
         // The couplings within the model are in its states already.
         for (const Index row : rows) set(sum_, row, Line{});
         for (Index i = 0; i < rows.size(); ++i)
             set(coupled, i,
                 row_times<Width>(couplings[rows[i]], sum_, sizeof(Line)) -
                     own.offsets * get(first_, rows[i]));
-        for (Index i = 0; i < rows.size(); ++i) {
-            const auto frozen = terms_.frozen;
+        for (Index i = 0; i < rows.size(); ++i) set(moved, i, get(first_, rows[i]));
+        const auto frozen = terms_.frozen;
+        for (Index s = 0; s < rows.size(); ++s) {
+            const T* state = states[s].span(0, rows.size());
             const Line free =
-                by_lane([&](Index j) { return !frozen[frozen.size() == 1 ? 0 : j][i]; });
+                by_lane([&](Index j) { return !frozen[frozen.size() == 1 ? 0 : j][s]; });
             const Line inverse =
-                if_less(Line{}, free, own.inverse(own.to(partition_.levels[i])), Line{});
-            set(moves, i, flushed(dense_times(to_states[i], coupled) * inverse, negligible_entry));
+                if_less(Line{}, free, own.inverse(own.to(partition_.levels[s])), Line{});
+            const Line move = flushed(overlap(state, coupled) * inverse, negligible_entry);
+            for (Index i = 0, size = rows.size(); i < size; ++i) {
+                Line next = get(moved, i) + Line::all(real(state[i])) * move;
+                if constexpr (is_complex<T>) next += Line::all(state[i].im) * times_i(move);
+                set(moved, i, next);
+            }
         }
-        for (Index i = 0; i < rows.size(); ++i)
-            set(sum_, rows[i], get(first_, rows[i]) + dense_times(to_rows[i], moves));
+        for (Index i = 0; i < rows.size(); ++i) set(sum_, rows[i], get(moved, i));
     }
 
-    Line dense_times(View<const T> row, const T* lines) const {
+    Line overlap(const T* state, const T* lines) const {
         const Index size = partition_.rows.size();
-        const T* weights = row.span(0, size);
         RowSum<T, Width> a, b, c, d;
-        const auto add = [=](auto& sum, Index i) { sum.add(weights[i], lines + i * Width); };
+        const auto add = [=](auto& sum, Index i) { sum.add(conj(state[i]), lines + i * Width); };
         Index i = 0;
         for (; i + 4 <= size; i += 4) add(a, i), add(b, i + 1), add(c, i + 2), add(d, i + 3);
         for (; i < size; ++i) add(a, i);

@@ -17,7 +17,7 @@ struct Partition {
     double unit;
     Indices rows;
     View<const double> levels;
-    Array to_states, to_rows;
+    Array states;
 };
 
 // As `Terms` in Python.
