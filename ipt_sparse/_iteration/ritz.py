@@ -39,9 +39,7 @@ class Ritz:
         self._projected = np.zeros((self._capacity, self._capacity), double(dtype))
         self._size, self.stuck = 0, False
         self._series = series_for(problem, model, block)
-        # The residuals of a stored matrix are cheap enough to keep exact.
         self._use_single = op.has_single and problem.options.method == "auto"
-        self._use_single &= op.prices.relaxation == np.inf
         # Images that are only ever combined collect rounding errors too.
         self._drift, self.least_residual = TRUSTED_DRIFT * problem.tol.rounding, 0.0
         self._expect_drift(block.residuals[block.contenders])

@@ -71,7 +71,7 @@ def as_operator(op: Any, hermitian: bool, diag: Any, columns: int) -> Operator:
         matrix = as_csr(op)
         backend = cpu_backend(n, columns, matrix.nnz)
         return HostSparseMatrix(backend, matrix, hermitian, checked_diagonal(diag, backend))
-    backend = GpuBackend(n) if on_gpu(op) else cpu_backend(n, columns, getattr(op, "_entries", 0))
+    backend = GpuBackend(n) if on_gpu(op) else cpu_backend(n, columns)
     diagonal = checked_diagonal(diag, backend)
     if on_gpu(op) and hasattr(op, "tocsr"):
         return GpuSparseMatrix(backend, canonical_csr(op), hermitian, diagonal)

@@ -28,10 +28,6 @@ class Tally:
 _MAP_WORK, _OVERHEAD = 20, 1e6
 # The dense algebra on one row of one column, for each column of the block.
 _ROTATION_WORK, _RITZ_WORK = 0.25, 1.2
-# A pass over the entries takes no less time for fewer columns than this.
-_NARROWEST = 8
-# The time that Python takes for a pass, beside that for a sweep.
-_PASS_OVERHEAD = 0.1
 # Couplings up to this many times the extent of the spectrum are taken at face value. That extent
 # is measured over this many products, after as many to settle.
 _NEAR_NORMAL, _POWER_STEPS = 10, 4
@@ -69,11 +65,6 @@ class Prices:
         algebra = _MAP_WORK + (_RITZ_WORK if ritz else _ROTATION_WORK) * columns
         projection = self.dense * (4 * columns if ritz else columns) ** 3 / max(columns, 1)
         return products * (self.product + algebra * self.length + projection)
-
-    def passes(self, columns: int) -> int:
-        """How many passes of the series for the steps cost as much as a sweep."""
-        one_pass = self.relaxation * max(columns, _NARROWEST) + self.overhead * _PASS_OVERHEAD
-        return int((self.sweep(columns, columns) + self.overhead) / one_pass)
 
     def model(self, size: int) -> float:
         return self.row * size + self.dense * size**3

@@ -20,7 +20,7 @@ _SPARE_BYTES = 1 << 22
 # A wider block of long vectors saves no more time a column, and its copies take more memory.
 _LONG, _WIDEST_OF_LONG = 100_000, 16
 # Entries a row, for the price of a product. Operators that offer exact blocks are many-body
-# Hamiltonians. Our own FCI operators know better, and say so in `_entries`.
+# Hamiltonians.
 _ENTRIES_PER_ROW, _MANY_BODY_ENTRIES_PER_ROW = 30, 300
 
 
@@ -42,7 +42,7 @@ class Opaque(Operator):
             price = max(_ENTRIES_PER_ROW * self.n, Prices.overhead)
             self._price(price, row=price)
         else:
-            self._price(getattr(products.op, "_entries", 0) or _MANY_BODY_ENTRIES_PER_ROW * self.n)
+            self._price(_MANY_BODY_ENTRIES_PER_ROW * self.n)
         self._batch = max(columns + 4, _SPARE_BYTES // (self.n * self.dtype.itemsize))
         self._columns: list[tuple[HostArray, RowArray]] = []
         self._couplings: dict[int, float] = {}

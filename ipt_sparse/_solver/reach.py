@@ -3,7 +3,6 @@
 It serves stored matrices, and sums of products that are too large to store.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -58,12 +57,6 @@ class Reach:
     @property
     def rows(self) -> HostArray:
         return np.sort(np.hstack(self._reached))
-
-    def grow(self, front: Front | None, solve_on: Callable[[HostArray], Front | None]) -> bool:
-        """`solve_on` sorted rows returns where to go on from, if anywhere. False if that fails."""
-        while front is not None and self.spread(front):
-            front = solve_on(np.sort(np.hstack(self._reached)))
-        return front is None
 
     def spread(self, front: Front) -> bool:
         """Follow the couplings outwards, by perturbation theory; False if they lead too far."""
