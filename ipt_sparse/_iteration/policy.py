@@ -18,7 +18,9 @@ WHOLE_MATRIX = 64
 # Diagonalising a larger Hermitian block takes over a second.
 LARGEST_MODEL = 1500
 # Free rows beyond the columns' own, which take no time to speak of.
-_SPARE_ROWS = 24
+_SPARE_ROWS = 16
+# The series does much of a model's work, which is then worth only this share of its usual price.
+_BESIDE_A_SERIES = 0.25
 # A new model restarts the iteration, which a smaller gain in size would not repay.
 _LEAST_WIDENING = 1.5
 # A wider model saves about this share of the work that is left.
@@ -172,7 +174,8 @@ class Policy:
         if prices.n <= WHOLE_MATRIX:
             return prices.n
         least = columns if prices.row else columns + _SPARE_ROWS
-        return min(prices.n, max(least, self._within(prices.sweep(columns, columns))))
+        share = _BESIDE_A_SERIES if self._automatic and prices.relaxation < np.inf else 1.0
+        return min(prices.n, max(least, self._within(share * prices.sweep(columns, columns))))
 
     def note_model(self, size: int) -> None:
         self._on_models += self._prices.model(size)

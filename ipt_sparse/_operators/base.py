@@ -33,7 +33,7 @@ _ROTATION_WORK, _RITZ_WORK = 0.25, 1.2
 _NEAR_NORMAL, _POWER_STEPS = 10, 4
 _SAMPLED_ROWS = 64
 # A group of a near-diagonal matrix takes about this many sweeps, and as much Python as so many.
-_USUAL_SWEEPS, _USUAL_OVERHEADS = 4, 1.5
+_USUAL_SWEEPS, _USUAL_OVERHEADS = 4, 2.3
 
 
 @dataclass(frozen=True)
