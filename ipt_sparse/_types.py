@@ -1,6 +1,7 @@
 """Array aliases, and the arithmetic of precisions."""
 
 import sys
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,6 +42,7 @@ def working_dtype(dtype: Any, what: str = "the operator") -> np.dtype[Any]:
     raise TypeError(f"{what} has dtype {dtype}; convert it to float64 or complex128")
 
 
+@cache
 def epsilon(dtype: Any) -> float:
     return float(np.finfo(dtype).eps)
 

@@ -156,27 +156,33 @@ def _states(
         places = np.argsort(np.argsort(far, kind="stable"))
         states, left = scipy_linalg().block_diag(*own), scipy_linalg().block_diag(*duals)
         return np.hstack(values), states[:, places], left[places]
-    # Without its common offset, the block loses no digits to that.
-    centre, centred = block.diagonal().real[abs(block.diagonal()).argmin()], block.copy()
-    centred.flat[:: len(block) + 1] -= centre
+    centre = float(block.diagonal().real[abs(block.diagonal()).argmin()])
     if not hermitian:
-        levels, states, left = _general_states(centred)
+        levels, states, left = _general_states(_less(block, centre))
         return levels + centre, states, left
-    levels, vectors = interruptibly(partial(_eigh, centred, only), len(block) ** 3 / 4)
+    levels, vectors = interruptibly(partial(_eigh, block, centre, only), len(block) ** 3 / 4)
     return levels + centre, vectors.T, vectors.conj()
 
 
-def _eigh(block: HostArray, only: range | None) -> tuple[HostArray, HostArray]:
+def _less(block: HostArray, centre: float) -> HostArray:
+    """Without its common offset, a block loses no digits to that."""
+    centred = block.copy()
+    centred.flat[:: len(block) + 1] -= centre
+    return centred
+
+
+def _eigh(block: HostArray, centre: float, only: range | None) -> tuple[HostArray, HostArray]:
     """LAPACK's solver for a part of the spectrum can fail on clusters, and then all is found."""
     if only is not None:
-        (evr,) = scipy_linalg().get_lapack_funcs(
-            ("heevr" if block.dtype.kind == "c" else "syevr",), (block,)
-        )
+        lapack = scipy_linalg().lapack
+        evr = lapack.zheevr if block.dtype.kind == "c" else lapack.dsyevr
         places = {"range": "I", "il": only.start + 1, "iu": only.stop, "lwork": 64 * len(block)}
-        levels, vectors, found, _, failed = evr(block.T, lower=1, **places)
+        levels, vectors, found, _, failed = evr(
+            _less(block, centre).T, lower=1, overwrite_a=1, **places
+        )
         if found == len(only) and not failed:
             return levels[:found], vectors.conj()
-    return np.linalg.eigh(block)
+    return np.linalg.eigh(_less(block, centre))
 
 
 def _general_states(block: HostArray) -> tuple[HostArray, HostArray, HostArray]:
