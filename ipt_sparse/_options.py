@@ -26,7 +26,7 @@ class Settings(NamedTuple):
 
     follow: bool = False
     max_bytes: float | None = None
-    may_hand_over: bool = True
+    may_fall_back: bool = True
     watch: Callable[[Any, list[Any]], None] | None = None
 
 

@@ -11,7 +11,7 @@ from ._types import HostArray
 Checked = Literal["proved", "searched", "unchecked"]
 
 _TABLE_ROWS = 12
-_CHECKS = {
+_CHECKED_IN_WORDS = {
     "proved": "proved complete",
     "searched": "searched for missed eigenvalues",
     "unchecked": "unchecked for missed eigenvalues",
@@ -78,7 +78,7 @@ class EigResult:
         `residual_norms`, `converged`, `method` and `group`.
     method : str
         What ran, joined by ``+`` in order of first use: ``"picard"``, ``"acx"``, ``"anderson"``,
-        ``"ritz"``, ``"dense"`` if the model space took in the whole matrix, or ``"arpack"`` after
+        ``"ritz"``, ``"dense"`` if LAPACK had the whole matrix, or ``"arpack"`` after
         a hand-over to SciPy. It is ``"model"`` if the states of the model space were already
         accurate enough.
     """
@@ -134,7 +134,7 @@ class EigResult:
             lines[_TABLE_ROWS - 3 : -2] = [f"{'...':>5}"]
         summary = (
             f"EigResult: {sum(row[-1] for row in rows)} of {len(rows)} pairs converged to "
-            f"{self.tol:.1e}, {_CHECKS[self.checked]}\n"
+            f"{self.tol:.1e}, {_CHECKED_IN_WORDS[self.checked]}\n"
             f"method {self.method}, sweeps {self.iterations}, products {self.matvecs}"
         )
         heading = f"{'pair':>5}  {'eigenvalue':>{width}}  residual  {title:>{room}}  weight"

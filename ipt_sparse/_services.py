@@ -149,7 +149,7 @@ def solve(
         callback=callback,
         hermitian=hermitian,
     )
-    outcome = attempt(op, options, Settings(follow, max_bytes, may_hand_over=False))
+    outcome = attempt(op, options, Settings(follow, max_bytes, may_fall_back=False))
     if hermitian and outcome.failure is Failure.ASYMMETRY:
         raise Asymmetric(f"the operator is not Hermitian to {tol:.0e}")
     return Solution(outcome.result, outcome.failure is Failure.MISSED, outcome.check_matvecs)
@@ -175,7 +175,7 @@ def converge(
     iterates, by shortening their history. `watch` is as in `Settings`.
     """
     options = Options(k=k, v0=start, tol=tol, maxiter=maxiter, verify=False, callback=callback)
-    settings = Settings(follow, max_bytes, may_hand_over=False, watch=watch)
+    settings = Settings(follow, max_bytes, may_fall_back=False, watch=watch)
     return run_adapted(_adapted(op, k, team), options, settings)
 
 
@@ -188,7 +188,7 @@ def diagonalise(
 ) -> EigResult:
     """The lowest k pairs of a whole matrix, by LAPACK."""
     options = Options(k=k, tol=tol, model_space=len(matrix), callback=callback, hermitian=hermitian)
-    return attempt(matrix, options, Settings(may_hand_over=False)).result
+    return attempt(matrix, options, Settings(may_fall_back=False)).result
 
 
 @serial_blas()

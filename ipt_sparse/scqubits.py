@@ -31,7 +31,7 @@ __all__ = ["esys", "evals", "product_operator"]
 # For more than this share of the levels LAPACK is about as fast, however strongly they mix.
 _DENSE_SHARE = 1 / 2
 # Entries under this share of a factor's largest are the rounding errors of a change of basis.
-_NOISE = 1e-14
+_NEGLIGIBLE_WEIGHT = 1e-14
 
 _Terms = list[tuple[complex, dict[int, Any]]]
 
@@ -124,7 +124,7 @@ def _split(matrix: Any, dims: list[int]) -> Iterator[list[Any]]:
     table = np.zeros((size**2, len(others)), matrix.dtype)
     np.add.at(table, (rows[0] * size + columns[0], places), matrix.data)
     left, weights, right = np.linalg.svd(real_if_possible(table), full_matrices=False)
-    for i in np.flatnonzero(weights > _NOISE * weights.max(initial=0)):
+    for i in np.flatnonzero(weights > _NEGLIGIBLE_WEIGHT * weights.max(initial=0)):
         remainder = sp.coo_array((_cleaned(right[i]), np.divmod(others, rest)), (rest, rest))
         remainder.eliminate_zeros()
         first = _cleaned(weights[i] * left[:, i].reshape(size, size))
@@ -132,4 +132,4 @@ def _split(matrix: Any, dims: list[int]) -> Iterator[list[Any]]:
 
 
 def _cleaned(factor: Any) -> Any:
-    return np.where(abs(factor) > _NOISE * abs(factor).max(), factor, 0)
+    return np.where(abs(factor) > _NEGLIGIBLE_WEIGHT * abs(factor).max(), factor, 0)

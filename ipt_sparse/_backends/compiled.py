@@ -8,9 +8,9 @@ import numpy as np
 from .._native import has_kernels, kernels, warn_once_if_missing
 from .._types import HostArray, RowArray, double, single
 from .cpu import PlainBackend, csr_on
+from .gershgorin import Gershgorin
 from .ipt_map import DOTS, StepRule
 from .series import Partition, Terms
-from .survey import Gershgorin
 from .threads import allowed_threads
 
 _CACHE_LINE = 64
@@ -176,10 +176,12 @@ class CompiledBackend(PlainBackend):
         else:
             super().deinterleave(product, active, block)
 
-    def survey_csr(self, matrix: Any) -> Gershgorin:
+    def gershgorin_csr(self, matrix: Any) -> Gershgorin:
         height, width = matrix.shape
         discs = np.empty(height, matrix.dtype), np.empty(height)
-        skew = kernels.csr_survey(csr_arrays(matrix), self.first, width, *discs, allowed_threads())
+        skew = kernels.csr_gershgorin(
+            csr_arrays(matrix), self.first, width, *discs, allowed_threads()
+        )
         return Gershgorin(*discs, skew)
 
     def multiply_csr(

@@ -10,16 +10,16 @@ import scipy.sparse as sp
 
 from .._types import HostArray, RowArray, single
 from .arrays import Backend
+from .gershgorin import Gershgorin, gershgorin_csr
 from .series import Partition, Terms, jacobi_series
-from .survey import Gershgorin, survey_csr
 from .threads import in_threads
 
-_PIECE = 1 << 16
+_CACHED_NUMBERS = 1 << 16
 
 
 def _pieces(rows: int, width: int) -> list[slice]:
     """Stretches of rows that fit in cache. They do not depend on the number of threads."""
-    stride = max(512, _PIECE // max(width, 1))
+    stride = max(512, _CACHED_NUMBERS // max(width, 1))
     return [slice(start, start + stride) for start in range(0, max(rows, 1), stride)]
 
 
@@ -59,8 +59,8 @@ class PlainBackend(Backend):
         in_threads(lambda i: np.matmul(block, *parts[i]), len(parts))
         return out
 
-    def survey_csr(self, matrix: Any) -> Gershgorin:
-        return survey_csr(matrix, self.first)
+    def gershgorin_csr(self, matrix: Any) -> Gershgorin:
+        return gershgorin_csr(matrix, self.first)
 
     def connected(self, matrix: Any, row: int) -> RowArray:
         """The rows that any chain of entries of a CSR matrix leads to from `row`, in order."""

@@ -1,4 +1,4 @@
-"""The CUDA kernels. Their twins are `Backend.measure`, `Backend.advance` and `survey_csr`.
+"""The CUDA kernels. Their twins are `Backend.measure`, `Backend.advance` and `gershgorin_csr`.
 
 Arrays are C-ordered. Whatever the precision of the blocks, the arithmetic is in double. Each warp
 writes its own partial sums, with no atomic operation, so they do not depend on the scheduling.
@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .gershgorin import HASHES
 from .ipt_map import CORRECTION, DOTS, GROSS_CORRECTION, NORM, RAYLEIGH, RESIDUAL
-from .survey import HASHES
 
 WARP = 32
 THREADS = 256
@@ -161,9 +161,9 @@ __global__ void __launch_bounds__(THREADS) advance(
 """
 
 # One thread a row.
-_SURVEY = """
+_GERSHGORIN = """
 template <class Value, class Wide, class Position>
-__global__ void __launch_bounds__(THREADS) survey(
+__global__ void __launch_bounds__(THREADS) gershgorin(
     Index n, const Position* starts, const Position* columns, const Value* data,
     Value* diagonal, double* radius, Wide* skews
 ) {
@@ -188,7 +188,7 @@ __global__ void __launch_bounds__(THREADS) survey(
 }
 """
 
-SOURCE = _CONSTANTS + _HELPERS + _SWEEP + _SURVEY
+SOURCE = _CONSTANTS + _HELPERS + _SWEEP + _GERSHGORIN
 
 
 def instance(kernel: str, *dtypes: Any) -> str:

@@ -13,9 +13,9 @@ import numpy as np
 from .._types import HostArray, RowArray, double, single
 from .arrays import Backend
 from .cuda_kernels import OPTIONS, SOURCE, THREADS, TILE, WARP, instance
+from .gershgorin import Gershgorin
 from .ipt_map import DOTS, StepRule
 from .memory import require_memory
-from .survey import Gershgorin
 
 
 def on_gpu(thing: Any) -> bool:
@@ -138,13 +138,13 @@ class GpuBackend(Backend):
             out,
         )
 
-    def survey_csr(self, matrix: Any) -> Gershgorin:
+    def gershgorin_csr(self, matrix: Any) -> Gershgorin:
         xp, wide, blocks = self.xp, double(matrix.dtype), -(-self.n // THREADS)
         index = np.promote_types(matrix.indptr.dtype, matrix.indices.dtype)
         diagonal, radius = self.empty(dtype=matrix.dtype), self.empty(dtype=np.float64)
         skews = xp.empty(blocks * THREADS // WARP, dtype=wide)
         self._launch(
-            instance("survey", matrix.dtype, wide, index),
+            instance("gershgorin", matrix.dtype, wide, index),
             (blocks, 1),
             self._packed(matrix.indptr, index),
             self._packed(matrix.indices, index),

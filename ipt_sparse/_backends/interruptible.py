@@ -18,14 +18,14 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 # Work of fewer multiply-adds than this is over within seconds, and starting a process takes one.
-_LONG = 4e9
+_LONG_WORK = 4e9
 _SERIAL = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _PROGRAM = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 
 def interruptibly(work: Callable[[], T], price: float) -> T:
     """The result of `work`, which has to pickle. One that is a function stays where it was made."""
-    if price < _LONG or not sys.executable or getattr(sys, "frozen", False):
+    if price < _LONG_WORK or not sys.executable or getattr(sys, "frozen", False):
         return work()
     try:
         worker = _Worker()

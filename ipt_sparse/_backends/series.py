@@ -13,7 +13,7 @@ from .._types import HostArray, RowArray
 from .ipt_map import inverse_gaps
 
 # Adding this rounds away what would become subnormal, where arithmetic is very slow.
-_NEGLIGIBLE = 1e-12
+_FLUSHED = 1e-12
 
 
 class Partition(NamedTuple):
@@ -60,8 +60,8 @@ def jacobi_series(
         total += first
         total /= 1 + offsets * inverses
         parts = total.view(np.float32)
-        parts += _NEGLIGIBLE
-        parts -= _NEGLIGIBLE
+        parts += _FLUSHED
+        parts -= _FLUSHED
         last = total - last
         last[rows] = total[rows] = 0  # the couplings within the model are in its states already
         changes, products = np.sqrt(_dots(last, last)), products + len(shifts)

@@ -19,7 +19,7 @@ from .enclosure import Diagonalised, Enclosure
 from .search import Finding
 
 # A block starts with twice the rows whose discs reach the boundary, and grows by this factor.
-_GROWTH = 3
+_BLOCK_GROWTH = 3
 # Over this many such rows, a cut comes first if it leaves each part at most this share of them.
 _FEW_ROWS, _GOOD_CUT = 24, 0.7
 # Rows that are closer together than this share of a radius are not cut apart.
@@ -114,7 +114,7 @@ class Cells:
 
     def _counts(self, cell: _Cell, clearance: RowArray, near: int) -> bool:
         """Whether it has accounted for the cell, with ever larger blocks."""
-        size = min(max(_GROWTH, 2 * near), self._limit)
+        size = min(max(_BLOCK_GROWTH, 2 * near), self._limit)
         counted, discrepancy = False, 0.0
         while near <= self._limit and not self._enclosure.exhausted:
             block = self._enclosure.diagonalise(np.sort(self._op.backend.smallest(clearance, size)))
@@ -125,7 +125,7 @@ class Cells:
                     break
             if size == self._limit:
                 break
-            size = min(_GROWTH * size, self._limit)
+            size = min(_BLOCK_GROWTH * size, self._limit)
         self._discrepancy = max(self._discrepancy, discrepancy)
         return counted
 

@@ -10,7 +10,7 @@ from .._problem.targets import Target
 from .._types import RowArray, able_to_hold
 
 # A block of this size is diagonalised in a few hundredths of a second.
-_MOST_ROWS = 300
+_LARGEST_BLOCK = 300
 
 
 def disc_leads(op: Stored, target: Target, known: Pairs, edge: float) -> RowArray | None:
@@ -20,8 +20,8 @@ def disc_leads(op: Stored, target: Target, known: Pairs, edge: float) -> RowArra
     the discs that reach furthest will do.
     """
     backend, order = op.backend, target.order
-    rows = np.sort(backend.smallest(order.key(op.diagonal) - op.radius, _MOST_ROWS + 1, edge))
-    if not len(rows) or (len(rows) > _MOST_ROWS and len(known)):
+    rows = np.sort(backend.smallest(order.key(op.diagonal) - op.radius, _LARGEST_BLOCK + 1, edge))
+    if not len(rows) or (len(rows) > _LARGEST_BLOCK and len(known)):
         return None
     values, vectors = eigenpairs(op.submatrix(rows), op.hermitian)
     seen = (abs(vectors.conj() @ known.amplitudes(backend, rows).T) ** 2).sum(axis=1)

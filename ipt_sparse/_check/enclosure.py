@@ -18,14 +18,14 @@ import scipy.sparse as sp
 from .._iteration.dense import balanced
 from .._operators import factors
 from .._operators.stored import Stored
-from .._types import HostArray, RowArray, epsilon
+from .._types import TINY, HostArray, RowArray, epsilon
 
 # Each round about halves the logarithm of what y is off by. It is given up if it gains under this.
 _MOST_ROUNDS, _LEAST_GAIN = 40, 0.05
 # The computed inverse of P's eigenvectors may be off by this, and so N y must be under y by more.
 _INVERSE_ERROR, _LARGEST_RATIO = 1e-6, 0.99
 # The passes over the rows in a round, beside the one over the entries.
-_ROW_WORK = 10
+_DISC_WORK = 10
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Diagonalised:
     def shifts(self, diagonal: RowArray) -> HostArray:
         """About how far the other rows move the eigenvalues: the second order, uncancelled."""
         rows, read, written = np.intersect1d(self.read, self.written, return_indices=True)
-        gaps = np.maximum(abs(self.values[:, None] - diagonal[rows]), 1e-300)
+        gaps = np.maximum(abs(self.values[:, None] - diagonal[rows]), TINY)
         with np.errstate(over="ignore", invalid="ignore"):
             shifts = (self.inward[:, read] * self.outward[written].T / gaps).sum(axis=1)
         return np.asarray(shifts + self.within.diagonal())
@@ -111,7 +111,7 @@ class Enclosure:
         scales, before = np.ones(self._op.n), np.inf
         for _ in range(_MOST_ROUNDS):
             ratios = self._ratios(block, distances, scales)
-            worst = np.log(max(ratios.max(), 1e-300) / _LARGEST_RATIO)
+            worst = np.log(max(ratios.max(), TINY) / _LARGEST_RATIO)
             if worst < 0:
                 return True
             if not worst < (1 - _LEAST_GAIN) * before:
@@ -125,7 +125,7 @@ class Enclosure:
 
     def _ratios(self, block: Diagonalised, distances: RowArray, scales: RowArray) -> RowArray:
         """N y over y."""
-        self.spent += self._op.prices.product + _ROW_WORK * self._op.n
+        self.spent += self._op.prices.product + _DISC_WORK * self._op.n
         own, others = scales[block.rows], scales.copy()
         others[block.rows] = 0
         with np.errstate(over="ignore", invalid="ignore"):

@@ -10,13 +10,13 @@ from .._operators.adapt import as_real_operator, square_size, unwrapped
 from .._operators.base import Operator
 from .._problem.order import Order
 from .._problem.pairs import Pairs
-from .._types import epsilon
+from .._types import TINY, epsilon
 from .search import STRICT_RISK, Search
 
 # Conjugate gradients get this far on a condition number of 100, and then of 10^6.
 _FEW_STEPS, _MANY_STEPS = 100, 10_000
 # Factors that take more multiply-adds than this, about a minute's worth, are no quick check.
-_MOST_WORK = 1e11
+_QUICK_FACTORS = 1e11
 
 
 def checked_metric(matrix: Any, a: Operator, columns: int) -> Operator:
@@ -44,10 +44,10 @@ def _require_definite(b: Operator) -> None:
             raise _indefinite(f"its diagonal entry {b.diagonal.argmin()} is not positive")
     # An eigenvalue under this is lost in the rounding of the products.
     least = 100 * epsilon(b.dtype) * float(abs(b.diagonal).min())
-    search = Search(b, Order(), Pairs.none(b.backend, b.dtype), least, least or 1e-300)
+    search = Search(b, Order(), Pairs.none(b.backend, b.dtype), least, least or TINY)
     finding = search.run(STRICT_RISK, _FEW_STEPS, 0)
     work = factors.estimate(b.pattern()).work if b.storable and not finding.finished else np.inf
-    if work < _MOST_WORK:
+    if work < _QUICK_FACTORS:
         if factors.definite_solver(b.shifted(least, b.dtype), work) is None:
             raise _indefinite("its Cholesky factors do not exist")
         return

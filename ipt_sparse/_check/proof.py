@@ -18,7 +18,7 @@ import numpy as np
 from .._backends.blas import has_scipy_linalg, scipy_linalg
 from .._operators.stored import Stored
 from .._problem.order import Order
-from .._types import HostArray, epsilon
+from .._types import TINY, HostArray, epsilon
 
 
 class _Choice(NamedTuple):
@@ -29,7 +29,7 @@ class _Choice(NamedTuple):
 
 
 # Each gives a closer bound than the last. Eigenvalues that tie with mu need the closest.
-_CHOICES = (_Choice(1.3), _Choice(3.0), _Choice(12.0), _Choice(12.0, neighbours=True))
+_EVER_CLOSER = (_Choice(1.3), _Choice(3.0), _Choice(12.0), _Choice(12.0, neighbours=True))
 _TRIAL_ROWS = 200
 # NumPy finds the eigenvalues of this many rows in less time than SciPy's factorisation loads.
 _QUICKER_THAN_IMPORTING = 600
@@ -52,7 +52,7 @@ def prove(
     listed = keys.tolist()
     # If `count` cuts through a cluster, only the eigenvalues before it need accounting for.
     edges = [listed[count - 1] + ahead] if ahead else _edges(listed, count, margin)
-    for choice in _CHOICES:
+    for choice in _EVER_CLOSER:
         size = limit
         for edge in edges:
             known = bisect_right(listed, edge - margin / 2)
@@ -116,9 +116,7 @@ def _count_below(
     rows = np.sort(rows)
     if choice.neighbours and len(rows):
         # A row outside P costs the bound its radius times the square of its amplitude.
-        costs = (
-            op.radius * (op.off_block(rows).column_sums() / (abs(gaps) + op.radius + 1e-300)) ** 2
-        )
+        costs = op.radius * (op.off_block(rows).column_sums() / (abs(gaps) + op.radius + TINY)) ** 2
         rows = np.union1d(rows, backend.smallest(-costs, limit - len(rows), below=0))
     gaps -= op.radius
     if not len(rows):
@@ -143,7 +141,7 @@ def _count_below(
 def _negatives(matrix: HostArray) -> int:
     """How many eigenvalues of a Hermitian matrix are not positive beyond rounding."""
     # Scaling by a diagonal keeps the signs, and keeps large entries from hiding small ones.
-    scales = 1 / np.sqrt(np.maximum(abs(matrix).max(axis=1), 1e-300))
+    scales = 1 / np.sqrt(np.maximum(abs(matrix).max(axis=1), TINY))
     matrix = matrix * scales * scales[:, None]
     matrix.flat[:: len(matrix) + 1] -= 8 * epsilon(float)
     if not has_scipy_linalg() and len(matrix) <= _QUICKER_THAN_IMPORTING:

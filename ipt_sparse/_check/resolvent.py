@@ -40,11 +40,11 @@ _SAMPLE_SPACING = 0.7
 # Past this many times the extent of the poles, the residual only falls.
 _TAIL = 4
 # The space grows by this share between projections, whose total cost is then a few of the last.
-_GROWTH = 1 / 8
+_SPACE_GROWTH = 1 / 8
 # A Ritz value is likely to be an eigenvalue if its residual is this share of its depth in W.
 _LIKELY = 0.1
 # Ritz pairs are known to this many eps of the largest image.
-_ROUNDING = 32
+_RITZ_ROUNDING = 32
 # A space of this size has to show progress.
 _PATIENCE = 100
 
@@ -92,7 +92,7 @@ class ResolventSearch:
         space.extend(space.vectors(self._source), 1)
         while len(space) > self._locked:
             self._project()
-            most = min(max(2, int(_GROWTH * len(space))), steps - len(space))
+            most = min(max(2, int(_SPACE_GROWTH * len(space))), steps - len(space))
             values, weights, residuals = self._ritz_pairs(enough)
             sizes, depths = np.linalg.norm(residuals, axis=1), self._edge - self._order.key(values)
             inside = depths > min(self._blur, self._tol.most_error / 2)
@@ -159,7 +159,7 @@ class ResolventSearch:
             tests = np.linalg.qr(self._images.T)[0].T.conj()
             tests = np.linalg.pinv(tests @ self._basis.T) @ tests
         self._matrix = tests @ self._images.T
-        self._blur = _ROUNDING * epsilon(float) * np.linalg.norm(self._images, axis=1).max()
+        self._blur = _RITZ_ROUNDING * epsilon(float) * np.linalg.norm(self._images, axis=1).max()
         self._goal = max(self._tol.goal / 2, self._blur)
         form, vectors = scipy_linalg().schur(self._matrix, check_finite=False)
         if form.dtype.kind != "c":

@@ -21,7 +21,7 @@ import numpy as np
 from .._operators.base import Operator, not_finite
 from .._problem.order import Order
 from .._problem.pairs import Pairs
-from .._types import RowArray, epsilon, single
+from .._types import TINY, RowArray, epsilon, single
 
 # The chance that a missed eigenvalue escapes, by default and with `verify=True`.
 ROUTINE_RISK = 1e-4
@@ -30,7 +30,7 @@ STRICT_RISK = 1e-6
 _DENSITY = 2**-0.5
 # `_Dressing` pays once a state's spread in energy is this many times what the search resolves. It
 # takes the states within this many spreads of sigma for near.
-_DRESSING_PAYS, _NEAR = 4, 3
+_DRESSING_PAYS, _NEAR_SPREADS = 4, 3
 _STEPS_BETWEEN_ASKING = 200
 
 
@@ -100,7 +100,7 @@ class Search:
             if step and not step % _STEPS_BETWEEN_ASKING and gives_way(step):
                 break
             # The residuals are orthogonal, so together they bound that part better than the last.
-            evidence += 1 / max(square, 1e-300)
+            evidence += 1 / max(square, TINY)
             if risk * evidence**0.5 >= 2 * _DENSITY:
                 return Finding()
             backend.next_direction(direction, square / previous, weights, residual)
@@ -179,7 +179,9 @@ class _Dressing:
     ) -> "_Dressing | None":
         spread = diagonal_error(op, order, known, power=2)
         needed = spread > _DRESSING_PAYS**2 * floor
-        return cls(op, complex(order.sigma or 0).real, _NEAR * spread**0.5) if needed else None
+        return (
+            cls(op, complex(order.sigma or 0).real, _NEAR_SPREADS * spread**0.5) if needed else None
+        )
 
     def apply(self, block: RowArray) -> RowArray:
         return block - self._far * self._couplings(self._near * block)

@@ -12,9 +12,9 @@ from .._types import HostArray, RowArray, epsilon, in_precision
 
 # A vector is dropped if the first, second or third pass of Gram-Schmidt leaves under this share of
 # it, which is then only rounding. A pass that leaves over the last share needs no other.
-_ROUNDING, _DEPENDENT, _INDEPENDENT = 1e-15, 1e-3, 0.7
+_LEFT_BY_FIRST, _LEFT_BY_SECOND, _LEFT_BY_LAST = 1e-15, 1e-3, 0.7
 # A direction is new if this much of it lies outside the basis.
-_LEAST_NOVELTY = 1e-10
+_NEW_DIRECTION = 1e-10
 _FIRST_CAPACITY = 32
 
 
@@ -91,7 +91,7 @@ class Subspace:
             size = np.linalg.norm(row)
             for _ in range(2):
                 row = row - (self.basis.conj() @ row) @ self.basis
-            if (left := np.linalg.norm(row)) > _LEAST_NOVELTY * size and len(self) < first + most:
+            if (left := np.linalg.norm(row)) > _NEW_DIRECTION * size and len(self) < first + most:
                 self.basis = np.vstack([self.basis, row / left])
         if len(self) > first:
             images = self.coordinates(self.product(self.vectors(self.basis[first:])))
@@ -103,7 +103,7 @@ class Subspace:
         backend, size = self._op.backend, len(self.gram)
         frame, old = self._frame[:size], np.zeros((len(block), size), block.dtype)
         new = np.eye(len(block), dtype=block.dtype)
-        for share in (_ROUNDING, _DEPENDENT, _INDEPENDENT):
+        for share in (_LEFT_BY_FIRST, _LEFT_BY_SECOND, _LEFT_BY_LAST):
             sizes = np.sqrt(backend.dots(block, block).real)
             if not np.isfinite(sizes).all():
                 raise not_finite("the operator's product")
@@ -114,7 +114,7 @@ class Subspace:
             triangle = self._orthonormalise(self._beside(block), share * sizes)
             new = new @ triangle
             left = triangle.diagonal().real
-            if ((left == 0) | (left > _INDEPENDENT * sizes)).all():
+            if ((left == 0) | (left > _LEFT_BY_LAST * sizes)).all():
                 break
         kept = np.flatnonzero(triangle.diagonal())
         if len(kept):

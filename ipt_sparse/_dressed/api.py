@@ -21,7 +21,7 @@ from .._product.space import Space, States
 from .._product.terms import checked_occupations
 from .._result import ConvergenceWarning, Sweep
 from .._run import listeners_for
-from .._types import epsilon
+from .._types import TINY, epsilon
 from .groups import Group, Run, columns_of, side_by_side
 from .growth import Limits, Wanted
 from .record import Record
@@ -178,7 +178,7 @@ def _attempt(
     # Rounding comes from all the states that are solved together, even if a wanted one is exact.
     solved = States.joined([g.wanted.seeds[np.arange(g.wanted.columns)] for g in groups])
     largest = float(abs(np.hstack(space.discs(solved.occupations))).max())
-    finest = max(Tolerance(None, float).rounding_of(largest), 1e-300)
+    finest = max(Tolerance(None, float).rounding_of(largest), TINY)
     tol = max(_DIGITS * couplings, finest) if options.tol is None else options.tol or finest
     if tol < 4 * epsilon(float) * size:
         raise ValueError(f"tol is below the rounding error of levels near {size:.3g}; raise it")

@@ -8,7 +8,7 @@ from .._types import HostArray, RowArray
 # The least width of a beam search.
 _BEAM = 2048
 # A descent goes on from this many states at a time, among one in this many of the lowest.
-_DESCENDING, _SHARE = 16, 8
+_DESCENDING, _TOP_FRACTION = 16, 8
 
 
 def lowest_on_diagonal(space: Space, size: int, lowering: list[HostArray] | None = None) -> States:
@@ -29,7 +29,7 @@ def lowest_on_diagonal(space: Space, size: int, lowering: list[HostArray] | None
     beams = [space.states(_beam(space, order, width, lowering)[:size]) for order in orders]
     pool, tried = _lowest_of(space, beams, size, lowering), np.empty(0, np.uint64)
     while not separable:
-        fresh = np.flatnonzero(~np.isin(pool.keys[: size // _SHARE], tried))[:_DESCENDING]
+        fresh = np.flatnonzero(~np.isin(pool.keys[: size // _TOP_FRACTION], tried))[:_DESCENDING]
         if not len(fresh):
             break
         tried = np.hstack([tried, pool.keys[fresh]])

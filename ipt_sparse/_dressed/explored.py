@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._operators.host import Felt
+from .._operators.host import Contributions
 from .._product.space import Space, States
 from .._types import HostArray, RowArray
 
@@ -46,7 +46,7 @@ class Explored:
     def entries_in(self, rows: HostArray) -> float:
         return len(rows) * self._space.moves.size
 
-    def felt(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Felt:
+    def contributions(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Contributions:
         space, sources = self._space, self.states[rows]
         entries = space.entries(sources, cutoff / sizes, self._most_entries)
         away = np.flatnonzero(entries.moves)
@@ -54,4 +54,4 @@ class Explored:
         reached = self._rows_of(
             entries.columns[away], lambda new: space.moved(sources, owners[new], moves[new])
         )
-        return Felt(reached, abs(entries.values[away]), sizes[owners])
+        return Contributions(reached, abs(entries.values[away]), sizes[owners])

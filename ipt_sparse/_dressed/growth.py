@@ -24,13 +24,13 @@ from .residuals import ResidualPass, Residuals
 # Shares of the tolerance. The first is for the residual within the basis, where gaps are narrow and
 # the eigenvalues would suffer. The second is for the rows that are left out, with room for what the
 # rows that are added pass on. The third is the cutoff of the first prediction.
-_INNER_SHARE, _OUTER_SHARE, _CUTOFF = 0.01, 0.7, 0.1
+_INNER_SHARE, _OUTSIDE_SHARE, _FIRST_CUTOFF = 0.01, 0.7, 0.1
 # If the rows that were added did not suffice, the share for the rest shrinks by this factor.
 _TIGHTENING = 0.85
 # Bytes for an entry of the matrix on the basis, and for an entry that is being followed.
-_ENTRY_BYTES, _FOLLOWED_BYTES = 32, 128
+_BASIS_ENTRY_BYTES, _FOLLOWED_BYTES = 32, 128
 # The vectors that are held for each pair, and the bytes for a row beside those and its occupations.
-_VECTORS, _ROW_BYTES = 14, 200
+_VECTORS_PER_PAIR, _ROW_BYTES = 14, 200
 # Up to this many rows a round is cheap enough to risk on a prediction, or on a poor trend.
 _MANY_ROWS, _MOST_FOLLOWED = 200_000, 10_000_000
 # The trend is poor if it leaves the residual this many times the tolerance when memory runs out.
@@ -114,9 +114,9 @@ class Growth:
         self.solution = Solution.bare(space, first, Failure.INTERRUPTED)
         self._columns = wanted.columns
         self._trend: list[tuple[int, float]] = []
-        self._allowed, self._entries_per_row = _OUTER_SHARE * limits.tol, 1.0
+        self._allowed, self._entries_per_row = _OUTSIDE_SHARE * limits.tol, 1.0
         self._row_bytes = _ROW_BYTES + 4 * len(space.dims) * space.level_type.itemsize
-        self._row_bytes += _VECTORS * self._columns * space.dtype.itemsize
+        self._row_bytes += _VECTORS_PER_PAIR * self._columns * space.dtype.itemsize
 
     def solve(self, start: tuple[States, RowArray] | None) -> None:
         """`start` is some states, and vectors on them."""
@@ -137,7 +137,7 @@ class Growth:
 
     def _room(self) -> float:
         """The most rows that fit in memory."""
-        return self._limits.memory / (self._row_bytes + _ENTRY_BYTES * self._entries_per_row)
+        return self._limits.memory / (self._row_bytes + _BASIS_ENTRY_BYTES * self._entries_per_row)
 
     def _target(self, values: HostArray) -> Target:
         lowest = self._wanted.lowest
@@ -156,13 +156,13 @@ class Growth:
                 abs(own[0] - centre) + abs(levels - centre).max() + own[1]
             )
             ranking = np.argsort(contributions)
-            kept = ranking[np.cumsum(contributions[ranking] ** 2) > (_CUTOFF * tol) ** 2]
+            kept = ranking[np.cumsum(contributions[ranking] ** 2) > (_FIRST_CUTOFF * tol) ** 2]
             self._start_rows, self._start = (
                 explored.rows_of(states[kept]),
                 (states[kept], vectors[kept]),
             )
             rows, sizes = np.hstack([rows, self._start_rows]), np.hstack([sizes, amplitudes[kept]])
-        cutoff = _CUTOFF * tol if self._predicts else np.inf
+        cutoff = _FIRST_CUTOFF * tol if self._predicts else np.inf
         return Front(*strongest(rows, sizes), self._target(levels).distance(levels), cutoff)
 
     def solve_on(self, rows: RowArray) -> Round:
@@ -215,7 +215,7 @@ class Growth:
     def _solve_within(self, rows: RowArray, basis: States) -> tuple[EigResult, Failure | None]:
         limits, start = self._limits, None
         spare = limits.memory - len(rows) * self._row_bytes
-        matrix = self._space.restricted_to(basis, spare / _ENTRY_BYTES)
+        matrix = self._space.restricted_to(basis, spare / _BASIS_ENTRY_BYTES)
         self._entries_per_row = matrix.nnz / len(rows)
         if self._start is not None:
             vectors = self._start[1][:, : self._columns]

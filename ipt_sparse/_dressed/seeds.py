@@ -14,7 +14,7 @@ from .._options import Options
 from .._problem.labels import MAJORITY
 from .._product.space import PIECE, Space, States
 from .._run import attempt
-from .._types import HostArray, RowArray
+from .._types import TINY, HostArray, RowArray
 from .diagonal import lowest_on_diagonal
 from .groups import side_by_side
 from .strengths import Strengths, repulsion, with_one_change
@@ -131,7 +131,7 @@ def _lowest_products(
     products = None
     for choice in choices[np.sort(np.unique(choices, axis=0, return_index=True)[1])][::-1]:
         vectors = [part.vectors[:, column] for part, column in zip(parts, choice, strict=True)]
-        rows = _least_sums([-np.log(abs(vector) + 1e-300) for vector in vectors], size)
+        rows = _least_sums([-np.log(abs(vector) + TINY) for vector in vectors], size)
         occupations = np.empty((len(space.dims), len(rows)), space.level_type)
         amplitudes = np.ones((len(rows), 1), space.dtype)
         for part, vector, own in zip(parts, vectors, rows.T, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._product.space import Space, States
-from .._types import HostArray
+from .._types import TINY, HostArray
 
 # Terms that are weaker than this leave their sites to perturbation theory.
 _WEAK = 0.04
@@ -44,7 +44,7 @@ class Strengths:
         self._moving = move_of > 0
         sizes = abs(moves.coefficients) * (self._moving | (np.diff(self._sites.indptr) > 1))
         np.multiply.at(sizes, acts.row, entries)
-        costs = np.maximum(np.bincount(acts.row, costs, len(sizes)), sizes + 1e-300)
+        costs = np.maximum(np.bincount(acts.row, costs, len(sizes)), sizes + TINY)
         gaps = _least_gaps(acts.row, changes, len(sizes))
         self._shifts = repulsion(gaps, sizes)
         self._strengths, self._if_resonant = 2 * self._shifts / costs, 2 * sizes / costs

@@ -18,7 +18,7 @@ from .precision import TRUSTED_DRIFT, added_drift, least_residual, mixed_drift
 from .series import series_for
 
 # Up to this many bytes the basis is as long as is useful; beyond, as short as is workable.
-_SPARE_BYTES = 1 << 24
+_BASIS_BYTES = 1 << 24
 _USEFUL_BLOCKS, _USEFUL_VECTORS, _WORKABLE_VECTORS = 6, 24, 8
 # Columns that share a slow error take nearly the same step. What tells them apart is not worth a
 # product while its squared size is under this.
@@ -60,7 +60,7 @@ class Ritz:
 
     def _choose_capacity(self, itemsize: int) -> int:
         n, budget, count = self._problem.op.n, self._problem.settings.max_bytes, len(self._block)
-        fitting = ((_SPARE_BYTES if budget is None else budget) / (n * itemsize) - 4 * count) // 2
+        fitting = ((_BASIS_BYTES if budget is None else budget) / (n * itemsize) - 4 * count) // 2
         moving = int(np.count_nonzero(self._block.residuals > self._problem.goal))
         fewest = _WORKABLE_VECTORS if budget is None else _WORKABLE_VECTORS // 2
         workable = max(count + 2 * moving, 2 * count, fewest)

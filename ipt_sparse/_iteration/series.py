@@ -16,12 +16,12 @@ from .model import Model
 
 # The series leaves out the other columns, so a sweep gains little from a more accurate sum. A lone
 # column gains all that single precision allows.
-_ACCURACY, _LONE_ACCURACY = 0.01, 1e-5
+_BLOCK_ACCURACY, _LONE_ACCURACY = 0.01, 1e-5
 # Fewer passes leave too much to the sweeps, and more are lost on a column that stalls.
 _FEWEST_PASSES, _MOST_PASSES = 4, 12
 # The series is for blocks that are at least this wide, or whose sweeps are mostly overhead. On a
 # narrower one it saves too little to be worth a copy of the matrix.
-_NARROWEST = 8
+_PANEL_COLUMNS = 8
 
 
 class StepSeries:
@@ -41,7 +41,7 @@ class StepSeries:
         op, block, tol = self._op, self._block, self._problem.tol
         residuals, sizes = block.residuals[columns], np.maximum(block.step_sizes[columns], 1e-30)
         # A step is its residual over a typical gap, and the next term that times the couplings.
-        worth_it = tol.couplings * sizes > _ACCURACY * residuals
+        worth_it = tol.couplings * sizes > _BLOCK_ACCURACY * residuals
         if not self.passes or 2 * np.count_nonzero(worth_it) < len(columns):
             return
         terms = Terms(
@@ -50,7 +50,8 @@ class StepSeries:
             np.maximum(block.floors[columns], tol.least_gap),
             sizes,
             np.maximum(
-                _ACCURACY if len(block) > 1 else _LONE_ACCURACY, self._problem.goal / 5 / residuals
+                _BLOCK_ACCURACY if len(block) > 1 else _LONE_ACCURACY,
+                self._problem.goal / 5 / residuals,
             ),
             np.ascontiguousarray(frozen).reshape(-1, frozen.shape[-1]),
         )
@@ -66,6 +67,6 @@ def series_for(problem: Problem, model: Model, block: Block) -> StepSeries | Non
     """None unless a pass costs less than a sweep."""
     prices, count = problem.op.prices, len(block)
     sweep = prices.sweep(count, count) + prices.overhead
-    passes = int(sweep / (prices.relaxation * max(count, _NARROWEST)))
+    passes = int(sweep / (prices.relaxation * max(count, _PANEL_COLUMNS)))
     pays = problem.options.method == "auto" and passes > 0
     return StepSeries(problem, model, block, passes) if pays else None

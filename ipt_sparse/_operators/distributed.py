@@ -6,8 +6,8 @@ import numpy as np
 
 from .._backends.arrays import Backend
 from .._backends.cpu import csr_on
+from .._backends.gershgorin import Gershgorin
 from .._backends.mpi import RankBackend
-from .._backends.survey import Gershgorin
 from .._types import HostArray, RowArray
 from .products import Products
 from .stored import Couplings, SparseCouplings, SparseMatrix
@@ -36,9 +36,9 @@ class DistributedRows(SparseMatrix):
         asked = team.deliver(np.split(halo, cuts[1:-1]))
         self._wanted = {rank: rows - backend.first for rank, rows in enumerate(asked) if len(rows)}
 
-    def _survey(self) -> Gershgorin:
-        survey = super()._survey()
-        return survey._replace(skew=complex(self.backend.total(survey.skew)))
+    def _gershgorin(self) -> Gershgorin:
+        gershgorin = super()._gershgorin()
+        return gershgorin._replace(skew=complex(self.backend.total(gershgorin.skew)))
 
     def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         x = self.backend.operand(block, active, self._compact.shape[1])

@@ -17,10 +17,10 @@ from .stored import Couplings, SparseMatrix, csr_entries
 # as much memory as the matrix.
 _SLICES = 8
 # Dividing a row by its gap takes as long as this many entries.
-_ROW_WORK = 6
+_DIVISION_WORK = 6
 
 
-class Felt(NamedTuple):
+class Contributions(NamedTuple):
     """Contributions to the residual on `rows`. Each is a coupling times an amplitude."""
 
     rows: HostArray
@@ -54,7 +54,7 @@ class HostSparseMatrix(SparseMatrix):
     def _price(self, product: float, row: float = 0.0) -> None:
         super()._price(product, row)
         if self.hermitian and self.partition is self.diagonal and self.storable:
-            price = self.backend.relaxation_price * (product + _ROW_WORK * self.n)
+            price = self.backend.relaxation_price * (product + _DIVISION_WORK * self.n)
             self.prices = replace(self.prices, relaxation=price)
 
     @cached_property
@@ -103,7 +103,7 @@ class HostSparseMatrix(SparseMatrix):
             self._transpose = self.matrix.T.tocsr().conj(copy=False)
         return self._transpose
 
-    def felt(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Felt:
+    def contributions(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Contributions:
         """What amplitudes of these `sizes` contribute to other rows, where that is over `cutoff`.
 
         All but the largest contribution to a row may be left out.
@@ -113,11 +113,11 @@ class HostSparseMatrix(SparseMatrix):
             owners, reached, values = csr_entries(strip.matrix, strip.lines)
             couplings, amplitudes = abs(values), sizes[owners]
             kept = np.flatnonzero((couplings * amplitudes > cutoff) & (reached != rows[owners]))
-            return Felt(reached[kept], couplings[kept], amplitudes[kept])
+            return Contributions(reached[kept], couplings[kept], amplitudes[kept])
         most, places = min(self.n, strip.size()), np.zeros(self.n, np.int64)
         found, sizes = (np.empty(most, np.int64), np.empty((2, most))), sizes.astype(float)
         count = kernels.strip_largest_terms(strip.for_kernel(), sizes, cutoff, places, *found)
-        return Felt(found[0][:count], *found[1][:, :count])
+        return Contributions(found[0][:count], *found[1][:, :count])
 
     def strongest_couplings(self, rows: HostArray) -> HostArray | float:
         """Bounds on the entries in the columns of `rows`."""

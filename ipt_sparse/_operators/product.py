@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._backends.cpu import PlainBackend, csr_on
+from .._backends.gershgorin import Gershgorin
 from .._backends.memory import available_bytes
-from .._backends.survey import Gershgorin
 from .._product.operator import ProductOperator
 from .._types import HostArray, RowArray
 from .host import HostSparseMatrix, Part, Strip
@@ -19,7 +19,7 @@ _QUICK = 2_000_000
 # memory that may go to them.
 _ENTRY_BYTES, _SHARE = 40, 0.5
 # The price of working out an entry, beside that of reading a stored one.
-_ENTRY_PRICE = 5
+_MADE_ENTRY_PRICE = 5
 
 
 def quick_to_build(op: ProductOperator) -> bool:
@@ -45,7 +45,7 @@ class ProductMatrix(HostSparseMatrix):
         Stored.__init__(self, backend, source, hermitian, partition)
         entries = source._entries_per_row() * self.n
         self.storable = entries * _ENTRY_BYTES < _SHARE * (available_bytes() or np.inf)
-        self._price(entries if self.storable else _ENTRY_PRICE * entries)
+        self._price(entries if self.storable else _MADE_ENTRY_PRICE * entries)
 
     def _hold(self, matrix: Any) -> None:
         self._source: ProductOperator = matrix
@@ -54,7 +54,7 @@ class ProductMatrix(HostSparseMatrix):
     def matrix(self) -> Any:  # type: ignore[override]
         return self._source._unsorted_csr()
 
-    def _survey(self) -> Gershgorin:
+    def _gershgorin(self) -> Gershgorin:
         return Gershgorin(*self._source._discs(radii=True), skew=0.0)
 
     def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
@@ -76,7 +76,7 @@ class ProductMatrix(HostSparseMatrix):
         return column
 
     def entries_in(self, rows: HostArray) -> float:
-        return len(rows) * self._source._moves.size / _ENTRY_PRICE
+        return len(rows) * self._source._moves.size / _MADE_ENTRY_PRICE
 
     def adjoint(self, rows: HostArray) -> Any:
         strip = self._adjoint_strip(rows).matrix

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from .._backends.arrays import Backend
 from .._backends.cpu import PlainBackend
-from .._backends.survey import Gershgorin, survey_dense
+from .._backends.gershgorin import Gershgorin, gershgorin_dense
 from .._types import HostArray, RowArray, among, distinct, double, epsilon, is_single, single
 from . import factors
 from .base import Operator, asymmetry_limit, not_finite, not_hermitian
@@ -33,7 +33,7 @@ class Couplings:
 class Stored(Operator):
     """`diagonal` and `radius` are exact Gershgorin discs.
 
-    Subclasses supply the survey, the product and the slices of `matrix`.
+    Subclasses supply those discs, the product and the slices of `matrix`.
     """
 
     storable = True
@@ -44,7 +44,7 @@ class Stored(Operator):
         super().__init__(backend, matrix.dtype, hermitian)
         self._hold(matrix)
         with np.errstate(invalid="ignore", over="ignore"):
-            diagonal, radius, skew = self._survey()
+            diagonal, radius, skew = self._gershgorin()
             magnitude = backend.largest(abs(diagonal) + radius)
         if not np.isfinite(magnitude):
             raise not_finite("the matrix")
@@ -66,7 +66,7 @@ class Stored(Operator):
     def _hold(self, matrix: Any) -> None:
         self.matrix = matrix
 
-    def _survey(self) -> Gershgorin:
+    def _gershgorin(self) -> Gershgorin:
         raise NotImplementedError
 
     def off_block(self, rows: HostArray) -> Couplings:
@@ -112,8 +112,8 @@ class SparseMatrix(Stored):
         super().__init__(backend, matrix, hermitian, partition)
         self._price(float(backend.host_total(np.array(matrix.nnz))))
 
-    def _survey(self) -> Gershgorin:
-        return self.backend.survey_csr(self.matrix)
+    def _gershgorin(self) -> Gershgorin:
+        return self.backend.gershgorin_csr(self.matrix)
 
     def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         self.backend.multiply_csr(self.matrix, block, active, images)
@@ -193,8 +193,8 @@ class DenseMatrix(Stored):
     def suits_threaded_groups(self) -> bool:
         return self.has_single and self.backend.xp is np
 
-    def _survey(self) -> Gershgorin:
-        return survey_dense(self.matrix)
+    def _gershgorin(self) -> Gershgorin:
+        return gershgorin_dense(self.matrix)
 
     def _multiply(self, block: RowArray, active: HostArray, images: RowArray) -> None:
         chosen = self.backend.index(active)

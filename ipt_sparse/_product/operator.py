@@ -24,7 +24,7 @@ from .terms import Term, checked_dims, checked_occupations, checked_terms
 _ROWS = 1 << 13
 # No machine holds a vector with more entries.
 _MOST_ROWS = 2**48
-_WAY_OUT = "use dressed_states, which needs no full vector"
+_USE_DRESSED_STATES = "use dressed_states, which needs no full vector"
 
 # Terms, or the two sides of a sum. Adding copies neither, so a long sum takes linear time.
 _Parts = tuple[Term, ...] | list["_Parts"]
@@ -213,8 +213,8 @@ class ProductOperator(LinearOperator):
     def _require_rows(self, bytes_per_row: float, purpose: str) -> None:
         purpose = f"{purpose} of n = {self._size_in_words()} rows"
         if self.shape[0] > _MOST_ROWS:
-            raise MemoryError(f"{purpose} is too large for any memory; {_WAY_OUT}")
-        require_memory(int(self.shape[0] * bytes_per_row), purpose, _WAY_OUT)
+            raise MemoryError(f"{purpose} is too large for any memory; {_USE_DRESSED_STATES}")
+        require_memory(int(self.shape[0] * bytes_per_row), purpose, _USE_DRESSED_STATES)
 
     def _discs(self, radii: bool) -> tuple[RowArray, RowArray]:
         self._require_rows(self.dtype.itemsize + 8 * radii, "a vector")

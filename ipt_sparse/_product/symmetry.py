@@ -18,14 +18,14 @@ from .moves import Moves
 _TRIALS = 2
 # Factors that were turned to a site's own levels hold noise, up to this share of the largest entry,
 # where they should hold zeros.
-_NOISE = 1e-14
+_CANCELLED = 1e-14
 
 
 def require_hermitian(moves: Moves) -> None:
     steps = moves.steps()
     mirrors = _mirrors(moves, steps)
     owners = np.repeat(np.arange(moves.size), np.diff(moves.first_product))
-    noise = _NOISE * abs(moves.coefficients).max(initial=0)
+    noise = _CANCELLED * abs(moves.coefficients).max(initial=0)
 
     def by_move(parts: HostArray) -> HostArray:
         return np.bincount(owners, parts, moves.size + 1)

@@ -69,7 +69,7 @@ class Arpack(Fallback):
         if (
             op.backend.xp is not np
             or options.comm is not None
-            or not problem.settings.may_hand_over
+            or not problem.settings.may_fall_back
         ):
             return "it runs in one process on the CPU"
         if 2 * self._target.count + 4 > op.n:

@@ -23,7 +23,7 @@ _LEAST_WIDTH = 16
 # The best ratio of a narrow group's work on rows to its time in Python, overlaps considered.
 _WORK_OVER_OVERHEAD = 6
 # An executor gets at least this many groups, of at least this many columns.
-_FEW = 4
+_LEAST_SHARED_OUT = 4
 
 
 def solve_in_groups(problem: Problem, width: int = 0, patient: bool = True) -> Pairs:
@@ -48,7 +48,7 @@ def _group_width(problem: Problem) -> int:
     if options.bare:
         return count
     if options.executor is not None:
-        return max(_FEW, min(width, count // _FEW))
+        return max(_LEAST_SHARED_OUT, min(width, count // _LEAST_SHARED_OUT))
     if count <= 2 * _LEAST_WIDTH or suits_lapack(problem):
         return count
     if (reach := rows_of_one_state(problem)) < op.n / width:

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._operators.host import Felt
+from .._operators.host import Contributions
 from .._problem.targets import Distance
 from .._types import HostArray, RowArray, distinct
 
@@ -25,7 +25,7 @@ class Graph(Protocol):
 
     def entries_in(self, rows: HostArray) -> float: ...
 
-    def felt(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Felt: ...
+    def contributions(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Contributions: ...
 
 
 @dataclass
@@ -69,9 +69,9 @@ class Reach:
             budget -= _ENTRY_PRICE * graph.entries_in(rows) + _ROUND_PRICE
             if self.size > self._most_rows or not len(rows) or budget < 0:
                 return self.size <= self._most_rows and not len(rows)
-            felt = graph.felt(rows, sizes, front.cutoff)
-            gaps = np.maximum(front.distance(graph.diagonal[felt.rows]), felt.couplings)
-            rows, sizes = strongest(felt.rows, felt.couplings * felt.amplitudes / gaps)
+            terms = graph.contributions(rows, sizes, front.cutoff)
+            gaps = np.maximum(front.distance(graph.diagonal[terms.rows]), terms.couplings)
+            rows, sizes = strongest(terms.rows, terms.couplings * terms.amplitudes / gaps)
 
     def _raise(self, rows: HostArray, sizes: HostArray) -> tuple[HostArray, HostArray]:
         """Note these amplitudes. Returns those that have doubled, and so are worth following."""

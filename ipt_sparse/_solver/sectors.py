@@ -19,7 +19,7 @@ from .roots import Clearance, Sector, find_lowest
 # With fewer pairs to a sector, its spare pair and its guards would undo the gain.
 _FEWEST_PAIRS = 8
 # Each further sector adds to the time in Python; the work on rows should be this many times that.
-_WORK_OVER_OVERHEAD = 1.5
+_WORK_FOR_A_SECTOR = 1.5
 # The diagonal may misjudge a sector's share of the eigenvalues. So it gets this part more at first,
 # and then this part more each time that it falls short.
 _SPARE, _MORE = 1 / 16, 1 / 4
@@ -28,7 +28,7 @@ _SPARE, _MORE = 1 / 16, 1 / 4
 def solve_by_sectors(op: HostSparseMatrix, problem: Problem) -> Pairs | None:
     """None if the rows do not split, or too finely to pay for the extra sweeps in Python."""
     prices, target, count = op.prices, problem.target, problem.target.count
-    affordable = 1 + prices.sweep(count, count) / (_WORK_OVER_OVERHEAD * prices.overhead)
+    affordable = 1 + prices.sweep(count, count) / (_WORK_FOR_A_SECTOR * prices.overhead)
     most = min(count // _FEWEST_PAIRS, int(affordable))
     splits = op.exactly_hermitian and op.storable and target.has_region
     if most < 2 or not splits or problem.options.model_space is not None:

@@ -11,8 +11,8 @@ from .probe import Probe
 LIMIT = 3 - 2 * 2**0.5
 # Up to this size a singular value decomposition takes no time to speak of.
 EXACT_SIZE = 200
-_POWER_STEPS = 6
-_DENSE_ROWS = 256
+_NORM_STEPS = 6
+_STRIP_ROWS = 256
 
 
 def inverse_gaps_norm(diagonal: RowArray) -> float:
@@ -47,7 +47,7 @@ def stored_delta_norm(matrix: Any, partition: RowArray) -> float:
     if n <= EXACT_SIZE:
         whole = matrix.toarray() if sp.issparse(matrix) else matrix
         return float(np.linalg.norm(whole - np.diag(partition), 2))
-    height = n if sp.issparse(matrix) else _DENSE_ROWS
+    height = n if sp.issparse(matrix) else _STRIP_ROWS
     row_sum, column_sums, squares = 0.0, np.zeros(n), 0.0
     for first in range(0, n, height):
         own = partition[first : first + height]
@@ -62,7 +62,7 @@ def stored_delta_norm(matrix: Any, partition: RowArray) -> float:
 def estimated_delta_norm(probe: Probe, partition: RowArray) -> float:
     """The most that Delta stretches a vector in a few steps of the power method."""
     vector, largest = probe.operator.backend.noise(3), 0.0
-    for _ in range(_POWER_STEPS):
+    for _ in range(_NORM_STEPS):
         vector = vector / np.linalg.norm(vector)
         vector = probe.times(vector[None])[0] - partition * vector
         largest = max(largest, float(np.linalg.norm(vector)))

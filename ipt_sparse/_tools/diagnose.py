@@ -20,9 +20,9 @@ from .._types import HostArray, RowArray
 from . import condition
 from .probe import Probe
 
-_TABLE_ROWS = 8
+_LISTED_TARGETS = 8
 _BATCH_ELEMENTS = 1 << 22
-_FEW = 64
+_SMALL_CROWD = 64
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +68,7 @@ class Diagnosis:
         status = "not met" if self.norms == "exact" or self.g_norm == np.inf else "not shown"
         if product < condition.LIMIT:
             status = "met" if self.guaranteed else "probably met"
-        worst = np.argsort(-self.ratios, kind="stable")[:_TABLE_ROWS]
+        worst = np.argsort(-self.ratios, kind="stable")[:_LISTED_TARGETS]
         lines = [
             f"Diagnosis: {self.verdict} ({'Hermitian' if self.hermitian else 'general'} operator)",
             f"Sufficient condition ||G|| ||Delta|| < {condition.LIMIT:.3f}: {status}",
@@ -229,7 +229,7 @@ def _judge(problem: Problem, couplings: _Couplings) -> tuple[str, str]:
     far = far_from_diagonal(problem.op, problem.target)
     if far or strong.any():
         return _judge_strong(problem, max(2, int(crowds[strong].max(initial=0))), far)
-    if crowds.max() <= _FEW:
+    if crowds.max() <= _SMALL_CROWD:
         return "easy", "The targets are weakly coupled: a few sweeps should do."
     fits = crowds.max() <= LARGEST_MODEL or problem.target.extremal
     return "suitable" if fits else "doubtful", (

@@ -21,7 +21,7 @@ CLEAR = 0.5
 # The shares of a general operator may be negative, so only one above this is conclusive.
 _SURE = 0.95
 # GMRES for the part of a vector that lies along unknown eigenvectors.
-_REDUCTION, _MOST_STEPS = 1e-3, 30
+_REDUCTION, _GMRES_STEPS = 1e-3, 30
 # A pair has strayed if it is this many times further off than the reference's residual explains.
 _STRAYED = 10
 
@@ -118,8 +118,8 @@ class Matching:
     def _weigh(self, distances: HostArray) -> None:
         """Lower the clarity to the share. With every eigenvector known, a lead in angle will do."""
         own, done = self._levels[self._places], self._found.converged
-        rivals = np.where(self._levels == own[:, None], np.inf, distances).min(axis=1)
-        ratios = np.divide(self.sines, rivals, np.ones(len(own)), where=rivals > self.sines)
+        others = np.where(self._levels == own[:, None], np.inf, distances).min(axis=1)
+        ratios = np.divide(self.sines, others, np.ones(len(own)), where=others > self.sines)
         leads = (1 - ratios) * self._is_whole
         columns = np.flatnonzero(self.result.converged & (leads <= _SURE))
         if not columns.size:
@@ -152,7 +152,7 @@ class Matching:
             return reference
         system = LinearOperator((len(gaps),) * 2, lambda z: outside(image(z)), dtype=complex)
         rest = outside(reference) + 0j
-        solution, _ = gmres(system, rest, rtol=_REDUCTION, restart=_MOST_STEPS, maxiter=1)
+        solution, _ = gmres(system, rest, rtol=_REDUCTION, restart=_GMRES_STEPS, maxiter=1)
         return reference - image(solution)
 
     def _has_strayed(self, column: int) -> bool:

@@ -30,7 +30,7 @@ _MOST_DENSE_ROWS = 1000
 
 def _attempt(probe: Probe, options: Options) -> Outcome:
     """Unless it is given a `sigma`, a solve follows its start. The matching is the only check."""
-    settings = Settings(options.sigma is None and options.v0 is not None, may_hand_over=False)
+    settings = Settings(options.sigma is None and options.v0 is not None, may_fall_back=False)
     return attempt(probe.source, options._replace(verify=False), settings)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-_BATCH = 64  # columns that PySCF's product gets at once, when the whole matrix is read
+_COLUMNS_AT_ONCE = 64  # columns that PySCF's product gets at once, when the whole matrix is read
 
 
 class Amplitudes:
@@ -54,7 +54,10 @@ class Amplitudes:
     def matrix(self) -> np.ndarray:
         """The whole of it, at a product a column."""
         n = self.shape[0]
-        units = (np.eye(n, min(_BATCH, n - j), -j, self.dtype) for j in range(0, n, _BATCH))
+        units = (
+            np.eye(n, min(_COLUMNS_AT_ONCE, n - j), -j, self.dtype)
+            for j in range(0, n, _COLUMNS_AT_ONCE)
+        )
         return np.hstack([self.matmat(block) for block in units])
 
     def embed(self, x: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from ._fci.strings import MAX_ORBITALS, determinant_count, string_counts
 
 # An orbital optimisation lets rounding errors break a symmetry that it was not told of. Up to this
 # share of conv_tol, which is the square of the error in a CI vector, they are dropped.
-_NOISE = 0.01
+_NOISE_SHARE = 0.01
 _LEAST_NOISE, _MOST_NOISE = 1e-14, 1e-10
 
 _Base: Any = direct_spin1.FCIBase if TYPE_CHECKING else object
@@ -112,7 +112,7 @@ class CompiledMethods(_Base):
             yield ranks, parts_of_first(ranks, states, string_counts(norb, nelec))
 
     def _ipt_noise(self) -> float:
-        return float(np.clip(_NOISE * self.conv_tol, _LEAST_NOISE, _MOST_NOISE))
+        return float(np.clip(_NOISE_SHARE * self.conv_tol, _LEAST_NOISE, _MOST_NOISE))
 
     def _ipt_compiles(self, fcivec: Any, norb: int, nelec: Any) -> bool:
         """Whether this is a full real CI vector, and there are kernels for it."""

@@ -15,7 +15,7 @@ from ._generic import exact_blocks
 from ._request import Request, refuse_if_too_large
 
 _SYMMETRY_TOLERANCE = 1e-8
-_VECTORS = 2  # which any product takes
+_PRODUCT_VECTORS = 2  # which any product takes
 
 
 def fci_hamiltonian(
@@ -55,12 +55,12 @@ def fci_hamiltonian(
             f"but got a {type(source).__name__} without all of the other three"
         )
     if isinstance(solver, fci.fci_dhf_slow.FCISolver):
-        refuse_if_too_large(solver, norb, nelec, _VECTORS)
+        refuse_if_too_large(solver, norb, nelec, _PRODUCT_VECTORS)
         return _PlainHamiltonian(
             solver, Request(h1e=source, eri=eri, norb=norb, nelec=nelec), ecore
         )
     request = _checked(source, eri, norb, nelec)
-    require_room(request.norb, request.nelec, _VECTORS)
+    require_room(request.norb, request.nelec, _PRODUCT_VECTORS)
     if request.h1e.ndim == 3:
         return _PlainHamiltonian(direct_uhf.FCISolver(), request, ecore)
     h2e = None

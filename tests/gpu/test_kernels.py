@@ -72,13 +72,13 @@ def test_advance(device, dtype, out, n):
 @pytest.mark.parametrize("n", [1, 300])
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 @pytest.mark.parametrize("dtype", DTYPES)
-def test_survey(device, dtype, index, n):
+def test_gershgorin(device, dtype, index, n):
     rng = np.random.default_rng(n)
     matrix = sp.csr_array(draw(rng, dtype, n, n) * (rng.random((n, n)) < 0.01 + np.eye(n) / 2))
     matrix.indices, matrix.indptr = matrix.indices.astype(index), matrix.indptr.astype(index)
-    diagonal, radius, skew = GpuBackend(n).survey_csr(device.put(matrix))
+    diagonal, radius, skew = GpuBackend(n).gershgorin_csr(device.put(matrix))
 
-    twin = PlainBackend(n).survey_csr(matrix.astype(double(dtype)))
+    twin = PlainBackend(n).gershgorin_csr(matrix.astype(double(dtype)))
     assert_array_equal(diagonal.get(), twin.diagonal)
     assert_allclose(radius.get(), twin.radius, rtol=1e-14)
     assert_allclose(skew, twin.skew, rtol=1e-11)

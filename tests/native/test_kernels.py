@@ -91,9 +91,9 @@ def test_csr_product_of_every_width(n, dtype):
         assert_close(*both(n, work), dtype)
 
 
-def test_csr_survey(n, dtype):
+def test_csr_gershgorin(n, dtype):
     matrix = random_csr(n, dtype)
-    compiled, plain = both(n, lambda backend: backend.survey_csr(matrix))
+    compiled, plain = both(n, lambda backend: backend.gershgorin_csr(matrix))
     assert_close(compiled.diagonal, plain.diagonal, dtype)
     assert_close(compiled.radius, plain.radius, dtype)
     assert compiled.skew == pytest.approx(plain.skew, rel=1e-4, abs=1e-12)
@@ -287,7 +287,7 @@ def test_work_on_a_few_rows(n, dtype):
 
     def work(backend):
         op = HostSparseMatrix(backend, matrix, False, None)
-        couplings, felt = op.off_block(rows), op.felt(rows, sizes, 0.1)
+        couplings, felt = op.off_block(rows), op.contributions(rows, sizes, 0.1)
         largest = strongest(felt.rows, felt.couplings * felt.amplitudes)
         square = couplings.weighted_square(weights)
         return (

@@ -37,7 +37,7 @@ def use_the_general_kernels():
     block, active = np.ones((3, 200)), np.arange(3)
     backend.add_multiple(block, 2.0, block + 1), backend.dots(block, block)
     backend.inner(block, block), backend.residual_norms(block, block, np.ones(3))
-    HostSparseMatrix(backend, matrix, True, None).felt(active, np.ones(3), 0.0)
+    HostSparseMatrix(backend, matrix, True, None).contributions(active, np.ones(3), 0.0)
     backend.connected(matrix, 0)
     backend.submatrix(matrix, np.arange(0, 200, 2))
     backend.sparse_residual_norms(matrix, matrix[:3], np.ones(3))

@@ -87,7 +87,7 @@ NB_MODULE(kernels, module) {
     KERNEL(touched_rows);
 
     KERNEL(csr_times);
-    KERNEL(csr_survey);
+    KERNEL(csr_gershgorin);
     KERNEL(csr_off_diagonal);
     KERNEL(csr_residual_squares);
     KERNEL(csr_count_selected);

@@ -8,7 +8,7 @@ namespace {
 
 constexpr Index task_rows = 256;
 
-// The two scrambled vectors of `survey.py` on N rows, times 2^31.
+// The two scrambled vectors of `gershgorin.py` on N rows, times 2^31.
 template <int N, class I> IPT_INLINE Simd<double, N> probe(int which, const I* rows) {
     using Words = Simd<std::uint32_t, N>;
     const Words hash = Words::all(which ? 0x85EBCA77 : 0x9E3779B1);
@@ -32,13 +32,13 @@ IPT_INLINE Pack<T, N> load_off_diagonal(SparseRow<T, I> row, Index first, Index 
 constexpr int row_lanes = std::min(register_lanes<double>, 4);
 
 // The sums over a row: its diagonal entry, and of the others the magnitudes and both probes.
-template <class W> struct RowSurvey {
+template <class W> struct RowDisc {
     W centre{}, left{}, right{};
     double radius = 0;
 };
 
-template <class T, class I> IPT_INLINE auto survey_row(SparseRow<T, I> row, Index own) {
-    RowSurvey<Double<T>> sums;
+template <class T, class I> IPT_INLINE auto disc_of(SparseRow<T, I> row, Index own) {
+    RowDisc<Double<T>> sums;
     constexpr int n = row_lanes;
     const Index whole = row.size & -n;
     if (whole) {
@@ -74,8 +74,8 @@ template <class T, class I> IPT_INLINE auto survey_row(SparseRow<T, I> row, Inde
 }
 
 template <class T, class I>
-Complex<double> survey(SparseRows<T, I> matrix, Index offset, Index width, View<T> diagonal,
-                       View<double> radius, int threads) {
+Complex<double> gershgorin(SparseRows<T, I> matrix, Index offset, Index width, View<T> diagonal,
+                           View<double> radius, int threads) {
     std::vector<Double<T>> skews(divide_up(matrix.size(), task_rows));
     threads = threads_for(matrix.work(), threads);
     for_stretches(matrix.size(), task_rows, threads, [&](Index first, Index count) {
@@ -85,7 +85,7 @@ Complex<double> survey(SparseRows<T, I> matrix, Index offset, Index width, View<
         double* radii = radius.span(first, count);
         Double<T> skew{};
         for (Index i = 0, own = first + offset; i < count; ++i, ++own) {
-            const auto sums = survey_row(rows[i], own);
+            const auto sums = disc_of(rows[i], own);
             centres[i] = convert<T>(sums.centre), radii[i] = sums.radius;
             skew += sums.right * (sum(probe<1>(0, &own)) * 0x1p-62) -
                     conj(sums.left) * (sum(probe<1>(1, &own)) * 0x1p-62);
@@ -172,12 +172,12 @@ Pattern csr_check(Array starts, Array columns, Index width, int threads) {
     return {starts, columns, width};
 }
 
-std::complex<double> csr_survey(Csr matrix, Index offset, Index width, Array diagonal,
-                                View<double> radius, int threads) {
+std::complex<double> csr_gershgorin(Csr matrix, Index offset, Index width, Array diagonal,
+                                    View<double> radius, int threads) {
     Complex<double> skew{};
     with_rows(matrix, [&](auto rows) {
         using T = typename decltype(rows)::Number;
-        skew = survey(rows, offset, width, diagonal.view<T>("diagonal"), radius, threads);
+        skew = gershgorin(rows, offset, width, diagonal.view<T>("diagonal"), radius, threads);
     });
     return {skew.re, skew.im};
 }

@@ -30,9 +30,9 @@ Pattern csr_check(Array starts, Array columns, Index width, int threads);
 void csr_times(CheckedCsr matrix, Array x, Indices active, Array images, int threads);
 
 // The Gershgorin discs of rows that start at row `offset` of a matrix with `width` columns.
-// Returns the skew, as `survey.py` defines it.
-std::complex<double> csr_survey(Csr matrix, Index offset, Index width, Array diagonal,
-                                View<double> radius, int threads);
+// Returns the skew, as `gershgorin.py` defines it.
+std::complex<double> csr_gershgorin(Csr matrix, Index offset, Index width, Array diagonal,
+                                    View<double> radius, int threads);
 
 // The entries times `scale`, in single precision, with zeros on the diagonal.
 void csr_off_diagonal(Csr matrix, double scale, Array entries, int threads);

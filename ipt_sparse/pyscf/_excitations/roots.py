@@ -24,9 +24,11 @@ from .._amplitudes import Amplitudes
 from .._report import logged_report, sweep_listener
 
 # A solve that falls short may be followed by this many times the products that it was allowed.
-_PATIENCE = 10
+_PRODUCTS_AFTER_A_STALL = 10
 _WHOLE_COPIES = 10  # of a matrix, at LAPACK's peak
-_SHARE = 0.25  # of the threshold, for the iteration and for each step that makes roots orthogonal
+_THRESHOLD_SHARE = (
+    0.25  # of the threshold, for the iteration and for each step that makes roots orthogonal
+)
 
 
 class RootFinder:
@@ -154,7 +156,7 @@ class Part(Sector):
             finder.log.note(
                 "The product of %s is not symmetric; IPT solves it as it is", self.operator
             )
-            self._hermitian, self._tol = False, min(self._tol, _SHARE * finder.threshold)
+            self._hermitian, self._tol = False, min(self._tol, _THRESHOLD_SHARE * finder.threshold)
             return self._iterate(follow)
         self.start, self.converged = result.eigenvectors, bool(result.converged.all())
         self.searched = result.checked != "unchecked"
@@ -165,7 +167,7 @@ class Part(Sector):
     def _affords_matrix(self) -> bool:
         """Far from the diagonal the iteration can stall, but a small matrix need not defeat it."""
         needed = _WHOLE_COPIES * self.size**2 * self.operator.dtype.itemsize
-        allowed = _PATIENCE * self._finder.max_cycle * self.asked
+        allowed = _PRODUCTS_AFTER_A_STALL * self._finder.max_cycle * self.asked
         return bool(self.size <= allowed and needed <= self._finder.max_bytes)
 
     def _diagonalise(self, matrix: np.ndarray) -> list[Root]:
@@ -198,7 +200,10 @@ class Part(Sector):
             vector = root.vector
             for earlier in done:
                 overlap = np.vdot(earlier.vector, vector)
-                if abs(overlap * (root.value - earlier.value)) <= _SHARE * self._finder.threshold:
+                if (
+                    abs(overlap * (root.value - earlier.value))
+                    <= _THRESHOLD_SHARE * self._finder.threshold
+                ):
                     vector = vector - overlap * earlier.vector
             done.append(root if vector is root.vector else remeasured(root, vector))
         return done

@@ -24,7 +24,7 @@ def _instances():
         for level in dict.fromkeys([np.dtype(float), wide]):
             yield instance("measure", dtype, step, wide, level)
         for index in (np.int32, np.int64):
-            yield instance("survey", dtype, wide, index)
+            yield instance("gershgorin", dtype, wide, index)
 
 
 INSTANCES = list(_instances())

@@ -27,8 +27,8 @@ def _skew(probes: RowArray, products: RowArray) -> complex:
     return complex((probes[:, 0] * products[:, 1] - probes[:, 1] * products[:, 0].conj()).sum())
 
 
-def survey_csr(matrix: Any, offset: int = 0) -> Gershgorin:
-    """Survey the rows that start at row `offset` of the whole matrix."""
+def gershgorin_csr(matrix: Any, offset: int = 0) -> Gershgorin:
+    """Those of the rows that start at row `offset` of the whole matrix."""
     height = matrix.shape[0]
     rows = np.repeat(np.arange(offset, offset + height), np.diff(matrix.indptr))
     off_diagonal = np.where(matrix.indices == rows, 0, matrix.data)
@@ -39,7 +39,7 @@ def survey_csr(matrix: Any, offset: int = 0) -> Gershgorin:
     return Gershgorin(diagonal, radius, _skew(probes[offset : offset + height], products))
 
 
-def survey_dense(matrix: RowArray) -> Gershgorin:
+def gershgorin_dense(matrix: RowArray) -> Gershgorin:
     xp = namespace(matrix)
     probes = xp.asarray(_scrambled(len(matrix)))
     radii, products = [], []
