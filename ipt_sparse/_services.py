@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._backends.blas import serial_blas
-from ._backends.memory import require_memory
+from ._backends.memory import aligned_zeros, require_memory
 from ._backends.threads import allowed_threads
 from ._check.search import ROUTINE_RISK, Search
 from ._extras import require
@@ -37,6 +37,7 @@ __all__ = [
     "Sector",
     "Solution",
     "Sweep",
+    "aligned_zeros",
     "allowed_threads",
     "ascending",
     "converge",

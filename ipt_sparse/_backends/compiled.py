@@ -10,10 +10,10 @@ from .._types import HostArray, RowArray, double, single
 from .cpu import PlainBackend, csr_on
 from .gershgorin import Gershgorin
 from .ipt_map import DOTS, StepRule
+from .memory import aligned_zeros
 from .series import Partition, Terms
 from .threads import allowed_threads
 
-_CACHE_LINE = 64
 # With this many numbers in a block and a matrix, a solve is noticeably slower on NumPy.
 _LARGE_SOLVE = 400_000
 
@@ -259,8 +259,7 @@ class CompiledBackend(PlainBackend):
         size = math.prod(shape) * dtype.itemsize
         if len(self._scratch) < size:
             self._scratch = np.empty(0, np.uint8)  # the old one goes first
-            whole = np.empty(size + _CACHE_LINE, np.uint8)
-            self._scratch = whole[-whole.ctypes.data % _CACHE_LINE :]
+            self._scratch = aligned_zeros(size, np.uint8)
         return self._scratch[:size].view(dtype).reshape(shape)
 
 

@@ -1,11 +1,22 @@
-"""Refusing work that cannot fit in memory."""
+"""Memory: aligned arrays, and refusing work that cannot fit."""
 
 import os
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from . import cgroups
 
 _ALWAYS_FITS = 1 << 28
+_CACHE_LINE = 64
+
+
+def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    spare = np.zeros(size + _CACHE_LINE, dtype=dtype)
+    start = -spare.ctypes.data % _CACHE_LINE // spare.itemsize
+    return spare[start : start + size]
 
 
 def require_memory(n_bytes: int, purpose: str, way_out: str, available: int | None = None) -> None:

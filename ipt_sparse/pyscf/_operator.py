@@ -138,8 +138,17 @@ class _FCIHamiltonian(LinearOperator):
 
 class _RestrictedHamiltonian(_FCIHamiltonian):
     def __init__(self, h2e: np.ndarray, request: Request, ecore: float) -> None:
-        self._hamiltonian = hamiltonian = Hamiltonian(h2e, request.nelec)
-        super().__init__(request, ecore, hamiltonian.size)
+        self._build(h2e, request.nelec)
+        super().__init__(request, ecore, self._hamiltonian.size)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Tables suit the release and the kernels that made them, so only the integrals are taken.
+        vars(self).update(state)
+        vars(self).pop("matmat_single", None)
+        self._build(self._hamiltonian.h2e, self.nelec)
+
+    def _build(self, h2e: np.ndarray, nelec: tuple[int, int]) -> None:
+        self._hamiltonian = hamiltonian = Hamiltonian(h2e, nelec)
         self._sectors = hamiltonian.sectors()
         self._places = [np.argsort(spin.address) for spin in (hamiltonian.alpha, hamiltonian.beta)]
         if hamiltonian.compiled:

@@ -144,7 +144,9 @@ def pyscf_objects():
         else:
             methods[name] = method = with_ipt(method)
         method.kernel()
-    return methods | {"FCI Hamiltonian": fci_hamiltonian(methods["CASCI"]._scf)}
+    fresh, used = (fci_hamiltonian(methods["CASCI"]._scf) for _ in range(2))
+    used @ used.diagonal()  # which leaves tables in it
+    return methods | {"FCI Hamiltonian": fresh, "used FCI Hamiltonian": used}
 
 
 def record(release):

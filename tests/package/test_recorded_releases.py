@@ -214,8 +214,9 @@ def test_a_wrapped_calculation_of_pyscfs_runs_on(name):
     assert type(solver.undo_ipt()) is type(getattr(reference, "fcisolver", reference))
 
 
-def test_an_fci_hamiltonian():
-    op, casci = old("FCI Hamiltonian"), stock()["CASCI"]
+@pytest.mark.parametrize("name", ["FCI Hamiltonian", "used FCI Hamiltonian"])
+def test_an_fci_hamiltonian(name):
+    op, casci = old(name), stock()["CASCI"]
     matrix, rows = op @ np.eye(36), np.array([7, 0, 20])
     assert_allclose(op.diagonal(), matrix.diagonal())
     assert_allclose(op.submatrix(rows), matrix[np.ix_(rows, rows)], atol=1e-12)

@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._services import aligned_zeros
 from .strings import Strings
 from .tables import LANES, round_up
-
-CACHE_LINE = 64
 
 
 class Frame(NamedTuple):
@@ -50,10 +49,3 @@ def frame_for(strings: Strings, rows: np.ndarray, widths: np.ndarray, symmetry: 
 
 def zero_matrix(frame: Frame, dtype: Any) -> Matrix:
     return Matrix(aligned_zeros(frame.offsets[-1], dtype), frame)
-
-
-def aligned_zeros(size: int, dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    spare = np.zeros(size + CACHE_LINE, dtype=dtype)
-    start = -spare.ctypes.data % CACHE_LINE // spare.itemsize
-    return spare[start : start + size]

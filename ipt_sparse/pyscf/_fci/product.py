@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._services import kernels
+from ..._services import aligned_zeros, kernels
 from . import tables
 from .distribution import RowDistribution
 from .elements import lattice_hopping
-from .frames import Frame, Matrix, aligned_zeros, frame_for, zero_matrix
+from .frames import Frame, Matrix, frame_for, zero_matrix
 from .sector import Sector
 from .strings import Strings
 from .threads import thread_limit
