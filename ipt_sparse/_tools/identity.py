@@ -95,8 +95,8 @@ class Matching:
         self.settled = self.clarity > (CLEAR if probe.hermitian else _SURE)
         # A solve that has gone on to other levels has found all the copies.
         if not self._is_whole and np.isin(self._levels, self._levels[self._places]).all():
-            for column in np.flatnonzero(self.settled & (self.sines > _REDUCTION)).tolist():
-                self.settled[column] = not self._has_strayed(column)
+            if (moved := np.flatnonzero(self.settled & (self.sines > _REDUCTION))).size:
+                self.settled[moved] = ~self._have_strayed(moved)
 
     def _align(self, columns: HostArray, members: HostArray) -> None:
         """The solver's basis for a repeated eigenvalue is arbitrary: take the nearest instead."""
@@ -147,7 +147,7 @@ class Matching:
         def image(vector: RowArray) -> RowArray:
             return self._shifted(column, vector / gaps)
 
-        reference, gaps = self._references[column], self._gaps(column)
+        reference, gaps = self._references[column], self._gaps([column])[0]
         if self._is_whole or np.linalg.norm(self._shifted(column, reference)) <= self._found.tol:
             return reference
         system = LinearOperator((len(gaps),) * 2, lambda z: outside(image(z)), dtype=complex)
@@ -155,22 +155,23 @@ class Matching:
         solution, _ = gmres(system, rest, rtol=_REDUCTION, restart=_GMRES_STEPS, maxiter=1)
         return reference - image(solution)
 
-    def _has_strayed(self, column: int) -> bool:
-        """Whether the solver may have left the reference for another copy of its eigenvalue."""
-        step = self._shifted(column, self._references[column]) / self._gaps(column)
+    def _have_strayed(self, columns: HostArray) -> HostArray:
+        """Whether the solver may have left each reference for another copy of its eigenvalue."""
+        references, values = self._references[columns], self.result.eigenvalues[columns, None]
+        steps = (self._probe.times(references) - values * references) / self._gaps(columns)
         # A state that spreads over m rows has levels m times nearer than its couplings.
-        peak = abs(self.result.eigenvectors[:, column]).max() ** 2
-        return bool(self.sines[column] * peak > _STRAYED * np.linalg.norm(step))
+        peaks = abs(self.result.eigenvectors.T[columns]).max(axis=1) ** 2
+        return self.sines[columns] * peaks > _STRAYED * np.linalg.norm(steps, axis=1)
 
     def _shifted(self, column: int, vector: RowArray) -> RowArray:
         return self._probe.times(vector[None])[0] - self.result.eigenvalues[column] * vector
 
-    def _gaps(self, column: int) -> RowArray:
-        """The diagonal less the eigenvalue. Gaps under the eigenvector's couplings say nothing."""
-        gaps = self._diagonal - self.result.eigenvalues[column]
-        least = float(np.linalg.norm(gaps * self.result.eigenvectors[:, column]))
-        least = max(least, self._found.tol) or 1.0
-        return np.where(abs(gaps) > least, gaps, least)
+    def _gaps(self, columns: HostArray | list[int]) -> RowArray:
+        """The diagonal less each eigenvalue. Gaps under its vector's couplings say nothing."""
+        gaps = self._diagonal - self.result.eigenvalues[columns, None]
+        least = np.linalg.norm(gaps * self.result.eigenvectors.T[columns], axis=1, keepdims=True)
+        least = np.maximum(least, self._found.tol)
+        return np.where(abs(gaps) > least, gaps, np.where(least > 0, least, 1.0))
 
 
 def _in_double(block: RowArray) -> RowArray:

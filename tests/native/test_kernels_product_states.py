@@ -85,7 +85,7 @@ def test_residuals(op, states, columns, piece, monkeypatch):
     def work():
         summing = residuals.ResidualPass(space, states, space.levels(states), vectors, values)
         sums = summing.run(np.full(columns, 1e-5))
-        leaks = summing.leaks(np.arange(columns))
-        return sums.norms, sums.outside, sums.corrections, leaks.states.keys, leaks.forces
+        outside, forces, _ = summing.leaks(np.arange(columns))
+        return sums.norms, sums.outside, sums.corrections, outside.keys, forces
 
     assert_twins_agree(work)
