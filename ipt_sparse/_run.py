@@ -69,6 +69,8 @@ def _outcome(
         problem = problem._replace(start=start_pairs(op, options.v0))
     try:
         pairs = solve_both_ends(problem) if options.which == "BE" else solve(problem)
+        problem.kept.keep(pairs)
+        return assemble(problem, pairs)
     except (Exception, KeyboardInterrupt) as error:
         # Whatever stopped the solve may stop this too, and is the better thing to report.
         with suppress(Exception):
@@ -77,8 +79,6 @@ def _outcome(
                 pairs.failure = Failure.INTERRUPTED
                 error.result = assemble(problem, pairs).result  # type: ignore[union-attr]
         raise
-    problem.kept.keep(problem.nothing())
-    return assemble(problem, pairs)
 
 
 def _adapted(op: Any, options: Options, settings: Settings) -> tuple[Operator, Options]:

@@ -98,6 +98,8 @@ class ResolventSearch:
             inside = depths > min(self._blur, self._tol.most_error / 2)
             done = sizes <= self._goal
             if (ties := done & ~inside).any():
+                if not self._is_resolved(weights[ties.argmax()], sizes[ties.argmax()]):
+                    return Finding(finished=False)
                 self._lock(weights[ties.argmax()])
                 continue
             if inside.any():
@@ -187,6 +189,14 @@ class ResolventSearch:
         values, weights = values[chosen], weights[chosen]
         residuals = weights @ self._images - values[:, None] * (weights @ self._basis)
         return values + self._centre, weights, residuals
+
+    def _is_resolved(self, weights: HostArray, residual: float) -> bool:
+        """Locking a pair changes A by its residual, which other rows' rounding can make huge."""
+        terms = self._space.vectors(weights[None] @ self._basis) * (
+            self._op.diagonal - self._centre
+        )
+        size = float(self._op.backend.dots(terms, terms)[0].real) ** 0.5
+        return residual <= max(self._tol.most_error, self._tol.most_error_of(size))
 
     def _lock(self, weights: HostArray) -> None:
         span = weights[None]

@@ -1,7 +1,7 @@
 """Turning candidate pairs into the result that the user gets, and explaining a shortfall."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -92,10 +92,10 @@ def assemble(problem: Problem, pairs: Pairs) -> Outcome:
 
     if not op.is_standard:
         amplitudes = amplitudes / op.basis_norms(labels)
-        pairs.residuals = np.hstack(
+        residuals = np.hstack(
             [op.users_residuals(p.dense(), p.values, p.residuals) for p in pairs.batches(backend)]
         )
-        pairs.vectors = op.restored(pairs.vectors)
+        pairs = replace(pairs, residuals=residuals, vectors=op.restored(pairs.vectors))
         converged = tol.met(pairs.residuals)
         failure = None if converged.all() and failure is Failure.ROUNDING else failure
 

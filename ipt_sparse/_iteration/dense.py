@@ -1,6 +1,7 @@
 """The one dense solver: a matrix that is small enough to be solved whole, by LAPACK."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .._backends.interruptible import interruptibly
 from .._operators.base import Operator
 from .._problem.pairs import Pairs
 from .._problem.problem import Problem
-from .._types import TINY, HostArray, able_to_hold, epsilon
+from .._types import NO_ROWS, TINY, HostArray, able_to_hold, epsilon
 from .convergence import judged
 from .extraction import orthonormalise_eigenspaces, turn_to_labels
 from .model import Model
@@ -20,6 +21,30 @@ from .policy import WHOLE_MATRIX
 _SAME_VALUE = 10
 # LAPACK's eigenvalues are good to this many eps of the largest.
 _LAPACK_ROUNDING = 32
+
+
+class Spectrum(NamedTuple):
+    """LAPACK's eigenvalues, each with the size of the matrix whose rounding it has."""
+
+    values: HostArray
+    sizes: HostArray
+
+    def doubtful(self, problem: Problem, found: HostArray) -> HostArray:
+        """The others that rounding may have moved past the `found` ones, which have residuals."""
+        tol, key = problem.tol, problem.target.order.key
+        blurs = _LAPACK_ROUNDING * epsilon(float) * self.sizes
+        blurred = blurs > max(tol.value, tol.rounding)
+        if not (problem.target.has_region and blurred.any()):
+            return NO_ROWS
+        others = key(self.values).argsort()[len(found) :]
+        return others[(blurred & (key(self.values) < key(found).max() + blurs))[others]]
+
+
+def _are_exact(problem: Problem, matrix: HostArray, vectors: HostArray, owed: HostArray) -> bool:
+    """Whether the images of `vectors` are what is `owed`, but for their own rounding."""
+    residuals = np.linalg.norm(vectors @ matrix.T - owed, axis=1)
+    sizes = np.linalg.norm(abs(vectors) @ abs(matrix).T, axis=1)
+    return bool((residuals <= np.maximum(problem.tol.value, problem.tol.rounding_of(sizes))).all())
 
 
 def suits_lapack(problem: Problem) -> bool:
@@ -55,7 +80,7 @@ def solve_whole(problem: Problem) -> Pairs:
 
 
 def _hermitian_pairs(problem: Problem) -> Pairs:
-    op, target, tol, rows = problem.op, problem.target, problem.tol, np.arange(problem.op.n)
+    op, target, rows = problem.op, problem.target, np.arange(problem.op.n)
     model = Model.exact(op, rows, _places(problem))
     weights = abs(model.dual_states[:, target.rows]) ** 2
     count = max(target.count, target.columns_for(model.levels, weights, 0))
@@ -67,23 +92,24 @@ def _hermitian_pairs(problem: Problem) -> Pairs:
     images = op.images_of_start(vectors, rows, parts)
     pairs = Pairs(values, vectors, op.residual_norms(vectors, images, values))
     turn_to_labels(problem, pairs, images)
-    # LAPACK's own levels are in doubt only if more than rounding is wrong with its vectors.
-    note_if_exhaustive(problem, pairs, model, pairs.residuals.max() > max(tol.value, tol.rounding))
+    note_if_exhaustive(problem, pairs, model)
     return pairs
 
 
-def note_if_exhaustive(problem: Problem, pairs: Pairs, model: Model, in_doubt: bool = True) -> None:
+def note_if_exhaustive(problem: Problem, pairs: Pairs, model: Model) -> None:
     """Whether a model of the whole, for all its rounding, shows these to be the wanted pairs."""
-    op, target, tol = problem.op, problem.target, problem.tol
+    op, target = problem.op, problem.target
     if len(model.rows) < op.n_whole or problem.options.bare or target.follow or pairs.failure:
         return
     chosen = target.wanted(op, pairs)
-    values, keys = pairs.values[chosen[chosen >= 0]], target.order.key(model.levels)
+    values = pairs.values[chosen[chosen >= 0]]
     size = abs(model.levels).max() if op.entries is None else op.entries.magnitude
-    blur = _LAPACK_ROUNDING * epsilon(float) * size
-    if in_doubt and target.has_region and blur > max(tol.value, tol.rounding):
-        last = target.order.key(values).max()
-        if np.count_nonzero(keys < last + blur) != len(values):
+    others = Spectrum(model.levels, np.full(len(model.levels), size)).doubtful(problem, values)
+    if others.size:
+        owed = model.levels[others, None] * model.dual_states[others]
+        if len(model.levels) < op.n or not _are_exact(
+            problem, model.matrix, model.states[others], owed
+        ):
             return
     pairs.exhaustive, pairs.gap = True, gap_to_others(values, model.levels)
 
@@ -93,7 +119,8 @@ def _general_pairs(problem: Problem) -> Pairs:
     op, target, rows = problem.op, problem.target, np.arange(problem.op.n)
     matrix = op.submatrix(rows)
     parts = [_Side(op, matrix, side) for side in _sides(matrix)]
-    values = np.hstack([part.values for part in parts])
+    spectrum = Spectrum(*map(np.hstack, zip(*(part.spectrum for part in parts), strict=True)))
+    values = spectrum.values
     vectors = np.vstack([part.vectors for part in parts])
     weights = abs(vectors[:, target.rows]) ** 2
     wanted = target.contenders(values, np.zeros(op.n), weights)
@@ -102,7 +129,7 @@ def _general_pairs(problem: Problem) -> Pairs:
     shares = np.split(wanted, np.cumsum([len(part.values) for part in parts[:-1]], dtype=int))
     errors, overlaps = np.hstack([p.errors(own) for p, own in zip(parts, shares, strict=True)])
     gap = gap_to_others(values[wanted][: target.count], values)
-    values, vectors = values[wanted], vectors[wanted]
+    all_vectors, values, vectors = vectors, values[wanted], vectors[wanted]
     values = values if vectors.dtype.kind == "c" else values.real
 
     off_diagonal = abs(matrix - np.diag(matrix.diagonal()))
@@ -118,20 +145,28 @@ def _general_pairs(problem: Problem) -> Pairs:
     block = op.backend.spread(vectors, rows, able_to_hold(op.dtype, vectors))
     images = op.images_of_start(block, rows, vectors)
     pairs = Pairs(values, block, op.backend.residual_norms(block, images, values))
-    pairs.exhaustive, pairs.gap = op.n == op.n_whole, gap
+    others = spectrum.doubtful(problem, values)
+    owed = spectrum.values[others, None] * all_vectors[others]
+    if op.n == op.n_whole and _are_exact(problem, matrix, all_vectors[others], owed):
+        pairs.exhaustive, pairs.gap = True, gap
     pairs.error, pairs.condition = errors.max(), 1 / max(overlaps.min(), 1e-150)
     turn_to_labels(problem, pairs, images)
     return pairs
 
 
-def dense_values(op: Operator) -> HostArray:
+def dense_spectrum(op: Operator) -> Spectrum:
     """All eigenvalues, in under half the time that their vectors would take."""
-    matrix, values = op.submatrix(np.arange(op.n)), []
+    matrix, values, sizes = op.submatrix(np.arange(op.n)), [], []
     for side in _sides(matrix):
         centre, _, scaled = _prepared(matrix, side)
         work = _work(op, scaled) / 2
         values.append(interruptibly(partial(np.linalg.eigvals, scaled), work) + centre)
-    return np.hstack(values)
+        sizes.append(_sizes(scaled))
+    return Spectrum(np.hstack(values), np.hstack(sizes))
+
+
+def _sizes(block: HostArray) -> HostArray:
+    return np.full(len(block), abs(block).sum(axis=1).max())
 
 
 def _sides(matrix: HostArray) -> list[HostArray]:
@@ -157,6 +192,7 @@ class _Side:
         diagonalise = partial(scipy_linalg().eig, self._scaled, left=True)
         self._values, left, right = interruptibly(diagonalise, _work(op, self._scaled))
         self._left, self._right, self.values = left.T, right.T, self._values + centre
+        self.spectrum = Spectrum(self.values, _sizes(self._scaled))
         self._own = own = _unit_rows(self._right, self._logs)
         levels = self.values if own.dtype.kind == "c" else self.values.real
         self.vectors = np.zeros((len(own), op.n), own.dtype)

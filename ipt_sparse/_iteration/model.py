@@ -177,8 +177,9 @@ def _eigh(block: HostArray, centre: float, only: range | None) -> tuple[HostArra
         lapack = scipy_linalg().lapack
         evr = lapack.zheevr if block.dtype.kind == "c" else lapack.dsyevr
         places = {"range": "I", "il": only.start + 1, "iu": only.stop, "lwork": 64 * len(block)}
+        # By default its bisection stops at the rounding of the largest entry, and skips levels.
         levels, vectors, found, _, failed = evr(
-            _less(block, centre).T, lower=1, overwrite_a=1, **places
+            _less(block, centre).T, lower=1, overwrite_a=1, abstol=TINY, **places
         )
         if found == len(only) and not failed:
             return levels[:found], vectors.conj()

@@ -108,8 +108,11 @@ class Tolerance:
         self._noise = max(self._noise, other._noise)
         self.note(other.couplings, other.size)
 
-    def rounding_of(self, size: float) -> float:
+    def rounding_of(self, size: Any) -> Any:
         return _EXPLAINED * self._epsilon * size
+
+    def most_error_of(self, size: float) -> float:
+        return self._digits.fewest * size
 
     def explains(self, residual: float, size: float) -> bool:
         """Whether a residual is the rounding of numbers of this size. If so, that is noted."""

@@ -16,7 +16,7 @@ import numpy as np
 from .._check.discs import disc_leads
 from .._check.proof import prove
 from .._check.search import ROUTINE_RISK, STRICT_RISK, Finding, Search
-from .._iteration.dense import dense_values
+from .._iteration.dense import Spectrum, dense_spectrum
 from .._problem.pairs import Failure, Pairs
 from .._problem.problem import Problem
 from .._problem.record import logger
@@ -180,18 +180,20 @@ class Check:
         """The last resort for a stored general matrix: all its eigenvalues, to compare with."""
         if self._op.hermitian or not self._op.storable or self._lapack_price == np.inf:
             return False
-        target = self._target
+        target, tol = self._target, self._problem.tol
         keys, count = np.sort(target.order.key(known.values)), target.count
-        true_keys = np.sort(target.order.key(self._spectrum))
+        true_keys = np.sort(target.order.key(self._spectrum.values))
         if ahead:
             count = int(np.searchsorted(true_keys, keys[count - 1] + ahead))
         errors = abs(keys[:count] - true_keys[:count]) if count <= len(keys) else np.inf
-        return bool(np.max(errors, initial=0) <= self._problem.tol.most_error)
+        agrees = bool(np.max(errors, initial=0) <= tol.most_error)
+        found = known.values[target.order.key(known.values) <= keys[target.count - 1] + tol.value]
+        return agrees and not self._spectrum.doubtful(self._problem, found).size
 
     @cached_property
-    def _spectrum(self) -> HostArray:
+    def _spectrum(self) -> Spectrum:
         logger.info("the search did not finish; comparing with LAPACK's eigenvalues")
-        return dense_values(self._op)
+        return dense_spectrum(self._op)
 
     def _search(self, known: Pairs, ahead: float, leads: int) -> Finding:
         """It brings up to that many `leads`. An eigenvalue that merely ties is none."""

@@ -94,9 +94,9 @@ class Matching:
             self._weigh(distances)
         self.settled = self.clarity > (CLEAR if probe.hermitian else _SURE)
         # A solve that has gone on to other levels has found all the copies.
-        if not self._is_whole and np.isin(self._levels, self._levels[self._places]).all():
-            if (moved := np.flatnonzero(self.settled & (self.sines > _REDUCTION))).size:
-                self.settled[moved] = ~self._have_strayed(moved)
+        all_own = not self._is_whole and np.isin(self._levels, self._levels[self._places]).all()
+        if all_own and (moved := np.flatnonzero(self.settled & (self.sines > _REDUCTION))).size:
+            self.settled[moved] = ~self._have_strayed(moved)
 
     def _align(self, columns: HostArray, members: HostArray) -> None:
         """The solver's basis for a repeated eigenvalue is arbitrary: take the nearest instead."""

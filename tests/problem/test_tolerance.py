@@ -156,3 +156,42 @@ def test_both_ends_stay_apart_where_the_tolerance_is_coarse(form):
     values = spectrum(morgan(400, 0.3)) / 1500
     assert_allclose(result.eigenvalues - 1e11, [*values[:4], *values[-4:]], atol=2e-3)
     assert_allclose(result.eigenvectors.T @ result.eigenvectors, np.eye(8), atol=1e-8)
+
+
+@pytest.mark.parametrize("verify", [None, False])
+def test_lapack_skips_no_level_beside_a_graded_block(verify):
+    levels = np.random.default_rng(0).permutation(40) * 1e-6
+    graded = np.diag(np.logspace(3, 12, 40)) + np.eye(40, k=1) + np.eye(40, k=-1)
+    result = eigsh_near(scipy.linalg.block_diag(np.diag(levels), graded), 3, verify=verify)
+    assert_allclose(result.eigenvalues, [0, 1e-6, 2e-6], atol=1e-12)
+
+
+def ground_states_in_a_graded_block(n, decades, form):
+    """Exact uncoupled levels lie just above each, and LAPACK rounds it past them."""
+    diagonal = np.r_[-1.0, np.logspace(4, decades, n // 2 - 1)]
+    ground = -1 - (0.01 / (diagonal[1:] + 1)).sum()  # the third order is about 1e-11
+    uncoupled = np.diag(ground + 1e-4 * np.arange(1, n // 2 + 1))
+    matrix = scipy.linalg.block_diag(uncoupled, np.diag(diagonal) + 0.1 * (1 - np.eye(n // 2)))
+    for seed in range(4):
+        order = np.random.default_rng(seed).permutation(n)
+        yield as_form(sp.csr_array(matrix[np.ix_(order, order)]), form), ground
+
+
+@every_form
+@pytest.mark.parametrize("n", [20, 100])
+@pytest.mark.parametrize(("solve", "decades"), [(eigsh_near, 12), (eigs_near, 9)])
+def test_a_ground_state_in_a_graded_block(solve, decades, n, form):
+    for op, ground in ground_states_in_a_graded_block(n, decades, form):
+        assert_allclose(solve(op, 1).eigenvalues, ground, rtol=0, atol=1e-8)
+
+
+@every_form
+@either_solver
+@pytest.mark.parametrize(("n", "decades"), [(20, 15), (20, 18), (100, 15), (100, 18)])
+def test_no_check_vouches_for_a_level_that_its_rounding_hides(solve, n, decades, form):
+    for op, ground in ground_states_in_a_graded_block(n, decades, form):
+        with warnings.catch_warnings(record=True) as told:
+            warnings.simplefilter("always")
+            result = solve(op, 1, strict=False)
+        is_right = abs(result.eigenvalues[0] - ground) < 1e-8
+        assert is_right or (told and result.checked == "unchecked")
