@@ -198,7 +198,11 @@ def _repeated_vector(
     """The copies of a repeated eigenvalue need independent vectors."""
     exact = case.reference.eigenvalues
     nearest = exact[np.abs(values[:, None] - exact).argmin(axis=1)]
-    rounding = _ROUNDING * np.finfo(float).eps * np.abs(exact).max()
+    # A common offset splits copies by its last bit alone. Levels further apart are distinct, and
+    # their true vectors may be nearly parallel.
+    rounding = np.finfo(float).eps * (
+        _ROUNDING * np.abs(exact - exact[0]).max() + 2 * np.abs(exact).max()
+    )
     for value in nearest:
         multiplicity = (np.abs(exact - value) <= rounding).sum()
         copies = vectors[:, np.abs(nearest - value) <= rounding]

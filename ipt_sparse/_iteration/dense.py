@@ -43,8 +43,10 @@ class Spectrum(NamedTuple):
 def _are_exact(problem: Problem, matrix: HostArray, vectors: HostArray, owed: HostArray) -> bool:
     """Whether the images of `vectors` are what is `owed`, but for their own rounding."""
     residuals = np.linalg.norm(vectors @ matrix.T - owed, axis=1)
-    sizes = np.linalg.norm(abs(vectors) @ abs(matrix).T, axis=1)
-    return bool((residuals <= np.maximum(problem.tol.value, problem.tol.rounding_of(sizes))).all())
+    tol, sizes = problem.tol, np.linalg.norm(abs(vectors) @ abs(matrix).T, axis=1)
+    return bool(
+        (residuals <= np.maximum(max(tol.value, tol.rounding), tol.rounding_of(sizes))).all()
+    )
 
 
 def suits_lapack(problem: Problem) -> bool:

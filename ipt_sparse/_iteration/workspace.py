@@ -113,7 +113,8 @@ class Workspace:
         if problem.options.model_space is not None or not (len(self.block) or len(problem.rows)):
             return np.sort(nearest)
         # The columns to follow need not be anywhere near the end of the diagonal.
-        rows = np.union1d(nearest[: 1 if problem.target.follow else self.columns], problem.rows)
+        first = nearest[: 1 if problem.target.follow else self.columns]
+        rows = np.unique(np.hstack([first, problem.target.rows, problem.rows]))
         if hasattr(self, "model"):
             rows = np.union1d(rows, self.model.rows)
             heavy = self._heavy_rows(2 * (size - len(rows)) // 3, rows, 0.0)

@@ -284,3 +284,11 @@ def test_a_slice_of_the_stress_run():
     unsolved = [trial for trial in trials if trial["verdict"] != stress.SOLVED]
     assert [trial for trial in unsolved if trial["verdict"] != stress.HONEST_FAILURE] == []
     assert len(unsolved) <= 0.02 * len(trials), unsolved
+
+
+def test_distinct_levels_under_a_large_offset_may_have_nearly_parallel_vectors():
+    assert stress.attempt(problem(1277364404, family="birth-death"))["verdict"] == "solved"
+
+
+def test_a_second_solve_keeps_the_rows_of_followed_vectors_in_its_model():
+    assert stress.attempt(problem(1277364775, family="refine"))["verdict"] == "solved"
