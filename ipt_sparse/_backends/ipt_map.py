@@ -29,7 +29,7 @@ def inverse_gaps(E: HostArray, D: RowArray, floors: HostArray) -> RowArray:
     return np.divide(-1, gaps, out=gaps)
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class StepRule:
     """The arguments of `block_map` for the columns `active`: Λ is `values`, and E is `shifts`.
 

@@ -34,7 +34,7 @@ _DRESSING_PAYS, _NEAR_SPREADS = 4, 3
 _STEPS_BETWEEN_ASKING = 200
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Finding:
     """A `lead` is a block of unit vectors, whose Rayleigh quotients are in the wanted range.
 

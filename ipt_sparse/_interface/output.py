@@ -27,7 +27,7 @@ _LAPACK_SHARE = 1e-3
 _AMPLITUDE_BATCH = 256
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Outcome:
     """`detail` is a figure or a reason that the message for this `failure` quotes.
 

@@ -26,7 +26,7 @@ _LEAST_ON_MODEL = 0.05
 _APART, _NEARLY_NORMAL = 0.02, 2
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Model:
     """The `matrix` on the sorted `rows` has the eigenvalues `levels` and eigenvectors `states`.
 
@@ -115,7 +115,7 @@ class Model:
         return (steps if residuals.dtype.kind == "c" else steps.real), abs(expanded * moves).sum(1)
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class PencilModel(Model):
     """For Av = λBv. The states are orthonormal under `metric`, and `left` expands a residual."""
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from .stored import Stored
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Tally:
     """Counts products. An operator shares it with those cut out of it."""
 
@@ -36,7 +36,7 @@ _SAMPLED_ROWS = 64
 _USUAL_SWEEPS, _USUAL_OVERHEADS = 4, 2.3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Prices:
     """What work on an operator costs. The unit is one multiply-add of a sparse product.
 

@@ -27,7 +27,7 @@ Preconditioner = Callable[[np.ndarray, complex], np.ndarray]
 """About the inverse of A - z, on one vector."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """The entries of both factors, and the multiply-adds that it takes to find them.
 

@@ -22,7 +22,7 @@ _TELLING_WEIGHT = 0.01
 _SAME_VECTOR = {True: 1e-6, False: 0.5}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Labels(Target):
     """The eigenvectors in which the basis states `rows`, at energies `levels`, weigh most."""
 

@@ -11,7 +11,7 @@ from .._types import HostArray, RowArray, namespace
 _DIRECTIONS = {"SA": 1, "LA": -1, "LI": 1j, "SI": -1j}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Order:
     """Ranks eigenvalues by a key, the most wanted lowest: by `sigma` if given, else by `which`.
 

@@ -34,7 +34,7 @@ class Failure(Enum):
     UNRESOLVED = auto()
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Pairs:
     """Unit `vectors`, as a block or as the rows of a CSR array, with true `residuals`.
 

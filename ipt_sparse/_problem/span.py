@@ -21,7 +21,7 @@ from .tolerance import Tolerance
 _SPACING_SHARE, _COUPLING_SHARE = 0.2, 0.003
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Span(Target):
     """The first `count` eigenvalues in an order."""
 
@@ -49,7 +49,7 @@ class _Boundary(NamedTuple):
     overlap: float = 0.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Window(Span):
     """All eigenvalues between two boundaries. `count` is what the diagonal leads one to expect."""
 

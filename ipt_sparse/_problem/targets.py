@@ -128,7 +128,7 @@ class Target:
         return ranking[np.lexsort((values.imag[ranking], levels))]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Followed(Target):
     """The pairs that the start vectors lead to. `order` only ranks any that are left to choose."""
 

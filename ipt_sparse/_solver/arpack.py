@@ -17,7 +17,7 @@ _MOST_RESTARTS = 2**30
 _LARGEST = 1e150
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Transformed:
     """What ARPACK works on instead of A: it has the same eigenvectors, and `which` are wanted.
 

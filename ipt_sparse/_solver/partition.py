@@ -101,7 +101,7 @@ def _solve_elsewhere(problem: Problem, parts: list[Part], executor: Any) -> list
     return [job.found[0] if job.found else problem.nothing() for job in jobs]
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class _Job:
     """One part, with a record and a tolerance of its own."""
 

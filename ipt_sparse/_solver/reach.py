@@ -28,7 +28,7 @@ class Graph(Protocol):
     def contributions(self, rows: HostArray, sizes: HostArray, cutoff: float) -> Contributions: ...
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Front:
     """Distinct rows to go on from, with the sizes of the amplitudes that are expected there.
 
