@@ -107,15 +107,7 @@ class Eigensolver:
     def search(self, space: Any, edge: float, known: list[Root]) -> Clearance:
         """Test whether H − edge is positive definite beside the `known` roots."""
         if is_small(space):
-            matrix = self._matrix(space)
-            lift = 2 * np.linalg.norm(matrix - edge * np.eye(len(matrix)), 1)
-            for vector in (self._whole(root.vector) for root in known):
-                matrix = matrix + lift * np.outer(vector, vector.conj())
-            (root,) = self._of_matrix(space, matrix, 1)
-            finding, matvecs = (
-                Clearance(True) if root.value >= edge else Clearance(False, root.vector),
-                0,
-            )
+            finding, matvecs = self._search_matrix(space, edge, known), 0
         else:
             steps, team = _SEARCH_STEPS_PER_CYCLE * self.max_cycle, self.distribution.team
             finding, matvecs = search_below(space, edge, known, max_steps=steps, team=team)
@@ -125,6 +117,16 @@ class Eigensolver:
         details = (space, edge, outcome, matvecs)
         self.log.debug("IPT %s: search under e = %.10g, %s in %d products", *details)
         return finding
+
+    def _search_matrix(self, space: Any, edge: float, known: list[Root]) -> Clearance:
+        matrix = self._matrix(space) - edge * np.eye(space.shape[0])
+        lift = 2 * np.linalg.norm(matrix, 1)
+        for vector in (self._whole(root.vector) for root in known):
+            matrix += lift * np.outer(vector, vector.conj())
+        if self.distribution.first(_is_positive_definite(matrix)):
+            return Clearance(True)
+        (root,) = self._of_matrix(space, matrix, 1)
+        return Clearance(True) if root.value >= 0 else Clearance(False, root.vector)
 
     def _part(self, space: Any) -> slice:
         """The states of this process."""
@@ -165,3 +167,10 @@ class Eigensolver:
                 lacking / 1e6 / self.distribution.size,
             )
         return max(0.0, left)
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False
