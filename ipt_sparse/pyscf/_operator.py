@@ -143,8 +143,8 @@ class _RestrictedHamiltonian(_FCIHamiltonian):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Tables suit the release and the kernels that made them, so only the integrals are taken.
-        vars(self).update(state)
-        vars(self).pop("matmat_single", None)
+        self.__dict__.update(state)
+        self.__dict__.pop("matmat_single", None)
         self._build(self._hamiltonian.h2e, self.nelec)
 
     def _build(self, h2e: np.ndarray, nelec: tuple[int, int]) -> None:
