@@ -1,3 +1,6 @@
+import gc
+import warnings
+
 import pytest
 
 pytest.register_assert_rewrite("support")
@@ -12,3 +15,11 @@ def without_kernels(monkeypatch):
 def either_backend(request):
     if not request.param:
         request.getfixturevalue("without_kernels")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def collect_garbage():
+    """PySCF leaves temporary files open. Collected later, they would fail some other test."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResourceWarning)
+        gc.collect()

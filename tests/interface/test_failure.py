@@ -4,7 +4,6 @@ import pickle
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import LinearOperator
 from support import FORMS, as_form, check, morgan_spectrum, true_residuals
@@ -147,21 +146,3 @@ def test_a_noisy_product_is_not_called_converged():
     rng = np.random.default_rng(0)
     op = breaking(0, lambda x: MATRIX @ x + 1e-9 * rng.normal(size=x.shape))
     assert failure(eigsh_near, op, 4, tol=1e-10, **SLOW).result.iterations < 300
-
-
-def test_ctrl_c_in_the_last_product_of_a_generalised_problem_keeps_the_pairs():
-    metric, calls, last = sp.diags_array(MATRIX.diagonal() ** 0.1), [], 0
-
-    def matvec(x):
-        calls.append(None)
-        if len(calls) == last:
-            raise KeyboardInterrupt
-        return MATRIX @ x
-
-    op = LinearOperator(MATRIX.shape, matvec, matmat=matvec, dtype=float)
-    whole = eigsh_near(op, 4, M=metric, diag=MATRIX.diagonal())
-    last = 2 * len(calls)
-    with pytest.raises(KeyboardInterrupt) as caught:
-        eigsh_near(op, 4, M=metric, diag=MATRIX.diagonal())
-    assert caught.value.result.converged.all()
-    assert_allclose(caught.value.result.eigenvectors, whole.eigenvectors, atol=1e-12)

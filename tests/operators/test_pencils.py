@@ -8,6 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import LinearOperator
 from support import FORMS, as_dense, as_form, hidden_block, wanted
 
 from bench_vs_primme.parts.pencil import in_overlapping_basis
@@ -199,3 +200,22 @@ def test_weights_do_not_depend_on_an_estimate_of_the_metrics_diagonal(target):
     result = eigsh_near(matrix, M=opaque(metric), **target)
     amplitudes = (metric @ result.eigenvectors)[result.indices, np.arange(3)]
     assert_allclose(result.weights, amplitudes**2, rtol=1e-9)
+
+
+def test_ctrl_c_in_the_last_product_keeps_the_pairs():
+    matrix = morgan(3000)
+    metric, calls, last = sp.diags_array(matrix.diagonal() ** 0.1), [], 0
+
+    def matvec(x):
+        calls.append(None)
+        if len(calls) == last:
+            raise KeyboardInterrupt
+        return matrix @ x
+
+    op = LinearOperator(matrix.shape, matvec, matmat=matvec, dtype=float)
+    whole = eigsh_near(op, 4, M=metric, diag=matrix.diagonal())
+    last = 2 * len(calls)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        eigsh_near(op, 4, M=metric, diag=matrix.diagonal())
+    assert caught.value.result.converged.all()
+    assert_allclose(caught.value.result.eigenvectors, whole.eigenvectors, atol=1e-12)
