@@ -76,17 +76,19 @@ class Convergence:
         if residual <= max(problem.goal, tol.rounding):
             return residual if last_try and residual > problem.goal else None
         column, values = slice(worst, worst + 1), block.in_arithmetic(block.values)
-        vector, image = block.vectors[column], block.images[column]
+        vector = block.vectors[column]
         possible = last_try or tol.rounding_of(op.diagonal_reach) >= residual
         if possible and problem.note_rounding(vector, values[column], residual):
             return residual if last_try or residual <= problem.goal else None
         small = residual <= tol.most_noise
+        if not (last_try or small if op.hermitian else last_try and small):
+            return None
+        # The block's image is a sum of earlier ones, whose rounding is not the product's fault.
+        image = op.images_of(vector)
         if op.hermitian:
-            noisy = (last_try or small) and _is_skew(op, vector, image, float(values[worst]))
+            noisy = _is_skew(op, vector, image, float(values[worst]))
         else:
-            noisy = (
-                last_try and small and _nonlinearity(op, vector, image) > _TELLING_NOISE * residual
-            )
+            noisy = _nonlinearity(op, vector, image) > _TELLING_NOISE * residual
         return residual if noisy else None
 
 

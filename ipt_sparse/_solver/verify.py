@@ -87,8 +87,10 @@ class Check:
         values = pairs.values[target.wanted(op, pairs)]
         if (size := float(abs(values).max(initial=0))) > tol.most_error:
             tol.levels = size
+        # Levels on opposite sides of `sigma` compete by their distances from it alone.
+        ranked = target.order.key(values) if op.hermitian and target.has_region else values
         spread = (
-            float(np.hypot(np.ptp(values.real), np.ptp(values.imag))) if len(values) > 1 else 0.0
+            float(np.hypot(np.ptp(ranked.real), np.ptp(ranked.imag))) if len(values) > 1 else 0.0
         )
         # Where the next level is not looked for, a single one has to stand for its own gap.
         alone = max(spread if len(values) > 1 else size, pairs.gap)

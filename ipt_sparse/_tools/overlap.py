@@ -16,6 +16,7 @@ from .._interface.output import Outcome
 from .._options import Options, Settings
 from .._problem.pairs import Failure, Pairs
 from .._problem.record import joined_methods
+from .._problem.tolerance import Tolerance
 from .._result import EigResult
 from .._run import attempt
 from .._types import HostArray, RowArray, epsilon
@@ -112,10 +113,13 @@ class _Search:
                 break
         automatic = settings.method == "auto" and settings.model_space is None
         if automatic and n <= _MOST_DENSE_ROWS and not best.settled.all():
-            whole = self._solve(settings._replace(k=n, model_space=n)).result
-            # Its tolerance follows the largest level, and would make the others count as equal.
+            # Its own tolerance would follow the largest level, and blur the others.
+            tol = settings.tol or _ROUGH * best.result.tol
+            whole = self._solve(settings._replace(k=n, model_space=n, tol=tol)).result
             whole = replace(whole, tol=min(whole.tol, best.result.tol))
             self._consider(np.arange(len(self._references)), whole)
+        for column in np.flatnonzero(self._are_rough(best.result.tol) & best.result.converged):
+            best.result.converged[column] = self._meets_its_own_default(column)
         if self._probe.hermitian and self._is_mixed and best.result.converged.all():
             self._orthonormalise()
 
@@ -132,6 +136,20 @@ class _Search:
     def _are_rough(self, tol: float) -> HostArray:
         """A default tolerance follows the largest pair of its solve, which may be a wrong one."""
         return np.asarray(self.best.result.residual_norms > _ROUGH * tol)
+
+    def _meets_its_own_default(self, column: int) -> bool:
+        """Whatever other pairs have made of the tolerance of the solve that found it."""
+        result, noise = self.best.result, self._probe.operator.backend.noise(0)
+        vector = result.eigenvectors[:, column]
+        # Random factors keep the terms of its product from cancelling.
+        scrambled = (vector * 3**0.5 * noise).astype(vector.dtype)
+        size, tol = (
+            float(np.linalg.norm(self._probe.times(scrambled[None]))),
+            Tolerance(None, vector.dtype),
+        )
+        tol.note(size, size)
+        tol.resolve(float(abs(result.eigenvalues[column])))
+        return bool(result.residual_norms[column] <= max(tol.value, tol.rounding))
 
     def _solve(self, options: Options) -> Outcome:
         outcome = _attempt(self._probe, options)

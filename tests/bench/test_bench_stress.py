@@ -292,3 +292,16 @@ def test_distinct_levels_under_a_large_offset_may_have_nearly_parallel_vectors()
 
 def test_a_second_solve_keeps_the_rows_of_followed_vectors_in_its_model():
     assert stress.attempt(problem(1277364775, family="refine"))["verdict"] == "solved"
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"), [("penalty", 314115171), ("penalty", 314115179), ("walls", 314119292)]
+)
+def test_huge_entries_do_not_loosen_the_tolerance(family, seed):
+    """`sigma` midway between two distant bands; and a drifted image that looked like noise."""
+    assert stress.attempt(problem(seed, family=family))["verdict"] == "solved"
+
+
+@pytest.mark.parametrize("seed", [314114690, 314114691, 314114697])
+def test_refine_takes_no_tolerance_from_the_other_pairs_of_a_search(seed):
+    assert stress.attempt(problem(seed, family="refine"))["verdict"] in ("solved", "honest failure")
