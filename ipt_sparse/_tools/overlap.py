@@ -118,7 +118,8 @@ class _Search:
             whole = self._solve(settings._replace(k=n, model_space=n, tol=tol)).result
             whole = replace(whole, tol=min(whole.tol, best.result.tol))
             self._consider(np.arange(len(self._references)), whole)
-        for column in np.flatnonzero(self._are_rough(best.result.tol) & best.result.converged):
+        rough = self._are_rough(best.result.tol) & best.result.converged
+        for column in np.flatnonzero(rough).tolist():
             best.result.converged[column] = self._meets_its_own_default(column)
         if self._probe.hermitian and self._is_mixed and best.result.converged.all():
             self._orthonormalise()
