@@ -323,7 +323,10 @@ class Arpack(Fallback):
         start: RowArray | None = None,
     ) -> RowArray:
         assert self._transformed is not None
-        tol = tol or self._problem.tol.goal / (4 * self._width)
+        # ARPACK's tolerance is relative: for an inverse, to the distance from `sigma`.
+        sigma = self._target.order.sigma
+        distance = 0.0 if sigma is None else float(abs(self._op.diagonal - sigma).min())
+        tol = tol or self._problem.tol.goal / (4 * max(self._width, distance))
         start = self._start() if start is None else start
         return eigenvectors(self._op, self._transformed, count, tol, steps, start, beside)
 

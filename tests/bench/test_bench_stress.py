@@ -305,3 +305,7 @@ def test_huge_entries_do_not_loosen_the_tolerance(family, seed):
 @pytest.mark.parametrize("seed", [314114690, 314114691, 314114697])
 def test_refine_takes_no_tolerance_from_the_other_pairs_of_a_search(seed):
     assert stress.attempt(problem(seed, family="refine"))["verdict"] in ("solved", "honest failure")
+
+
+def test_arpack_resolves_a_cluster_that_lies_far_from_sigma():
+    assert stress.attempt(problem(806759154, family="two-sided"))["verdict"] == "solved"
